@@ -1,0 +1,1 @@
+"""Filter constants, the paper's bounds, certificates and lower bounds."""

@@ -1,0 +1,173 @@
+"""The typed config that the commands and the Python calls share. Defaults are the paper's."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from graphlqr.components import Component, complete
+from graphlqr.errors import GraphlqrError
+
+_AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+_BY_NAME = BeforeValidator(lambda value: {"name": value} if isinstance(value, str) else value)
+Share = Annotated[float, Field(ge=0, le=1)]
+Forgetting = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        validate_default=True,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate, naming the key at fault."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            first = error.errors()[0]
+            key = ".".join(map(str, first["loc"]))
+            if first["type"] == "value_error":
+                raise GraphlqrError(first["msg"].removeprefix("Value error, ")) from None
+            if first["type"] == "extra_forbidden":
+                raise GraphlqrError(f"there is no config key {key}") from None
+            raise GraphlqrError(f"{key}={first['input']!r}: {first['msg']}") from None
+
+
+class DataConfig(Section):
+    train: PositiveInt = 500
+    validation: PositiveInt = 50
+    test: PositiveInt = 50
+    batch_size: PositiveInt = 20
+    fresh: bool = False
+
+
+class TrainerConfig(Section):
+    """A key left at ``None`` takes the penalty's recipe, else the controller's, else the paper's."""
+
+    max_epochs: NonNegativeInt | None = None
+    learning_rate: PositiveFloat | None = None
+    schedule: Literal["constant", "cosine"] | None = None
+    gradient_clip_val: NonNegativeFloat | None = None
+    loss: Literal["cost", "log"] | None = None
+    first_horizon: Annotated[int, Field(ge=2)] | None = None
+    betas: tuple[Forgetting, Forgetting] = (0.9, 0.999)
+    val_check_interval: PositiveInt = 5
+    family: NonNegativeInt = 0
+    engine: Literal["auto", "torch", "fused", "modal"] = "auto"
+    precision: Literal[32, 64] = 32
+    accelerator: str = "cpu"
+    devices: PositiveInt = 1
+    num_nodes: PositiveInt = 1
+    stack: PositiveInt = 50
+    memory_mb: PositiveInt = 600
+    enable_progress_bar: bool = True
+
+    def filled(self, *recipes: Mapping[str, Any]) -> Self:
+        """Fill each open key from the first recipe that has it."""
+        paper = {
+            "max_epochs": 30,
+            "learning_rate": 0.01,
+            "schedule": "constant",
+            "gradient_clip_val": 0.0,
+            "loss": "cost",
+        }
+        values = self.model_dump()
+        for recipe in (*recipes, paper):
+            values |= {key: value for key, value in recipe.items() if values[key] is None}
+        return self.parse(values)
+
+
+class PlantConfig(Section):
+    actuator_limit: PositiveFloat | None = None
+    process_noise: NonNegativeFloat = 0.0
+    measurement_noise: NonNegativeFloat = 0.0
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.process_noise or self.measurement_noise)
+
+    @property
+    def ideal(self) -> bool:
+        return self.actuator_limit is None and not self.noisy
+
+
+class PerturbationConfig(Section):
+    name: Literal["none", "gaussian"] = "none"
+    epsilon: Annotated[list[NonNegativeFloat], _AS_LIST] = [0.05]
+
+
+class EvaluationConfig(Section):
+    nodes: Annotated[list[PositiveInt], _AS_LIST] = []
+    transfer: Annotated[list[Literal["fresh", "matched"]], _AS_LIST] = ["fresh"]
+    link_failure: Annotated[list[Share], _AS_LIST] = []
+    draws: PositiveInt = 1
+
+
+class BoundConfig(Section):
+    name: Literal["riccati", "sdp"] = "riccati"
+    solver: str = "SCS"
+    cache: str | None = None
+
+
+class CertificateConfig(Section):
+    enabled: bool = True
+    region: bool = True
+    lmi_limit: NonNegativeInt = 60
+
+
+class LoggerConfig(Section):
+    name: Literal["wandb", "csv"] = "wandb"
+    mode: Literal["offline", "online", "disabled"] = "offline"
+    project: str = "graphlqr"
+    entity: str | None = None
+
+
+class Config(Section):
+    seed: NonNegativeInt = 0
+    realizations: PositiveInt = 1
+    horizon: Annotated[int, Field(ge=2)] = 50
+    shard: NonNegativeInt = 0
+    shards: PositiveInt = 1
+    threads: PositiveInt | None = None
+    experiment_name: str | None = None
+    system: Annotated[Component, BeforeValidator(partial(complete, "system"))] = {
+        "name": "geometric"
+    }
+    controller: Annotated[Component, BeforeValidator(partial(complete, "controller"))] = {
+        "name": "gnn"
+    }
+    penalty: Annotated[Component, BeforeValidator(partial(complete, "penalty"))] = {"name": "none"}
+    data: DataConfig = DataConfig()
+    trainer: TrainerConfig = TrainerConfig()
+    plant: PlantConfig = PlantConfig()
+    perturbation: Annotated[PerturbationConfig, _BY_NAME] = PerturbationConfig()
+    evaluation: EvaluationConfig = EvaluationConfig()
+    bound: Annotated[BoundConfig, _BY_NAME] = BoundConfig()
+    certificate: CertificateConfig = CertificateConfig()
+    logger: Annotated[LoggerConfig, _BY_NAME] = LoggerConfig()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shard >= self.shards:
+            raise ValueError(f"shard={self.shard} must be below shards={self.shards}")
+        if self.bound.name == "sdp" and self.plant.process_noise:
+            raise ValueError("bound=sdp knows no process noise; use bound=riccati")
+        return self

@@ -1,0 +1,23 @@
+"""Errors that name a user's mistake."""
+
+import importlib
+from types import ModuleType
+
+
+class GraphlqrError(ValueError):
+    """Input that graphlqr cannot work with. Commands print it without a traceback."""
+
+
+class GraphlqrWarning(UserWarning):
+    """Input that works, but perhaps not as the user expects."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise GraphlqrError(
+            f"{purpose} needs the package {error.name}. Install graphlqr with its "
+            f"'{extra}' extra, for example: pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,1 @@
+"""The compiled CPU rollout with a hand-derived adjoint."""

@@ -1,0 +1,1 @@
+"""The system type, its sources, perturbations and the Riccati solution."""

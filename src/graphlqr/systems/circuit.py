@@ -1,0 +1,57 @@
+"""A linear map stored as a sequence of sparse row operations.
+
+A time step that needs a sparse solve has a dense matrix, but its forward and back substitutions
+are short. Written one after another they form a circuit, whose cost is that of the factors.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """``w[i] = Σ_{j<i} weights[i, j] w[j]``, for each ``i`` past the inputs, in order.
+
+    ``weights`` is square and strictly lower triangular. The first ``inputs`` wires are given, and
+    the last ``outputs`` wires are the result.
+    """
+
+    weights: sp.csr_array
+    inputs: int
+    outputs: int
+
+    @cached_property
+    def _substitution(self) -> Any:
+        lower = sp.eye_array(self.weights.shape[0], format="csc") - self.weights.tocsc()
+        return splu(lower, permc_spec="NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
+
+    def block(self, start: int, stop: int) -> LinearOperator:
+        """The map from inputs ``start:stop`` to the outputs."""
+        wires = self.weights.shape[0]
+        given, result = slice(start, stop), slice(wires - self.outputs, wires)
+
+        def run(values: np.ndarray, source: slice, sink: slice, trans: str) -> np.ndarray:
+            full = np.zeros((wires, *values.shape[1:]), order="F")
+            full[source] = values
+            return np.asarray(self._substitution.solve(full, trans=trans)[sink])
+
+        def forward(values: np.ndarray) -> np.ndarray:
+            return run(values, given, result, "N")
+
+        def backward(values: np.ndarray) -> np.ndarray:
+            return run(values, result, given, "T")
+
+        return LinearOperator(
+            (self.outputs, stop - start), forward, backward, forward, float, backward
+        )
+
+    def transposed(self) -> "Circuit":
+        """The circuit of the transposed map, with its inputs and outputs in reverse order."""
+        reverse = np.arange(self.weights.shape[0])[::-1]
+        flipped = sp.csr_array(self.weights.T)[reverse][:, reverse]
+        return Circuit(flipped, self.outputs, self.inputs)

@@ -1,0 +1,1 @@
+"""Readers for users' matrices, graphs and grid cases."""

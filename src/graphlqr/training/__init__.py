@@ -1,0 +1,1 @@
+"""LightningModules, the DataModule and penalties: the only place that knows Lightning."""
