@@ -55,3 +55,27 @@ class Circuit:
         reverse = np.arange(self.weights.shape[0])[::-1]
         flipped = sp.csr_array(self.weights.T)[reverse][:, reverse]
         return Circuit(flipped, self.outputs, self.inputs)
+
+    def simplified(self) -> "Circuit":
+        """The same map, without the inner wires that can be substituted at no extra weights."""
+        weights = sp.csr_array(self.weights, copy=True)
+        while True:
+            weights.eliminate_zeros()
+            wires, entries = weights.shape[0], weights.tocoo()
+            reads, readers = np.diff(weights.indptr), np.bincount(entries.col, minlength=wires)
+            # Counting the products themselves credits those that land on an existing weight.
+            spare = _new_weights(weights, reads, readers) <= reads + readers
+            spare[: self.inputs] = spare[wires - self.outputs :] = False
+            # Of two wires that read one another, only one can go in a round.
+            spare[entries.row[spare[entries.col]]] = False
+            if not spare.any():
+                return Circuit(weights.sorted_indices(), self.inputs, self.outputs)
+            rest = weights[~spare]
+            weights = sp.csr_array(rest[:, ~spare] + rest[:, spare] @ weights[spare][:, ~spare])
+
+
+def _new_weights(weights: sp.csr_array, reads: np.ndarray, readers: np.ndarray) -> np.ndarray:
+    """For each wire, the weights that substituting it into its readers would add."""
+    pattern = sp.csr_array(weights != 0, dtype=float)
+    present = (pattern.T @ pattern).multiply(pattern).sum(axis=1)
+    return np.asarray(reads * readers - present)
