@@ -7,10 +7,13 @@ import scipy.sparse as sp
 from scipy.linalg import expm
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import Matrix
+from graphlqr.systems.linalg import Matrix, dense
 
 FILL_LIMIT = 30_000_000
 """The most nonzeros that one product in a sparse exponential may create: about 500 MB."""
+
+WORK_LIMIT = 5_000_000_000
+"""The most multiplications in one such product: some tens of seconds."""
 
 _NEGLIGIBLE = 1e-18
 # 0.5¹⁷ / 17! is far below round-off.
@@ -22,20 +25,21 @@ def zero_order_hold(A: Matrix, B: Matrix, dt: float) -> tuple[Matrix, Matrix]:
 
     Both are blocks of ``exp([[A, B], [0, 0]] dt)``, so ``A`` may be singular. A sparse ``A`` gives
     CSR arrays. Their entries decay with distance in the graph, and those below round-off are
-    dropped; a step so long that the result fills in past ``FILL_LIMIT`` is refused.
+    dropped; a step so long that the result fills in past the limits above is refused.
     """
     if not (math.isfinite(dt) and dt > 0):
         raise GraphlqrError(f"dt must be a positive time step, but it is {dt}")
     states, inputs = B.shape
+    B = sp.csr_array(B) if sp.issparse(A) else dense(B)
     # With B of size one, the unit of the input affects neither accuracy nor what is dropped.
     unit = float(abs(B).max()) * dt or 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         if sp.issparse(A):
-            top = sp.hstack([A * dt, sp.csr_array(B) * (dt / unit)], format="csr")
+            top = sp.hstack([A * dt, B * (dt / unit)], format="csr")
             joint = sp.vstack([top, sp.csr_array((inputs, states + inputs))], format="csr")
             held = _sparse_exponential(sp.csr_array(joint), dt)
         else:
-            top = np.hstack([A * dt, (B.toarray() if sp.issparse(B) else B) * (dt / unit)])
+            top = np.hstack([A * dt, B * (dt / unit)])
             held = expm(np.vstack([top, np.zeros((inputs, states + inputs))]))
     if not np.isfinite(held.data if sp.issparse(held) else held).all():
         raise GraphlqrError(f"exp(A dt) overflows with dt={dt:g}; use a shorter step")
@@ -61,10 +65,14 @@ def _sparse_exponential(matrix: sp.csr_array, dt: float) -> sp.csr_array:
 
 def _product(left: sp.csr_array, right: sp.csr_array, floor: float, dt: float) -> sp.csr_array:
     """``left @ right`` without entries below ``floor``, by bands of rows so as to stop in time."""
-    rows = max(1, FILL_LIMIT // 4 // right.shape[1])
-    # Where even distinct products would fit, as in a very sparse matrix, one band is enough.
-    if np.diff(right.indptr)[left.indices].sum(dtype=np.int64) <= FILL_LIMIT:
-        rows = left.shape[0]
+    refusal = GraphlqrError(
+        f"with dt={dt:g}, exp(A dt) fills in too much to stay sparse. "
+        "Use a shorter step, or give a sparse discrete-time model without dt"
+    )
+    if np.diff(right.indptr)[left.indices].sum(dtype=np.int64) > WORK_LIMIT:
+        raise refusal
+    longest = int(np.diff(left.indptr).max()) * int(np.diff(right.indptr).max())
+    rows = max(1, FILL_LIMIT // 4 // max(1, min(longest, right.shape[1])))
     bands, entries = [], 0
     for start in range(0, left.shape[0], rows):
         band = left[start : start + rows] @ right
@@ -72,11 +80,6 @@ def _product(left: sp.csr_array, right: sp.csr_array, floor: float, dt: float) -
         band.eliminate_zeros()
         bands.append(band)
         entries += band.nnz
-        # The first rows predict the rest, which saves computing a result that cannot be kept.
-        done = min(start + rows, left.shape[0]) / left.shape[0]
-        if entries > FILL_LIMIT * min(1.0, 4 * done):
-            raise GraphlqrError(
-                f"with dt={dt:g}, exp(A dt) fills in past the limit of {FILL_LIMIT:,} nonzeros. "
-                "Use a shorter step, or give a sparse discrete-time model without dt"
-            )
+        if entries > FILL_LIMIT:
+            raise refusal
     return sp.csr_array(sp.vstack(bands, format="csr"))

@@ -62,14 +62,19 @@ def read_table(
     sheet: str | None = None,
     decimal: Decimal | None = None,
     encoding: str | None = None,
+    spaces: bool = True,
 ) -> Table:
-    """Read a table whose encoding, delimiter and decimal mark are told from its content."""
+    """Read a table whose encoding, delimiter and decimal mark are told from its content.
+
+    Without ``spaces``, a space never parts two cells, as in a list of names.
+    """
     path = existing_file(path)
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         title, rows = read_sheet(path, sheet)
         return make_table(f"{path.name}, sheet {title}", rows, decimal, workbook=True)
     require_bytes(path, TEXT_LIMIT, "Save it as .npz or Matrix Market")
-    rows, delimiter = _split(path.name, read_text(path, encoding), decimal)
+    options = [mark for mark in _DELIMITERS if mark != decimal and (spaces or mark != " ")]
+    rows, delimiter = _split(path.name, read_text(path, encoding), options)
     quoted = any("," in cell and is_number(cell) for _, cells in rows for cell in cells)
     if delimiter == "," and not quoted:
         decimal = "."
@@ -178,7 +183,7 @@ def _without_titles(rows: Rows) -> Rows:
     return rows
 
 
-def _split(source: str, text: str, decimal: Decimal | None) -> tuple[Rows, Delimiter]:
+def _split(source: str, text: str, options: list[Delimiter]) -> tuple[Rows, Delimiter]:
     numbered = enumerate(re.split("\r*\n|\r", text), start=1)
     lines = [(n, line) for n, line in numbered if line.strip()]
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"? *', lines[0][1], re.IGNORECASE)):
@@ -186,7 +191,7 @@ def _split(source: str, text: str, decimal: Decimal | None) -> tuple[Rows, Delim
         lines = lines[1:]
     else:
         body = [line for _, line in lines if not _is_comment(line.lstrip())]
-        delimiter = _delimiter(body[-30:], decimal)
+        delimiter = _delimiter(body[-30:], options)
     try:
         rows = [(n, _cells(line, delimiter)) for n, line in lines]
     except csv.Error as error:
@@ -207,7 +212,7 @@ def _join_titles(rows: Rows) -> Rows:
     return rows
 
 
-def _delimiter(lines: list[str], decimal: Decimal | None) -> Delimiter:
+def _delimiter(lines: list[str], options: list[Delimiter]) -> Delimiter:
     """The delimiter under which the most lines are rows of numbers, then rows at all."""
 
     def merit(delimiter: Delimiter) -> tuple[int, int]:
@@ -223,7 +228,6 @@ def _delimiter(lines: list[str], decimal: Decimal | None) -> Delimiter:
         # Most lines of a single column do not split at all, whatever its title holds.
         return (numeric, len(rows)) if 2 * len(rows) > len(lines) else (0, 0)
 
-    options = [mark for mark in _DELIMITERS if mark != decimal]
     best = max(options, key=merit)
     return best if any(merit(best)) else "\t"
 

@@ -1,0 +1,30 @@
+name: file
+_target_: graphlqr.systems.file.file
+# A .npz, .mat or .xlsx file, or a folder, with entries called A, B, S or graph, Q, R, ...
+path: null
+# Each of these is an entry of path, a file, or file:entry.
+A: null
+B: null
+S: null
+graph: null
+Abar: null
+Bbar: null
+# A number here is that multiple of the identity.
+Q: null
+R: null
+# A list works too.
+names: null
+initial_states: null
+initial_covariance: null
+# How a graph becomes S; null is scaled_adjacency.
+support: null
+# The sampling step of a continuous-time model; null for a discrete-time one.
+dt: null
+# Needed only where the files leave it open, and an error then asks for it.
+nodes: null
+directed: null
+first_node: null
+decimal: null
+encoding: null
+# Test stabilisability and detectability.
+check_modes: true
