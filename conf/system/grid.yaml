@@ -4,6 +4,7 @@ _target_: graphlqr.systems.grid.grid
 case: case39
 # A CSV or xlsx table: bus or generator, and any of H, D, reactance and rating.
 machines: null
+decimal: null # point or comma, for a table that leaves its decimal mark open
 # Cases carry no dynamic data. These hold, on its own rating, for each machine not in the table.
 inertia: 5.0 # H, in s
 damping: 2.0 # D, in p.u.

@@ -32,23 +32,11 @@ class Circuit:
 
     def block(self, start: int, stop: int) -> LinearOperator:
         """The map from inputs ``start:stop`` to the outputs."""
-        wires = self.weights.shape[0]
-        given, result = slice(start, stop), slice(wires - self.outputs, wires)
+        return _Block(self, start, stop)
 
-        def run(values: np.ndarray, source: slice, sink: slice, trans: str) -> np.ndarray:
-            full = np.zeros((wires, *values.shape[1:]), order="F")
-            full[source] = values
-            return np.asarray(self._substitution.solve(full, trans=trans)[sink])
-
-        def forward(values: np.ndarray) -> np.ndarray:
-            return run(values, given, result, "N")
-
-        def backward(values: np.ndarray) -> np.ndarray:
-            return run(values, result, given, "T")
-
-        return LinearOperator(
-            (self.outputs, stop - start), forward, backward, forward, float, backward
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        # SuperLU's object cannot be copied or sent to another process; it is rebuilt on demand.
+        return {name: value for name, value in vars(self).items() if name != "_substitution"}
 
     def transposed(self) -> "Circuit":
         """The circuit of the transposed map, with its inputs and outputs in reverse order."""
@@ -72,6 +60,33 @@ class Circuit:
                 return Circuit(weights.sorted_indices(), self.inputs, self.outputs)
             rest = weights[~spare]
             weights = sp.csr_array(rest[:, ~spare] + rest[:, spare] @ weights[spare][:, ~spare])
+
+
+class _Block(LinearOperator):
+    def __init__(self, circuit: Circuit, start: int, stop: int) -> None:
+        super().__init__(np.dtype(float), (circuit.outputs, stop - start))
+        self.circuit = circuit
+        self.given, self.result = slice(start, stop), slice(-circuit.outputs, None)
+
+    def _matmat(self, values: np.ndarray) -> np.ndarray:
+        return self._run(values, self.given, self.result, "N")
+
+    def _rmatmat(self, values: np.ndarray) -> np.ndarray:
+        return self._run(values, self.result, self.given, "T")
+
+    def _rmatvec(self, values: np.ndarray) -> np.ndarray:
+        return self._rmatmat(values)
+
+    def _run(self, values: np.ndarray, source: slice, sink: slice, trans: str) -> np.ndarray:
+        if np.iscomplexobj(values):
+            real, imaginary = (
+                self._run(v, source, sink, trans) for v in (values.real, values.imag)
+            )
+            return real + 1j * imaginary
+        wires = np.zeros((self.circuit.weights.shape[0], *values.shape[1:]), order="F")
+        wires[source] = values
+        # A view would keep every inner wire alive for as long as the result.
+        return np.array(self.circuit._substitution.solve(wires, trans=trans)[sink])
 
 
 def _new_weights(weights: sp.csr_array, reads: np.ndarray, readers: np.ndarray) -> np.ndarray:

@@ -10,11 +10,12 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from graphlqr.errors import GraphlqrWarning
 from graphlqr.systems.graphs import support_matrix
-from graphlqr.systems.grid_machines import RatingColumn, machines_of
+from graphlqr.systems.grid_machines import RatingColumn, machines_of, read_machine_table
 from graphlqr.systems.grid_network import network_of
 from graphlqr.systems.grid_step import Swing, exact_step, sparse_step
 from graphlqr.systems.linalg import require_dense_size
 from graphlqr.systems.readers.matpower import read_case
+from graphlqr.systems.readers.numbers import Decimal
 from graphlqr.systems.system import System
 
 EXACT_LIMIT = 300
@@ -22,6 +23,8 @@ EXACT_LIMIT = 300
 
 _COARSE = 1.0
 """Radians per step past which the sparse step's error, about ``angle⁵ / 720``, exceeds 0.1%."""
+
+_MARKS: dict[str | None, Decimal | None] = {"point": ".", "comma": ",", None: None}
 
 
 def grid(
@@ -39,6 +42,7 @@ def grid(
     q: PositiveFloat = 1.0,
     r: PositiveFloat = 1.0,
     step: Literal["auto", "exact", "sparse"] = "auto",
+    decimal: Literal["point", "comma"] | None = None,
 ) -> System:
     """``M θ̈ + D θ̇ + L θ = power`` for the machines of a MATPOWER case, sampled every ``dt`` s.
 
@@ -48,7 +52,8 @@ def grid(
     that overrides these assumptions machine by machine. ``Q = q I`` and ``R = r I``.
     """
     tables = read_case(case)
-    units = machines_of(tables, machines, rating, inertia, damping, reactance)
+    data = None if machines is None else read_machine_table(machines, _MARKS[decimal])
+    units = machines_of(tables, data, rating, inertia, damping, reactance)
     nodes = len(units.names)
     if step == "exact":
         require_dense_size(2 * nodes, "system.step=exact", "Use system.step=sparse.")

@@ -18,6 +18,7 @@ from graphlqr.systems.readers.matpower import (
     PMIN,
     Case,
 )
+from graphlqr.systems.readers.numbers import Decimal, is_number
 from graphlqr.systems.readers.table import Table, read_table
 
 RatingColumn: TypeAlias = Literal["pmax", "mbase"]
@@ -34,7 +35,6 @@ _COLUMNS = {
     "reactance": ("reactance x xd xdp xdprime", "pu"),
     "rating": ("rating mva mbase", "mva mw"),
 }
-_LABELS = ("name", "comment", "comments", "note", "notes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Machines:
 
 def machines_of(
     case: Case,
-    table: str | Path | None = None,
+    table: Table | None = None,
     rating: RatingColumn = "pmax",
     inertia: float = 5.0,
     damping: float = 2.0,
@@ -69,7 +69,7 @@ def machines_of(
     data = {name: np.full(len(gen), float(value)) for name, value in assumed.items()}
     data["rating"] = gen[:, PMAX if rating == "pmax" else MBASE].copy()
     if table is not None:
-        _apply(_open(str(table)), case, running, data)
+        _apply(table, case, running, data)
     rows = np.flatnonzero(running & ~(data["rating"] <= 0))
     cure = "Give ratings in a table with system.machines=FILE" + (
         ", or use the case's mBase column with system.rating=mbase" if rating == "pmax" else ""
@@ -95,10 +95,11 @@ def machines_of(
     return Machines(names, bus[rows], **{name: values[rows] for name, values in data.items()})
 
 
-def _open(path: str) -> Table:
-    if sheet := re.fullmatch(r"(.*\.xls[xm]):(.+)", path, re.IGNORECASE):
-        return read_table(sheet[1], sheet[2])
-    return read_table(path)
+def read_machine_table(path: str | Path, decimal: Decimal | None = None) -> Table:
+    """Read a text table or a workbook; ``file.xlsx:name`` picks a sheet."""
+    if sheet := re.fullmatch(r"(.*\.xls[xm]):(.+)", str(path), re.IGNORECASE):
+        return read_table(sheet[1], sheet[2], decimal)
+    return read_table(path, decimal=decimal)
 
 
 def _apply(table: Table, case: Case, running: np.ndarray, data: dict[str, np.ndarray]) -> None:
@@ -128,7 +129,7 @@ def _apply(table: Table, case: Case, running: np.ndarray, data: dict[str, np.nda
                 )
         for name, value in cells.items():
             data[name][targets] = value
-        if "rating" not in cells and (data["rating"][targets] <= 0).all():
+        if not targets.size or ("rating" not in cells and data["rating"][targets].max() <= 0):
             warnings.warn(
                 f"{where} has no effect: its generator is out of service or has no rating",
                 GraphlqrWarning,
@@ -138,17 +139,18 @@ def _apply(table: Table, case: Case, running: np.ndarray, data: dict[str, np.nda
 
 def _columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
-    expected = "a header with bus or generator, and any of H, D, reactance, rating and name"
+    expected = "a header with bus or generator, and any of H, D, reactance and rating"
     for index, title in enumerate(table.rows[0]):
         word, unit = (
             re.sub(r"[\W_]", "", part.lower())
             for part in [*re.split(r"[(\[]", title, maxsplit=1), ""][:2]
         )
-        # A blank title is over the row numbers that pandas and R write, or over a spacer.
-        spacer = not title and (not index or not any(cells[index] for cells in table.rows))
-        if spacer or word in _LABELS:
-            continue
         name = next((n for n, (words, _) in _COLUMNS.items() if word in words.split()), None)
+        # A column of text is a label. An unknown one of numbers may be data under a wrong title,
+        # unless it is the row numbers that pandas and R write.
+        numeric = any(is_number(cells[index]) for cells in table.rows)
+        if name is None and (not numeric or word == "name" or not (title or index)):
+            continue
         if name is None:
             raise GraphlqrError(
                 f"{table.place(0, index)}: {title!r} is not a known column; "

@@ -149,7 +149,7 @@ class _Parser:
             raise self.surprise()
         self.tokens.pop()
         if token in _FUNCTIONS and token not in self.variables:
-            return np.asarray(_FUNCTIONS[token](self.atom()))
+            return np.asarray(_FUNCTIONS[token](1.0 * self.atom()))
         value = lookup(token, self.variables)
         return value[self.index(value.shape)] if self.tokens[-1] == "(" else value
 

@@ -43,6 +43,7 @@ _STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""
 _MARK = re.compile(rf"{_STRING}|[%#].*|\.\.\..*|[()\[\]{{}};,]")
 _PLAIN_ROW = re.compile(r"[^'\"%#()\[\]{}]*")
 _ASSIGNMENT = re.compile(rf"({NAME})\s*([({{].*?)?(?<![<>=~])=(?!=)(.*)", re.DOTALL)
+_RUNS_CODE = re.compile(r"\b(eval|evalc|evalin|feval|assignin)\s*\(")
 _OPENERS = ("if", "for", "parfor", "while", "switch", "try")
 _HARMLESS = ("disp", "fprintf", "warning", "clc", "format")
 
@@ -164,12 +165,12 @@ class _Script:
             name, index, expression = assignment.groups()
             if f"{name}." == self.prefix:
                 if self.variables.keys() & self.tables() or expression.strip() != "struct()":
-                    raise Unsupported("it replaces the whole case")
+                    raise Unsupported("it does not set baseMVA, bus, gen and branch one by one")
                 return
             try:
                 self.variables[name] = self.assigned(name, index, expression)
             except Unsupported as reason:
-                if name in self.tables():
+                if name in self.tables() or _RUNS_CODE.search(expression):
                     raise
                 self.variables[name] = Unsupported(f"on line {line}, {reason}")
             for field in [other for other in self.variables if other.startswith(f"{name}.")]:
