@@ -8,6 +8,10 @@ class GraphlqrError(ValueError):
     """Input that graphlqr cannot work with. Commands print it without a traceback."""
 
 
+class NoSolution(GraphlqrError):
+    """A design problem with no solution. It marks one realization, and the others go on."""
+
+
 class GraphlqrWarning(UserWarning):
     """Input that works, but perhaps not as the user expects."""
 

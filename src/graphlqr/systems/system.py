@@ -122,5 +122,18 @@ class System:
     def matrices(self) -> Matrices:
         return Matrices(self.S, self.A, self.B, self.Q, self.R)
 
+    def advance(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """``A x + B u`` for stacked vectors in columns."""
+        if self.circuit is None:
+            return np.asarray(self.A @ x + self.B @ u)
+        return np.asarray(self.circuit.block(0, self.circuit.inputs) @ np.concatenate([x, u]))
+
+    def pull_back(self, costate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``Aᵀλ`` and ``Bᵀλ``."""
+        if self.circuit is None:
+            return self.A.T @ costate, self.B.T @ costate
+        both = self.circuit.block(0, self.circuit.inputs).T @ costate
+        return both[: self.order], both[self.order :]
+
     def node_names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.nodes)))

@@ -1,0 +1,4 @@
+name: sdp
+solver: SCS
+# null: the user's cache folder.
+cache: null

@@ -1,0 +1,4 @@
+name: gf
+_target_: graphlqr.controllers.gf.GraphFilter
+features: 64
+taps: 4

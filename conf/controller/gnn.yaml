@@ -1,0 +1,9 @@
+name: gnn
+_target_: graphlqr.controllers.gnn.GNN
+# One number, or a list with an entry per hidden layer.
+features: 16
+taps: 4
+readout_taps: 1
+nonlinearity: tanh
+# null: only where penalty=certificate needs it.
+linear_path: null

@@ -1,0 +1,3 @@
+name: optim
+_target_: graphlqr.controllers.optim.Optim
+stationary: false

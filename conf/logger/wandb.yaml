@@ -1,0 +1,4 @@
+name: wandb
+mode: offline
+project: graphlqr
+entity: null

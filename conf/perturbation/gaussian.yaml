@@ -1,0 +1,3 @@
+name: gaussian
+# One distance, or a list to test at each.
+epsilon: 0.05

@@ -1,0 +1,44 @@
+# The keys that training and evaluation share.
+seed: 0
+realizations: 1
+horizon: 50
+# This job does the realizations whose index is `shard` modulo `shards`.
+shard: 0
+shards: 1
+# null: every core that the launcher allows.
+threads: null
+# Modules to import first, such as those with your own controllers.
+plugins: []
+
+plant:
+  actuator_limit: null
+  process_noise: 0.0
+  measurement_noise: 0.0
+
+evaluation:
+  # Also test on new systems of these sizes: `fresh` ones, or `matched` to the training spectrum.
+  nodes: []
+  transfer: [fresh]
+  link_failure: []
+  draws: 1
+
+certificate:
+  enabled: true
+  region: true
+  lmi_limit: 60
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${graphlqr_token:}
+  sweep:
+    dir: multirun_sweeps/${now:%Y-%m-%d}/${now:%H-%M-%S}-${graphlqr_token:}
+    subdir: ${graphlqr_job:${hydra.sweep.dir},${hydra.overrides.task}}
+  # A run writes its own config.yaml, once it knows that the folder is its own.
+  output_subdir: null
+  job:
+    chdir: false
+  callbacks:
+    sweep:
+      _target_: graphlqr.cli.sweep.SweepCallback
+  help:
+    footer: "Manual: https://hydra.cc for the override syntax, and docs/config.md for every key."

@@ -1,0 +1,22 @@
+defaults:
+  - shared
+  - system: geometric
+  - controller: gnn
+  - penalty: none
+  - perturbation: none
+  - bound: riccati
+  - data: paper
+  - trainer: paper
+  - logger: wandb
+  - _self_
+  - design: null
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+experiment_name: null
+
+hydra:
+  help:
+    app_name: graphlqr-train
+    header: "graphlqr-train [-m] [KEY=VALUE ...]: train, test and certify a controller."

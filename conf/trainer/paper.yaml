@@ -1,0 +1,20 @@
+# null takes the penalty's recipe, else the controller's, else the paper's value (in brackets).
+max_epochs: null # [30]
+learning_rate: null # [0.01]
+schedule: null # [constant] or cosine
+gradient_clip_val: null # [0], which is off
+loss: null # [cost] or log
+first_horizon: null # [off]; the training horizon grows from here
+betas: [0.9, 0.999]
+val_check_interval: 5
+# Train on this many other systems, and meet the realization's own only in the test.
+family: 0
+engine: auto # torch, fused, modal
+precision: 32
+accelerator: cpu
+devices: 1
+num_nodes: 1
+# One fit carries at most this many realizations, and fewer if they need more than memory_mb.
+stack: 50
+memory_mb: 600
+enable_progress_bar: true

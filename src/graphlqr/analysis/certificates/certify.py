@@ -1,0 +1,169 @@
+"""Is this loop safe to run? When in doubt the answer is "not certified", with the reason."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from graphlqr.analysis import theory
+from graphlqr.analysis.certificates.certificate import Certificate
+from graphlqr.analysis.certificates.enclosure import DeepEnclosure, ShallowEnclosure
+from graphlqr.analysis.certificates.lmi import ORDER_LIMIT, LmiProver
+from graphlqr.analysis.certificates.modal import SLOWEST, ModalProver
+from graphlqr.analysis.certificates.quadratic import Witness
+from graphlqr.analysis.certificates.search import (
+    Judge,
+    Prover,
+    global_certificate,
+    judge_of,
+    regional_certificate,
+)
+from graphlqr.analysis.certificates.subject import LOOP_LIMIT, Subject
+from graphlqr.config import CertificateConfig, PlantConfig
+from graphlqr.controllers.base import Controller
+from graphlqr.rollout.plain import IDEAL
+from graphlqr.systems.linalg import SMALL, dense, spectral_radius
+from graphlqr.systems.modes import modes_of, why_no_modes
+from graphlqr.systems.system import System
+
+_DEFAULTS = CertificateConfig()
+
+
+def certify(
+    controller: Controller,
+    system: System,
+    options: CertificateConfig = _DEFAULTS,
+    plant: PlantConfig = IDEAL,
+    multipliers: np.ndarray | None = None,
+) -> Certificate:
+    """Prove what can be proved of a float64 controller on this system, without noise.
+
+    ``multipliers`` from training or from a nearby system are a first guess, and are not trusted.
+    """
+    if not options.enabled:
+        return Certificate(note="no proof was tried, since certificate.enabled=false")
+    subject = Subject(controller, system)
+    if obstacle := subject.obstacle():
+        return Certificate(note=obstacle)
+    radius, limit = subject.spectral_radius, plant.actuator_limit
+    if radius >= SLOWEST:
+        note = "the linearised loop is unstable or marginal"
+        return Certificate(spectral_radius=radius, note=note)
+
+    provers = list(_provers(subject, options, multipliers))
+    note = _ruled_out(subject, limit)
+    if note is None:
+        for prover, judge in provers:
+            if found := global_certificate(prover, judge):
+                return replace(found, spectral_radius=radius, note=_scope(subject, prover))
+        if (xi := _paper_rate(subject)) < 1:
+            return Certificate(True, "xi", xi, spectral_radius=radius)
+        note = _why_not(subject, [prover for prover, _ in provers])
+
+    saturates = subject.function is not None and subject.function.saturates
+    if options.region and (saturates or limit is not None) and not subject.time_varying:
+        for prover, judge in provers:
+            if found := regional_certificate(prover, judge, saturates, limit):
+                return replace(found, spectral_radius=radius, note=note)
+    return Certificate(spectral_radius=radius, note=note)
+
+
+def verify(
+    certificate: Certificate, controller: Controller, system: System, plant: PlantConfig = IDEAL
+) -> bool:
+    """Check every claim of a certificate from its witness, with no solver. No claim is ``False``."""
+    subject = Subject(controller, system)
+    limit, arrays = plant.actuator_limit, certificate.witness
+    if subject.obstacle() or (certificate.certified and limit is not None):
+        return False
+    if certificate.method == "xi":
+        return _paper_rate(subject) <= certificate.rate < 1
+    basis = subject.interval if certificate.method == "interval" else subject.enclosure
+    if basis is None or not arrays:
+        return False
+    judge, witness = judge_of(basis), Witness.stored(arrays)
+    if not judge.holds(witness):
+        return False
+    if not certificate.certified:
+        return certificate.region_radius <= judge.region_radius(witness, limit) * (1 + 1e-6)
+    if math.isfinite(witness.amplitude) or not witness.rate <= certificate.rate < 1:
+        return False
+    if math.isnan(certificate.margin):
+        return True
+    robust = Witness.stored(arrays, "robust_")
+    sound = math.isinf(robust.amplitude) and judge.holds(robust)
+    return sound and certificate.margin <= judge.margin(robust) * (1 + 1e-6)
+
+
+def _provers(
+    subject: Subject, options: CertificateConfig, hint: np.ndarray | None
+) -> Iterator[tuple[Prover, Judge]]:
+    if subject.interval is not None:
+        yield subject.interval, judge_of(subject.interval)
+    if (enclosure := subject.enclosure) is None:
+        return
+    linear, system = subject.nonlinearity == "identity", subject.system
+    plain = subject.is_scalar_filter and system.factors is None
+    if plain and (modes := modes_of(system)) is not None:
+        assert subject.form is not None
+        prover: Prover = ModalProver(modes, subject.form, enclosure.nonlinearity)
+    elif linear or system.order <= ORDER_LIMIT:
+        prover = LmiProver(enclosure, hint, options.lmi_limit)
+    else:
+        return
+    if linear:
+        prover.name = "spectral"
+    yield prover, judge_of(enclosure)
+
+
+def _ruled_out(subject: Subject, limit: float | None) -> str | None:
+    """A reason not to look for a global certificate at all."""
+    if limit is not None:
+        return "under an actuator limit, only a region in which it never binds is proved"
+    enclosure, system = subject.enclosure, subject.system
+    saturates = subject.function is not None and subject.function.saturates
+    if saturates and isinstance(enclosure, ShallowEnclosure | DeepEnclosure):
+        far = dense(system.A) + dense(system.B) @ enclosure.path
+        if spectral_radius(far) >= SLOWEST:
+            return (
+                "a bounded input cannot stabilise an unstable or marginal plant from everywhere; "
+                "penalty=certificate trains a linear path that can"
+            )
+    return None
+
+
+def _paper_rate(subject: Subject) -> float:
+    """The paper's ξ, where its norms are exact, rounded up."""
+    if subject.system.is_dense and subject.system.polynomials is None:
+        with contextlib.suppress(theory.NotApplicable):
+            return theory.stability(subject.controller, subject.system).xi * (1 + 1e-8)
+    return math.inf
+
+
+def _scope(subject: Subject, prover: Prover) -> str | None:
+    if prover is subject.interval:
+        low, high = subject.interval.interval
+        return f"it holds on every undirected graph with eigenvalues in [{low:g}, {high:g}]"
+    if subject.time_varying:
+        return "it concerns the gain that is held past the horizon"
+    if subject.enclosure is not None and not subject.enclosure.covers_support:
+        return "the margin covers errors in A and B, with the controller as it is"
+    return None
+
+
+def _why_not(subject: Subject, provers: list[Prover]) -> str:
+    if provers and subject.nonlinearity == "identity":
+        return "the loop is too close to instability for a proof in float64"
+    if provers and isinstance(last := provers[-1], LmiProver):
+        scalar = subject.is_scalar_filter and subject.system.factors is None
+        return f"{why_no_modes(subject.system)}; {last.remark}" if scalar else last.remark
+    if provers:
+        return "no multipliers make every mode contract; penalty=certificate trains for that"
+    if subject.fits and subject.enclosure is None:
+        return "no certificate is known for this kind of controller"
+    return (
+        f"the loop is too large: general systems are limited to {ORDER_LIMIT} states, or under a "
+        f"linear controller to {LOOP_LIMIT:,} if dense and {SMALL} if sparse"
+    )

@@ -1,0 +1,47 @@
+"""The centralised optimum for given initial states, by the method that suits the system."""
+
+import numpy as np
+
+from graphlqr.analysis.chebyshev import chebyshev_optimum
+from graphlqr.analysis.conjugate_gradients import conjugate_gradient_optimum
+from graphlqr.config import PlantConfig
+from graphlqr.controllers.optim import Optim
+from graphlqr.rollout.plain import IDEAL, Simulation, simulate
+from graphlqr.systems.linalg import SMALL, identity_multiple
+from graphlqr.systems.riccati import RICCATI_LIMIT, dense_problem
+from graphlqr.systems.system import System
+
+
+def optimum(
+    system: System,
+    states: np.ndarray,
+    horizon: int = 50,
+    plant: PlantConfig = IDEAL,
+    noise: np.ndarray | None = None,
+) -> Simulation:
+    """The optimal trajectories from ``states`` (batch, N, F).
+
+    The optimum knows the true state and has no actuator limit. It meets the same process noise,
+    against which it is optimal in expectation, not on every draw.
+    """
+    if plant.process_noise:
+        dense_problem(system, "the optimum under process noise")
+        return riccati_optimum(system, states, horizon, plant.process_noise, noise)
+    if system.polynomials and None not in map(identity_multiple, (system.Q, system.R)):
+        return chebyshev_optimum(system, states, horizon)
+    if system.circuit is None and system.order <= (RICCATI_LIMIT if system.is_dense else SMALL):
+        return riccati_optimum(system, states, horizon)
+    return conjugate_gradient_optimum(system, states, horizon)
+
+
+def riccati_optimum(
+    system: System,
+    states: np.ndarray,
+    horizon: int,
+    process_noise: float = 0.0,
+    noise: np.ndarray | None = None,
+) -> Simulation:
+    controller = Optim(system)
+    controller.design(system, horizon)
+    plant = PlantConfig(process_noise=process_noise)
+    return simulate(controller, system, states, horizon, plant, noise)

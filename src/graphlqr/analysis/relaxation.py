@@ -1,0 +1,97 @@
+"""The paper's normaliser: the semidefinite relaxation of Fazelnia, Madani, Kalbat and Lavaei."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from tqdm import tqdm
+
+from graphlqr.analysis.certificates.lmi import CVXPY
+from graphlqr.config import BoundConfig
+from graphlqr.errors import GraphlqrError, require
+from graphlqr.files import read_arrays, write_arrays
+from graphlqr.rollout.fused.jit import cache_folder
+from graphlqr.systems import storage
+from graphlqr.systems.graphs import reach
+from graphlqr.systems.linalg import dense, require_dense_size
+from graphlqr.systems.system import System
+
+
+class RelaxationFailed(GraphlqrError):
+    """The solver gave no usable answer."""
+
+
+def check_relaxation(system: System, options: BoundConfig) -> None:
+    """Refuse at once what could only fail after training."""
+    require_dense_size(system.order, "bound=sdp", "Use bound=riccati.", limit=200)
+    solvers = require("cvxpy", "sdp", "bound=sdp").installed_solvers()
+    if options.solver not in solvers:
+        raise GraphlqrError(
+            f"bound.solver={options.solver} is not installed; choose from {solvers}"
+        )
+
+
+def relaxed_costs(
+    system: System, states: np.ndarray, horizon: int, options: BoundConfig
+) -> np.ndarray:
+    """For each state, the plain cost of the relaxation's trajectory. Each is solved once, ever."""
+    check_relaxation(system, options)
+    folder = Path(options.cache).expanduser() if options.cache else cache_folder() / "sdp"
+    problem = storage.to_arrays(system) | {"settings": np.array([options.solver, str(horizon)])}
+    solver = cache(lambda: _solver(system, horizon, options.solver))
+    costs = []
+    for state in tqdm(states.reshape(len(states), -1), "SDP bound", leave=False, delay=1):
+        file = folder / f"{storage.digest(problem | {'state': state})}.npz"
+        with CVXPY:
+            try:
+                cost = float(read_arrays(file)["cost"])
+            except GraphlqrError:
+                cost = solver()(state)
+                with contextlib.suppress(OSError):
+                    write_arrays(file, {"cost": cost})
+        costs.append(cost)
+    return np.array(costs)
+
+
+def _solver(system: System, horizon: int, name: str) -> Callable[[np.ndarray], float]:
+    """``[[I, X, Kᵀ], [Xᵀ, W22, Uᵀ], [K, U, W33]] ⪰ 0`` relaxes ``U = K X`` for a one-hop ``K``."""
+    cp = require("cvxpy", "sdp", "bound=sdp")
+    A, B, Q, R = (dense(matrix) for matrix in system.matrices()[1:])
+    order, inputs = B.shape
+    pattern = sp.kron(reach(system.links, 1), np.ones((system.inputs, system.states))).toarray()
+    X, U = cp.Variable((order, horizon)), cp.Variable((inputs, horizon))
+    K = cp.multiply(pattern, cp.Variable(pattern.shape))
+    W22 = cp.Variable((horizon, horizon), symmetric=True)
+    W33 = cp.multiply(pattern @ pattern.T > 0, cp.Variable((inputs, inputs), symmetric=True))
+    start, mu = cp.Parameter(order), 0.99 * max(0.0, np.linalg.eigvalsh(Q)[0])
+    W = cp.bmat([[np.eye(order), X, K.T], [X.T, W22, U.T], [K, U, W33]])
+    quadratic = cp.sum_squares(_root(Q - mu * np.eye(order)) @ X) + cp.sum_squares(_root(R) @ U)
+    problem = cp.Problem(
+        cp.Minimize(quadratic + mu * cp.trace(W22) + cp.trace(W33)),
+        [W >> 0, X[:, 0] == start, X[:, 1:] == A @ X[:, :-1] + B @ U[:, :-1]],
+    )
+
+    def solve(state: np.ndarray) -> float:
+        start.value = state
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                # A warm start would make a state's bound depend on which were cached.
+                problem.solve(solver=name, warm_start=False)
+        except cp.SolverError as error:
+            raise RelaxationFailed(str(error).splitlines()[0]) from None
+        if problem.status != cp.OPTIMAL:
+            raise RelaxationFailed(f"{name} ended with status {problem.status}")
+        x, u = X.value, U.value[:, :-1]
+        return float((x * (Q @ x)).sum() + (u * (R @ u)).sum())
+
+    return solve
+
+
+def _root(matrix: np.ndarray) -> sp.csr_array:
+    values, vectors = np.linalg.eigh(matrix)
+    return sp.csr_array((vectors * np.sqrt(values.clip(min=0))).T)

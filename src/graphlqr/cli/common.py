@@ -1,0 +1,123 @@
+"""What the commands share: short errors, plain warnings, and running a job."""
+
+import contextlib
+import gc
+import importlib
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
+
+
+@contextlib.contextmanager
+def short_errors() -> Iterator[None]:
+    """End the process with a line of text for a user's mistake, a full disk or Ctrl-C."""
+    _plain_warnings()
+    try:
+        yield
+    except (GraphlqrError, OSError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("\nInterrupted. Finished realizations are kept.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _plain_warnings() -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        kind = "warning" if issubclass(category, GraphlqrWarning) else category.__name__
+        print(f"{kind}: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+
+
+def plain_values(config: DictConfig) -> dict[str, Any]:
+    """The resolved config as a dictionary, with its ``plugins`` imported and taken out."""
+    try:
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise GraphlqrError(str(error).splitlines()[0]) from None
+    import_plugins(values.pop("plugins"))
+    return dict(values)
+
+
+def import_plugins(modules: str | Sequence[str]) -> None:
+    """Modules in the current folder can be named too, but never shadow an installed one."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    for module in [modules] if isinstance(modules, str) else modules:
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            raise GraphlqrError(f"plugins: cannot import {module}: {error}") from None
+
+
+def preload(module: str) -> None:
+    """Import with the garbage collector off: torch and Lightning make a million objects to keep."""
+    if module not in sys.modules:
+        gc.disable()
+        importlib.import_module(module)
+        gc.freeze()
+        gc.enable()
+
+
+def run_job(work: Callable[[Path], Any], config: DictConfig) -> None:
+    """Run one job in Hydra's folder. In a sweep a failure is recorded, and the others go on."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    if hydra.mode == RunMode.RUN:
+        try:
+            with short_errors():
+                _finish(work(folder), show=True)
+        finally:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+        return
+
+    from graphlqr.files import write_text
+    from graphlqr.runs.sweep import failure_file
+
+    _plain_warnings()
+    record = failure_file(folder, config.shard)
+    try:
+        record.unlink(missing_ok=True)
+        _finish(work(folder), show=False)
+        print(f"done    {folder.name}", file=sys.stderr)
+    except Exception as error:
+        expected = isinstance(error, GraphlqrError | OSError)
+        cause = " ".join((str(error) if expected else repr(error)).split())
+        print(f"FAILED  {folder.name}: {cause}", file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):
+            write_text(record, f"{cause}\n{'' if expected else traceback.format_exc()}")
+
+
+def _finish(run: Any, show: bool) -> None:
+    from graphlqr.reporting.summary import run_summary
+
+    if show:
+        print(run_summary(run), flush=True)
+    figure, results = run.path / "figure.png", run.path / "results.csv"
+    stale = not figure.exists() or figure.stat().st_mtime < results.stat().st_mtime
+    if run.realizations and stale:
+        from graphlqr.reporting.run_figure import save_run_figure
+
+        save_run_figure(run, figure)
+    if show:
+        print(f"\nSaved in {shown(run.path)}: results.csv, figure.png and the controllers.")
+
+
+def shown(path: Path) -> str:
+    """A path as the user would type it here."""
+    path = path.absolute()
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

@@ -1,0 +1,120 @@
+"""What every controller offers to training, analysis and export."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.system import System
+
+Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""One control step: (state, memory) → (input, next memory)."""
+
+
+class Shallow(NamedTuple):
+    """``U = σ(Σ_k SᵏX hidden[k]) readout + Σ_k SᵏX linear[k]``.
+
+    The leading axis has length 1 for weights that all nodes share, else N. A missing hidden layer
+    has H = 0, and a missing linear path has no taps.
+    """
+
+    hidden: Tensor
+    """(1 or N, taps, F, H)"""
+    readout: Tensor
+    """(1 or N, H, G)"""
+    linear: Tensor
+    """(1 or N, taps or 0, F, G)"""
+
+
+class Controller(nn.Module):
+    """Maps states (batch, N, F) to the inputs applied (batch, N, G), for one system.
+
+    A subclass takes the system and then its options, and defines ``forward``; one with memory
+    defines ``step`` and ``memory_size`` instead. Draw initial weights from torch's global
+    generator, which is seeded per realization. Training runs the module under ``torch.vmap``, so
+    it must not branch on the values of tensors.
+    """
+
+    recipe: ClassVar[Mapping[str, Any]] = {}
+    """Trainer keys that suit this controller, used where the config leaves them open."""
+    transfers: ClassVar[bool] = False
+    """Whether the weights mean something on a graph of another size."""
+
+    hops: int | None = None
+    """How far information travels in one step; ``None`` for a centralised controller."""
+    messages: int | None = None
+    """How many numbers cross a link in one step, summed over the links."""
+    memory_size: int = 0
+    """The numbers that each node remembers."""
+    is_linear: bool = False
+    """A promise that the step is exactly linear in state and memory. Certificates rely on it."""
+    nonlinearity: str | None = None
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        self.nodes, self.states, self.inputs = system.nodes, system.states, system.inputs
+
+    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return self(x), memory
+
+    def law(self) -> Law:
+        """The step for one rollout. Override it to do once the work that needs no state."""
+        return self.step
+
+    def initial_memory(self, x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:-1], self.memory_size)
+
+    def design(self, system: System, horizon: int) -> None:
+        """Set weights from the model, before any training. Not called on stored weights."""
+
+    def shallow(self) -> Shallow | None:
+        """The weights in the form that the fast rollouts and the certificates know."""
+        return None
+
+    def gain(self) -> Tensor | None:
+        """The dense ``K`` of ``u = K x``, if training should use the exact expected cost."""
+        return None
+
+    def steady(self) -> "Controller":
+        """The time-invariant controller that this one becomes after finitely many steps."""
+        return self
+
+    @property
+    def trainable(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.parameters())
+
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.parameters())
+
+    def weights(self) -> dict[str, np.ndarray]:
+        return {name: value.numpy(force=True).copy() for name, value in self.state_dict().items()}
+
+    def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        """Take stored weights. Those that ``design`` sizes start empty and take any shape."""
+        own = self.state_dict(keep_vars=True)
+        if own.keys() != weights.keys():
+            raise GraphlqrError(
+                f"{type(self).__name__} has weights {sorted(own)}, but {sorted(weights)} are stored"
+            )
+        for name, tensor in own.items():
+            if tensor.numel() and tensor.shape != weights[name].shape:
+                raise GraphlqrError(
+                    f"{type(self).__name__}'s weight {name} must have shape {tuple(tensor.shape)}, "
+                    f"but the stored one has {weights[name].shape}"
+                )
+            tensor.data = torch.tensor(weights[name]).to(tensor)
+
+
+def uniform(*shape: int, fan_in: int) -> nn.Parameter:
+    """Weights uniform in ±1/√fan_in."""
+    bound = 1 / math.sqrt(fan_in)
+    return nn.Parameter(torch.empty(shape, dtype=torch.float64).uniform_(-bound, bound))
+
+
+def designed() -> nn.Parameter:
+    """A weight that ``design`` fills in and training leaves alone."""
+    return nn.Parameter(torch.empty(0, dtype=torch.float64), requires_grad=False)

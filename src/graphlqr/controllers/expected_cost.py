@@ -1,0 +1,36 @@
+"""The exact expected cost of a static linear gain."""
+
+import torch
+from torch import Tensor, nn
+
+from graphlqr.systems.riccati import dense_problem
+from graphlqr.systems.states import second_moment
+from graphlqr.systems.system import System
+
+
+class ExpectedCost(nn.Module):
+    """``tr(P Σ)`` for ``u = K x``, summed by repeated squaring in O(log horizon) products."""
+
+    A: Tensor
+    B: Tensor
+    Q: Tensor
+    R: Tensor
+    moment: Tensor
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        matrices = (*dense_problem(system, "the exact expected cost"), second_moment(system))
+        for name, matrix in zip(("A", "B", "Q", "R", "moment"), matrices, strict=True):
+            self.register_buffer(name, torch.tensor(matrix), persistent=False)
+
+    def forward(self, gain: Tensor, horizon: int) -> Tensor:
+        # ``power`` and ``block`` are the loop and the cost of 2^k steps; bit k says to prepend them.
+        power, block = self.A + self.B @ gain, self.Q + gain.T @ self.R @ gain
+        to_go, steps = self.Q, horizon - 1
+        while True:
+            if steps & 1:
+                to_go = block + power.T @ to_go @ power
+            steps >>= 1
+            if not steps:
+                return (to_go * self.moment).sum()
+            block, power = block + power.T @ block @ power, power @ power

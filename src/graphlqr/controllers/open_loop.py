@@ -1,0 +1,15 @@
+"""No control at all."""
+
+from torch import Tensor
+
+from graphlqr.controllers.base import Controller
+
+
+class OpenLoop(Controller):
+    transfers = True
+    hops = 0
+    messages = 0
+    is_linear = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:-1], self.inputs)

@@ -1,0 +1,69 @@
+"""A system's matrices as torch modules."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor, nn
+
+from graphlqr.systems.linalg import Matrix
+
+
+class Operator(nn.Module):
+    """Multiplies by a fixed matrix: dense, sparse or implicit. It is not among the weights."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__()
+        self.source = matrix
+        self.implicit = matrix if isinstance(matrix, LinearOperator) else None
+        if self.implicit is None:
+            self.register_buffer("matrix", _tensor(matrix), persistent=False)
+
+    @property
+    def is_dense(self) -> bool:
+        return self.implicit is None and self.matrix.layout == torch.strided
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(..., columns) → (..., rows)."""
+        if self.is_dense:
+            return x @ self.matrix.T
+        columns = x.reshape(-1, x.shape[-1]).T.contiguous()
+        if self.implicit is None:
+            product = self.matrix @ columns
+        else:
+            product = _Implicit.apply(columns, self.implicit)
+        return product.T.reshape(*x.shape[:-1], -1)
+
+    def shifts(self, x: Tensor, taps: int) -> Tensor:
+        """``[X, SX, S²X, ...]`` side by side: (batch, N, F) → (batch, N, taps·F)."""
+        shifted = [x.mT]
+        for _ in range(taps - 1):
+            shifted.append(self(shifted[-1]))
+        return torch.cat(shifted, dim=-2).mT
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor, operator: LinearOperator) -> Tensor:
+        ctx.operator = operator
+        return torch.from_numpy(operator @ columns.numpy(force=True)).to(columns)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return torch.from_numpy(ctx.operator.T @ gradient.numpy(force=True)).to(gradient), None
+
+
+def _tensor(matrix: Matrix) -> Tensor:
+    if not sp.issparse(matrix):
+        return torch.tensor(np.asarray(matrix, float))
+    csr = sp.csr_array(matrix, dtype=float)
+    csr.sum_duplicates()
+    parts = (torch.from_numpy(part) for part in (csr.indptr, csr.indices, csr.data))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant)")
+        return torch.sparse_csr_tensor(*parts, size=csr.shape, check_invariants=False)  # type: ignore[call-arg]

@@ -1,0 +1,43 @@
+"""The centralised optimum."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from graphlqr.controllers.base import Controller, designed
+from graphlqr.systems.riccati import dense_problem, finite_horizon_gains, stationary_gain
+from graphlqr.systems.system import System
+
+
+class Optim(Controller):
+    """``u(t) = K(t) x(t)`` with the finite-horizon Riccati gains, or the stationary gain.
+
+    The memory counts the steps. Past the horizon the controller holds the first gain, which is
+    the one nearest the stationary gain.
+    """
+
+    def __init__(self, system: System, stationary: bool = False) -> None:
+        super().__init__(system)
+        dense_problem(system, "controller=optim")
+        self.gains = designed()
+        self.is_linear = stationary
+        self.memory_size = 0 if stationary else 1
+
+    def design(self, system: System, horizon: int) -> None:
+        if self.is_linear:
+            self.gains.data = torch.from_numpy(stationary_gain(system))[None]
+        else:
+            self.gains.data = torch.from_numpy(finite_horizon_gains(system, horizon))
+
+    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        gain = self.gains[0]
+        if self.memory_size:
+            time = memory[:1, 0, 0].long()
+            gain = self.gains.index_select(0, time * (time < len(self.gains)))[0]
+        return (x.flatten(-2) @ gain.T).unflatten(-1, (self.nodes, self.inputs)), memory + 1
+
+    def steady(self) -> Controller:
+        held = copy.copy(self)
+        held.is_linear, held.memory_size = True, 0
+        return held

@@ -1,0 +1,52 @@
+"""The test conditions that a config asks for."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+from graphlqr.config import Config
+from graphlqr.controllers.factory import known_system
+from graphlqr.seeds import Stream, generator
+from graphlqr.systems.geometric import with_spectrum_of
+from graphlqr.systems.perturbation import gaussian, without_links
+from graphlqr.systems.source import SystemSource
+from graphlqr.systems.system import System
+
+
+class Condition(NamedTuple):
+    columns: dict[str, Any]
+    system: System
+    known: System
+    """The system as the controller knows it."""
+    keys: tuple[int, ...] = ()
+    """Picks the test states. Variations of one system have none, and so share its states."""
+
+
+def further_conditions(
+    config: Config, source: SystemSource, model: System, realization: int
+) -> Iterator[Condition]:
+    """Every condition but the nominal one. A draw keeps its direction at every level."""
+    evaluation, seed = config.evaluation, config.seed
+    draws = range(evaluation.draws)
+    if config.perturbation.name == "gaussian":
+        for epsilon, draw in product(config.perturbation.epsilon, draws):
+            moved = gaussian(
+                model, epsilon, generator(seed, realization, Stream.PERTURBATION, draw)
+            )
+            columns = {"condition": "perturbed", "epsilon": epsilon, "draw": draw}
+            yield Condition(columns, moved, known_system(model, moved))
+    for share, draw in product(evaluation.link_failure, draws):
+        cut = without_links(model, share, generator(seed, realization, Stream.LINKS, draw))
+        yield Condition({"condition": "lost_links", "link_failure": share, "draw": draw}, cut, cut)
+    for kind, nodes, draw in product(evaluation.transfer, evaluation.nodes, draws):
+        rng = generator(seed, realization, Stream.OTHER_SYSTEM, nodes, draw)
+        other = source.another(rng, "evaluation.nodes", nodes)
+        if kind == "matched":
+            other = with_spectrum_of(model, other)
+        yield Condition({"condition": kind, "draw": draw}, other, other, (nodes, draw))
+
+
+def has_further_conditions(config: Config) -> bool:
+    evaluation = config.evaluation
+    perturbed = config.perturbation.name != "none" and config.perturbation.epsilon
+    return bool(perturbed or evaluation.link_failure or evaluation.nodes)

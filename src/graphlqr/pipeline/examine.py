@@ -1,0 +1,72 @@
+"""Test a finished controller under every condition, and store its realization."""
+
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphlqr.config import Config
+from graphlqr.controllers.factory import restored
+from graphlqr.files import prefixed
+from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
+from graphlqr.pipeline.measure import add_comparison, measure
+from graphlqr.runs.store import Record, Store
+from graphlqr.systems.source import SystemSource
+from graphlqr.systems.system import System
+
+
+class Design(NamedTuple):
+    """A realization's controller, however it was made."""
+
+    realization: int
+    home: System
+    weights: Mapping[str, np.ndarray]
+    facts: Mapping[str, Any]
+    """Columns for its rows. A ``status`` among them overrides the tests' own."""
+    training: Mapping[str, np.ndarray]
+    """The training's ``history``, and the ``multipliers`` that a penalty learned."""
+    seconds: float
+
+
+def examine(
+    config: Config,
+    store: Store,
+    source: SystemSource,
+    design: Design,
+    other: System | None = None,
+    with_nominal: bool = True,
+) -> None:
+    """``other`` replaces the home system. Further conditions may push the nominal row out."""
+    model, index = other or design.home, design.realization
+    nominal = Condition({"condition": "other" if other else "nominal"}, model, model)
+    conditions: Iterable[Condition] = further_conditions(config, source, model, index)
+    if with_nominal or not has_further_conditions(config):
+        conditions = chain([nominal], conditions)
+
+    def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
+        controller = restored(config.controller, design.weights, design.home, condition.known)
+        return measure(config, controller, condition, index, multipliers)
+
+    rows, digests, arrays = [], [], prefixed("training/", design.training)
+    solved = not design.facts.get("status", "").startswith("no solution")
+    reference = measured(nominal, design.training.get("multipliers")) if solved else None
+    for test, condition in enumerate(conditions):
+        row = {"realization": index, "controller": config.controller["name"], "test": test}
+        row |= {**condition.columns, "nodes": condition.system.nodes, "certified": False}
+        if reference is not None:
+            result = reference
+            if condition is not nominal:
+                learned = design.training.get("multipliers")
+                result = measured(
+                    condition, reference.certificate.witness.get("multipliers", learned)
+                )
+                if not condition.keys:
+                    add_comparison(config, reference, result)
+            row |= result.row
+            arrays |= prefixed(f"curves/{test}/", result.curves)
+            arrays |= prefixed(f"witness/{test}/", result.certificate.witness)
+        rows.append(row | dict(design.facts))
+        digests.append(store.save_system(condition.system))
+    record = Record(design.home, model, design.weights, rows, digests, arrays, design.seconds)
+    store.save(index, record)

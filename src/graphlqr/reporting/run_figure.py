@@ -1,0 +1,74 @@
+"""A run's figure: the graph, and the state norm over time."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from scipy.sparse.csgraph import breadth_first_order
+
+from graphlqr.reporting.style import COLOURS, log_scale, save, styled
+from graphlqr.runs.run import Run
+from graphlqr.systems.system import System
+
+_DRAWN_NODES = 450
+
+
+def save_run_figure(run: Run, path: Path) -> None:
+    with styled():
+        save(run_figure(run), path)
+
+
+def run_figure(run: Run) -> Figure:
+    figure = Figure(figsize=(8, 3.3))
+    left, right = figure.subplots(1, 2, width_ratios=[1, 1.3])
+    draw_graph(left, run.system(run.realizations[0]))
+    draw_norms(right, run)
+    return figure
+
+
+def draw_norms(axes: Axes, run: Run) -> None:
+    """The median over realizations, with the quartiles shaded."""
+    curves = [own for index in run.realizations if "controller" in (own := run.curves(index))]
+    series = {
+        "open_loop": ("open loop", COLOURS[1], "-"),
+        "controller": (run.config["controller"]["name"], COLOURS[0], "-"),
+        "optimum": ("centralised optimum", "black", "--"),
+    }
+    for key, (label, colour, line) in series.items() if curves else ():
+        norms = np.nan_to_num([own[key] for own in curves], nan=1e30).clip(1e-30, 1e30)
+        low, middle, high = np.quantile(norms, [0.25, 0.5, 0.75], axis=0)
+        axes.plot(middle, line, color=colour, label=label)
+        axes.fill_between(range(len(middle)), low, high, color=colour, alpha=0.15, linewidth=0)
+    count = (
+        f"median of {len(curves)} realizations" if len(curves) > 1 else "mean of the test states"
+    )
+    axes.set(xlabel="time step", ylabel="‖x‖", title=f"State norm, {count}")
+    if curves:
+        log_scale(axes.yaxis)
+        axes.legend()
+
+
+def draw_graph(axes: Axes, system: System) -> None:
+    """Of a large graph, only the part around the first node."""
+    links, title = system.links + system.links.T, f"Communication graph, {system.nodes:,} nodes"
+    chosen = np.arange(system.nodes)
+    if system.nodes > _DRAWN_NODES:
+        chosen = breadth_first_order(links, 0, return_predecessors=False)[:_DRAWN_NODES]
+        links, title = links[chosen][:, chosen], f"{title} ({len(chosen)} shown)"
+    if system.positions is not None:
+        points = system.positions[chosen]
+    else:
+        import networkx as nx
+
+        graph = nx.from_scipy_sparse_array(links)
+        layout = nx.kamada_kawai_layout if len(chosen) <= 200 and nx.is_connected(graph) else None
+        places = layout(graph, weight=None) if layout else nx.spring_layout(graph, seed=0)
+        points = np.array([places[node] for node in graph])
+    ends = np.column_stack(sp.triu(links).nonzero())
+    axes.add_collection(LineCollection(list(points[ends]), colors="0.65", linewidths=0.7))
+    axes.scatter(*points.T, s=min(18, 1800 / len(chosen)), zorder=2)
+    axes.set_title(title)
+    axes.set_axis_off()

@@ -1,0 +1,79 @@
+"""Robust summaries. A diverged realization counts as an infinite cost, and is never dropped."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from graphlqr.runs.results import CONDITION
+
+
+def values_of(column: Any) -> np.ndarray:
+    return np.asarray(pd.Series(column).dropna(), dtype=float)
+
+
+def quantile(column: Any, share: float) -> float:
+    """Interpolated where the neighbours are finite, and infinite if either is."""
+    values = values_of(column)
+    if not len(values):
+        return math.nan
+    low, high = (np.quantile(values, share, method=side) for side in ("lower", "higher"))
+    if not np.isfinite([low, high]).all():
+        return float(high if np.isinf(high) else low)
+    return float(low + (high - low) * (share * (len(values) - 1) % 1))
+
+
+def median(column: Any) -> float:
+    return quantile(column, 0.5)
+
+
+def deviation(column: Any) -> float:
+    """The standard deviation, which is what the paper reports as its spread."""
+    values = values_of(column)
+    if len(values) < 2:
+        return math.nan
+    with np.errstate(over="ignore"):
+        return float(values.std(ddof=1)) if np.isfinite(values).all() else math.inf
+
+
+def median_interval(column: Any) -> tuple[float, float]:
+    """The 95% percentile-bootstrap interval of the median, from 2,000 seeded resamples."""
+    values = values_of(column)
+    if len(values) < 2:
+        return math.nan, math.nan
+    rng = np.random.default_rng(0)
+    with np.errstate(invalid="ignore"):
+        medians = [np.median(rng.choice(values, (200, len(values))), axis=1) for _ in range(10)]
+    return quantile(np.concatenate(medians), 0.025), quantile(np.concatenate(medians), 0.975)
+
+
+def number(value: float, digits: int = 3) -> str:
+    if pd.isna(value):
+        return ""
+    if value and not 10.0 ** (1 - digits) <= abs(value) < 1e4:
+        return f"{value:.2g}"
+    return f"{value:.{digits if abs(value) < 100 else 0}f}"
+
+
+def span(low: float, high: float, digits: int = 3) -> str:
+    return "" if pd.isna(low) else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def percent(share: float) -> str:
+    """Never rounds up to 100%, nor down to 0%."""
+    if pd.isna(share):
+        return ""
+    return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
+
+
+def by_condition(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The rows of each test condition, with its name in words."""
+    for (kind, epsilon, lost, nodes), group in rows.groupby(CONDITION, dropna=False, sort=False):
+        names = {
+            "nominal": "nominal",
+            "perturbed": f"model error {epsilon:g}",
+            "lost_links": f"{100 * lost:g}% of links lost",
+        }
+        yield names.get(kind, f"{kind} system, {nodes:,} nodes"), group

@@ -1,0 +1,54 @@
+"""The look of every figure. Figures are made without pyplot, so no display is ever needed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from graphlqr.files import atomic
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vPX"
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    settings = {
+        "font.size": 9,
+        "axes.titlesize": 10,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.prop_cycle": cycler(color=COLOURS),
+        "legend.frameon": False,
+        "lines.markersize": 4,
+        "figure.constrained_layout.use": True,
+        "savefig.dpi": 200,
+        "pdf.fonttype": 42,
+        # Labels hold users' text, in which a dollar sign is only a dollar sign.
+        "text.parse_math": False,
+        "axes.formatter.use_mathtext": False,
+    }
+    with matplotlib.rc_context(settings):  # type: ignore[arg-type]
+        yield
+
+
+def log_scale(axis: matplotlib.axis.Axis) -> None:
+    """A logarithmic axis with plain numbers as its labels."""
+    from matplotlib.ticker import FuncFormatter, LogFormatter
+
+    class Plain(LogFormatter):
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return f"{x:g}" if super().__call__(x, pos) else ""
+
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(Plain(minor_thresholds=(1.5, 0.5)))
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:])

@@ -1,0 +1,125 @@
+"""The closing table of a run or a sweep, and what is proved, in plain words."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+from tabulate import tabulate
+
+from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.statistics import by_condition, median, number, percent, quantile, span
+from graphlqr.runs.run import Run
+
+
+def run_summary(run: Run) -> str:
+    config, results = run.config, run.results
+    if results.empty:
+        return "This shard has no realizations."
+    name, count = config["controller"]["name"], results["realization"].nunique()
+    conditions = list(by_condition(results))
+    lines, verdicts = [], []
+    for condition, rows in conditions:
+        named = len(conditions) > 1 or condition != "nominal"
+        references = {
+            "optimum": rows["optimal_cost"] / rows["bound"],
+            "open loop": rows["normalized_open_loop"],
+        }
+        test = {"test": condition} if named else {}
+        lines.append({"controller": name, **test, **_cells(rows)})
+        if rows is conditions[0][1]:
+            lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
+        verdicts += [f"{condition}:"] * named + ["  " * named + s for s in verdict(rows)]
+    system = config["system"].get("case") or config["system"]["name"]
+    title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(config, count)}"
+    if config["plant"]["process_noise"] or config["plant"]["measurement_noise"]:
+        verdicts.append("Stability and proofs concern the loop without its noise.")
+    wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
+    return "\n".join(["", title, "", _table(lines), "", *wrapped])
+
+
+def sweep_summary(sweep: Collection) -> str:
+    results, lines = sweep.results, []
+    named = set(results["condition"]) != {"nominal"}
+    for label, own in results.groupby("label", sort=False):
+        for condition, rows in by_condition(own):
+            lines.append({"run": label, **({"test": condition} if named else {}), **_cells(rows)})
+    title = _measure(next(iter(sweep.runs.values())).config, results["realization"].nunique())
+    legend = (
+        "certified: proved stable from every initial state. stable: seen to settle in the test."
+    )
+    return "\n".join(["", title, "", _table(lines), "", legend])
+
+
+def verdict(rows: pd.DataFrame) -> list[str]:
+    """What is proved of these loops and what is not."""
+    total, proved, rest = len(rows), rows[rows["certified"]], rows[~rows["certified"]]
+
+    def some(part: pd.DataFrame) -> str:
+        return "" if total == 1 else f" for {len(part)} of {total}"
+
+    lines = []
+    if len(proved):
+        line = (
+            f"Proved{some(proved)}: the state converges to zero from everywhere, at a rate of "
+            f"{proved['certified_rate'].max():.6f} per step or better"
+        )
+        if proved["robustness_margin"].notna().all():
+            line += (
+                f", and still does under model error up to {proved['robustness_margin'].min():.1e}"
+            )
+        notes = "".join(
+            f" {_sentence(note)}" for note in proved["certificate_note"].dropna().unique()
+        )
+        lines.append(f"{line}.{notes}")
+    for note, part in rest.groupby("certificate_note", sort=False):
+        lines.append(f"Not proved{some(part)}: stability from everywhere. {_sentence(note)}")
+    regional = rest[rest["region_radius"].notna()]
+    if len(regional):
+        lines.append(
+            f"Proved{some(regional)}: convergence from every initial state of norm up to "
+            f"{median(regional['region_radius']):.3g}{' (the median)' * (len(regional) > 1)}."
+        )
+    radii = rest["spectral_radius"].dropna()
+    if len(radii):
+        unstable = f"; it is 1 or more for {(radii >= 1).sum()}" if len(radii) > 1 else ""
+        lines.append(
+            f"The linearised loop's spectral radius is {median(radii):.6f}"
+            f"{' (the median)' * (len(radii) > 1)}{unstable}."
+        )
+    for status, part in rows[rows["status"] != "ok"].groupby("status"):
+        lines.append(f"Status{some(part)}: {status}.")
+    return lines
+
+
+def _sentence(note: Any) -> str:
+    return f"{note}." if note.startswith("penalty=") else f"{note[0].upper()}{note[1:]}."
+
+
+def _measure(config: dict[str, Any], count: int) -> str:
+    bound = "the SDP bound" if config["bound"]["name"] == "sdp" else "the centralised optimum"
+    return f"cost ÷ {bound}, {count} realization{'s' * (count != 1)}"
+
+
+def _spread(costs: pd.Series) -> dict[str, str]:
+    quartiles = span(quantile(costs, 0.25), quantile(costs, 0.75)) if len(costs) > 1 else ""
+    return {"median": number(median(costs)), "quartiles": quartiles}
+
+
+def _cells(rows: pd.DataFrame) -> dict[str, str]:
+    hops, parameters = rows["hops"].max(), median(rows["parameters"])
+    failed = (rows["status"] != "ok").sum()
+    return {
+        **_spread(rows["normalized_cost"]),
+        "stable": percent(rows["stable_fraction"].mean()),
+        "certified": f"{rows['certified'].sum()} of {len(rows)}",
+        "hops": "" if pd.isna(parameters) else "all" if pd.isna(hops) else str(hops),
+        "parameters": "" if pd.isna(parameters) else f"{parameters:,.0f}",
+        "failed": str(failed or ""),
+    }
+
+
+def _table(lines: list[dict[str, str]]) -> str:
+    table = pd.DataFrame(lines).fillna("")
+    table = table.loc[:, (table != "").any()]
+    align = ["left" if name in ("run", "controller", "test") else "right" for name in table]
+    return tabulate(table, "keys", showindex=False, disable_numparse=True, colalign=align)

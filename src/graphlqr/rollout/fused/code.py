@@ -1,0 +1,220 @@
+"""Just enough notation over llvmlite to write vector loops as Python expressions.
+
+Nothing here computes: each operation appends an instruction to the function being written.
+No fast-math flag is ever set, so NaN and infinity travel as IEEE 754 says.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+
+I32, I64, F32, F64 = ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+
+
+@dataclass(frozen=True)
+class Int:
+    """A 64-bit integer."""
+
+    code: Code
+    value: Any
+
+    def __add__(self, other: Int | int) -> Int:
+        return Int(self.code, self.code.builder.add(self.value, self.code.int(other).value))
+
+    def __sub__(self, other: Int | int) -> Int:
+        return Int(self.code, self.code.builder.sub(self.value, self.code.int(other).value))
+
+    def __mul__(self, other: Int | int) -> Int:
+        return Int(self.code, self.code.builder.mul(self.value, self.code.int(other).value))
+
+    def compare(self, relation: str, other: Int | int) -> Any:
+        return self.code.builder.icmp_signed(relation, self.value, self.code.int(other).value)
+
+    def at_most(self, other: Int | int) -> Int:
+        other = self.code.int(other)
+        smaller = self.code.builder.select(self.compare("<", other), self.value, other.value)
+        return Int(self.code, smaller)
+
+    def pointing_to(self, kind: Any) -> Pointer:
+        return Pointer(self.code, self.code.builder.inttoptr(self.value, kind.as_pointer()))
+
+
+@dataclass(frozen=True)
+class Pointer:
+    code: Code
+    value: Any
+
+    def __add__(self, offset: Int | int) -> Pointer:
+        index = self.code.int(offset).value
+        return Pointer(self.code, self.code.builder.gep(self.value, [index], inbounds=True))
+
+    def get(self) -> Any:
+        return self.code.builder.load(self.value)
+
+    def set(self, value: Any) -> None:
+        self.code.builder.store(value, self.value)
+
+    def int(self, index: Int | int) -> Int:
+        return Int(self.code, self.code.builder.sext((self + index).get(), I64))
+
+    def splat(self, index: Int | int, sizes: Sequence[int]) -> Lanes:
+        """One float, repeated in every lane."""
+        builder = self.code.builder
+        one = builder.insert_element(_vector(1)(ir.Undefined), (self + index).get(), I32(0))
+        masks = (ir.VectorType(I32, size)(None) for size in sizes)
+        return Lanes(self.code, [builder.shuffle_vector(one, one, mask) for mask in masks])
+
+    def load(self, sizes: Sequence[int]) -> Lanes:
+        places = self._places(sizes)
+        return Lanes(self.code, [self.code.builder.load(place, align=4) for place in places])
+
+    def store(self, lanes: Lanes) -> None:
+        for place, part in zip(self._places(lanes.sizes), lanes.parts, strict=True):
+            self.code.builder.store(part, place, align=4)
+
+    def _places(self, sizes: Sequence[int]) -> list[Any]:
+        return [
+            self.code.builder.bitcast((self + sum(sizes[:i])).value, _vector(size).as_pointer())
+            for i, size in enumerate(sizes)
+        ]
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Floats side by side, in one or more vector registers."""
+
+    code: Code
+    parts: list[Any]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [part.type.count for part in self.parts]
+
+    def _each(self, operation: Any, *others: Lanes | float) -> Lanes:
+        operands = (o if isinstance(o, Lanes) else self.code.full(o, self.sizes) for o in others)
+        rows = zip(self.parts, *(operand.parts for operand in operands), strict=True)
+        return Lanes(self.code, [operation(*row) for row in rows])
+
+    def __add__(self, other: Lanes | float) -> Lanes:
+        return self._each(self.code.builder.fadd, other)
+
+    def __mul__(self, other: Lanes | float) -> Lanes:
+        return self._each(self.code.builder.fmul, other)
+
+    def __truediv__(self, other: Lanes | float) -> Lanes:
+        return self._each(self.code.builder.fdiv, other)
+
+    def __neg__(self) -> Lanes:
+        return self._each(self.code.builder.fneg)
+
+    def fma(self, factor: Lanes | float, term: Lanes | float) -> Lanes:
+        """``self · factor + term``."""
+        return self._each(self.code.fma, factor, term)
+
+    def where(
+        self, relation: str, bound: Lanes | float, then: Lanes | float, otherwise: Lanes | float
+    ) -> Lanes:
+        """``then`` where the relation to ``bound`` holds. It never holds for NaN."""
+        builder = self.code.builder
+
+        def select(value: Any, limit: Any, yes: Any, no: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(relation, value, limit), yes, no)
+
+        return self._each(select, bound, then, otherwise)
+
+    def clamped(self, low: Lanes | float, high: Lanes | float) -> Lanes:
+        capped = self.where(">", high, high, self)
+        return capped.where("<", low, low, capped)
+
+    def total(self) -> Any:
+        """The sum of all lanes, taken pairwise."""
+        builder = self.code.builder
+        terms = [
+            builder.extract_element(p, I32(i)) for p in self.parts for i in range(p.type.count)
+        ]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(*terms[:2])]
+        return terms[0]
+
+
+class Variable:
+    """Lanes that a loop updates. LLVM keeps them in registers."""
+
+    def __init__(self, initial: Lanes) -> None:
+        self.code = initial.code
+        self.cells = [self.code.cell(part.type) for part in initial.parts]
+        self.set(initial)
+
+    def get(self) -> Lanes:
+        return Lanes(self.code, [cell.get() for cell in self.cells])
+
+    def set(self, lanes: Lanes) -> None:
+        for cell, part in zip(self.cells, lanes.parts, strict=True):
+            cell.set(part)
+
+    def add_product(self, left: Lanes, right: Lanes) -> None:
+        self.set(left.fma(right, self.get()))
+
+
+class Code:
+    """A function of 64-bit integer arguments, being written."""
+
+    def __init__(self, name: str, arguments: int) -> None:
+        self.module = ir.Module()
+        function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [I64] * arguments), name)
+        function.attributes.add("nounwind")
+        self._cells = ir.IRBuilder(function.append_basic_block())
+        self._start = function.append_basic_block()
+        self.builder = ir.IRBuilder(self._start)
+        self.arguments = [Int(self, argument) for argument in function.args]
+
+    def source(self) -> str:
+        self.builder.ret_void()
+        self._cells.branch(self._start)
+        return str(self.module)
+
+    def int(self, value: Int | int) -> Int:
+        return value if isinstance(value, Int) else Int(self, I64(value))
+
+    def full(self, value: float, sizes: Sequence[int]) -> Lanes:
+        return Lanes(self, [_vector(size)([F32(value)] * size) for size in sizes])
+
+    def cell(self, kind: Any) -> Pointer:
+        return Pointer(self, self._cells.alloca(kind))
+
+    def call(self, name: str, result: Any, *arguments: Any) -> Any:
+        if name not in self.module.globals:
+            ir.Function(self.module, ir.FunctionType(result, [a.type for a in arguments]), name)
+        return self.builder.call(self.module.globals[name], arguments)
+
+    def fma(self, left: Any, right: Any, term: Any) -> Any:
+        return self.call(f"llvm.fmuladd.v{left.type.count}f32", left.type, left, right, term)
+
+    @contextmanager
+    def loop(self, stop: Int | int, start: Int | int = 0, step: int = 1) -> Iterator[Int]:
+        """``for index in range(start, stop, step)``."""
+        counter = self.cell(I64)
+        counter.set(self.int(start).value)
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        index = Int(self, counter.get())
+        self.builder.cbranch(index.compare("<", stop), body, after)
+        self.builder.position_at_end(body)
+        yield index
+        counter.set((index + step).value)
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    def when(self, left: Int, relation: str, right: Int | int) -> Any:
+        """A context whose instructions run only if the relation holds."""
+        return self.builder.if_then(left.compare(relation, right))
+
+
+def _vector(size: int) -> Any:
+    return ir.VectorType(F32, size)

@@ -1,0 +1,180 @@
+"""The code for the controller's layer, which acts on each node's shifted states, and its adjoint."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from graphlqr.controllers.nonlinearities import LEAK
+from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Pointer, Variable
+from graphlqr.rollout.fused.layout import Variant
+
+FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
+
+# tanh z ≈ z p(z²) / q(z²): a minimax fit on [0, 7] with slope 1 at the origin, highest power first,
+# whose relative error is under 2e-6. At the clamp it gives exactly 1, so the slope there is 0.
+_P = (4.02317812e-06, 0.00229969821, 0.123301333, 1.0)
+_Q = (0.00014465852, 0.0211840588, 0.456629428, 1.0)
+_CLAMP = 7.03125
+
+
+def _activate(name: str | None, z: Lanes) -> Lanes:
+    if name == "identity":
+        return z
+    if name != "tanh":
+        return z.where("<", 0.0, z * LEAK if name == "leaky_relu" else 0.0, z)
+    z = z.clamped(-_CLAMP, _CLAMP)
+    square = z * z
+    p, q = square.fma(_P[0], _P[1]), square.fma(_Q[0], _Q[1])
+    for p_k, q_k in zip(_P[2:], _Q[2:], strict=True):
+        p, q = p.fma(square, p_k), q.fma(square, q_k)
+    return z * p / q
+
+
+def _through_slope(name: str | None, output: Lanes, gradient: Lanes) -> Lanes:
+    if name == "identity":
+        return gradient
+    if name == "tanh":
+        return gradient * (-output).fma(output, 1.0)
+    return output.where(">", 0.0, gradient, gradient * LEAK if name == "leaky_relu" else 0.0)
+
+
+class Layer:
+    """A node's weights are, for each feature, its hidden then its readout weights; then the
+    linear path's, signal by signal.
+    """
+
+    def __init__(self, variant: Variant, job: dict[str, Int], sums: Pointer) -> None:
+        self.variant, self.job, self.sums = variant, job, sums
+        self.code, self.chunk = sums.code, variant.chunk
+        self.weights = job["weights"].pointing_to(F32)
+        self.per_feature = variant.signals + variant.inputs
+        self.linear_start = job["features"] * self.per_feature
+        self.per_group = self.linear_start + variant.linear * variant.signals * variant.inputs
+        if variant.limited:
+            limit = job["limit"].pointing_to(F32).splat(0, self.chunk)
+            self.limits = (-limit, limit)
+
+    @contextmanager
+    def _chunks(self) -> Iterator[tuple[Int, Int]]:
+        """Loop over a plane, giving each chunk's place and the index of its first weight."""
+        if self.variant.per_node:
+            with self.code.loop(self.job["nodes"]) as node:
+                yield node * self.variant.width, node * self.per_group
+        else:
+            with self.code.loop(self.job["filled"], step=sum(self.chunk)) as place:
+                yield place, self.code.int(0)
+
+    def _weight(self, index: Int) -> Lanes:
+        return self.weights.splat(index, self.chunk)
+
+    def _feature(self, signals: list[Lanes], first: Int) -> Lanes:
+        z = signals[0] * self._weight(first)
+        for d, signal in enumerate(signals[1:], 1):
+            z = signal.fma(self._weight(first + d), z)
+        return _activate(self.variant.nonlinearity, z)
+
+    def _kept(self, hidden: Pointer, place: Int, feature: Int) -> Pointer:
+        return hidden + (place * self.job["features"] + feature * sum(self.chunk))
+
+    def _path(self, group: Int) -> Iterator[tuple[int, int, Int]]:
+        """The signal, the input and the weight's index for each term of the linear path."""
+        v = self.variant
+        for d in range(v.signals * v.linear):
+            for g in range(v.inputs):
+                yield d, g, group + self.linear_start + (d * v.inputs + g)
+
+    def forward(self, shifted: list[Pointer], inputs: list[Pointer], hidden: Pointer) -> None:
+        v = self.variant
+        with self._chunks() as (place, group):
+            signals = [(plane + place).load(self.chunk) for plane in shifted]
+            totals = [Variable(self.code.full(0.0, self.chunk)) for _ in inputs]
+            for d, g, index in self._path(group):
+                totals[g].add_product(signals[d], self._weight(index))
+            if v.nonlinearity:
+                with self.code.loop(self.job["features"]) as feature:
+                    first = group + feature * self.per_feature
+                    output = self._feature(signals, first)
+                    if v.keep:
+                        self._kept(hidden, place, feature).store(output)
+                    for g, total in enumerate(totals):
+                        total.add_product(output, self._weight(first + v.signals + g))
+            for plane, total in zip(inputs, totals, strict=True):
+                u = total.get()
+                (plane + place).store(u.clamped(*self.limits) if v.limited else u)
+
+    def backward(
+        self,
+        shifted: list[Pointer],
+        inputs: list[Pointer],
+        hidden: Pointer,
+        of_inputs: list[Pointer],
+        of_shifted: list[Pointer],
+    ) -> None:
+        """Add to the weights' gradients, and carry ``of_inputs`` back to ``of_shifted``.
+
+        The unshifted state's gradient is added to, since the plant has contributed to it.
+        """
+        v = self.variant
+        with self._chunks() as (place, group):
+            signals = [(plane + place).load(self.chunk) for plane in shifted]
+            incoming = [(plane + place).load(self.chunk) for plane in of_inputs]
+            if v.limited:
+                for g, plane in enumerate(inputs):
+                    u = (plane + place).load(self.chunk)
+                    below = u.where("<", self.limits[1], incoming[g], 0.0)
+                    incoming[g] = u.where(">", self.limits[0], below, 0.0)
+            zero = self.code.full(0.0, self.chunk)
+            outgoing = [
+                Variable((plane + place).load(self.chunk) if d < v.states else zero)
+                for d, plane in enumerate(of_shifted)
+            ]
+            for d, g, index in self._path(group):
+                self._accumulate(index, signals[d], incoming[g])
+                outgoing[d].add_product(incoming[g], self._weight(index))
+            if v.nonlinearity:
+                with self.code.loop(self.job["features"]) as feature:
+                    first = group + feature * self.per_feature
+                    if v.keep:
+                        output = self._kept(hidden, place, feature).load(self.chunk)
+                    else:
+                        output = self._feature(signals, first)
+                    self._feature_backward(first, output, signals, incoming, outgoing)
+            for plane, total in zip(of_shifted, outgoing, strict=True):
+                (plane + place).store(total.get())
+
+    def _feature_backward(
+        self,
+        first: Int,
+        output: Lanes,
+        signals: list[Lanes],
+        incoming: list[Lanes],
+        outgoing: list[Variable],
+    ) -> None:
+        readout = first + len(signals)
+        gradient = incoming[0] * self._weight(readout)
+        for g, of_input in enumerate(incoming):
+            self._accumulate(readout + g, output, of_input)
+            if g:
+                gradient = of_input.fma(self._weight(readout + g), gradient)
+        gradient = _through_slope(self.variant.nonlinearity, output, gradient)
+        for d, signal in enumerate(signals):
+            self._accumulate(first + d, signal, gradient)
+            outgoing[d].add_product(gradient, self._weight(first + d))
+
+    def _accumulate(self, index: Int, left: Lanes, right: Lanes) -> None:
+        sizes = self.variant.accumulator
+        place = self.sums + index * sum(sizes)
+        parts = place.load(sizes).parts
+        for size, a, b in zip(left.sizes, left.parts, right.parts, strict=True):
+            parts[sizes.index(size)] = self.code.fma(a, b, parts[sizes.index(size)])
+        place.store(Lanes(self.code, parts))
+
+    def flush(self) -> None:
+        """Move the running gradients, summed over the lanes, into the job's float64 result."""
+        builder, sizes = self.code.builder, self.variant.accumulator
+        gradient = self.job["gradient"].pointing_to(F64)
+        count = self.per_group * (self.job["nodes"] if self.variant.per_node else 1)
+        with self.code.loop(count) as index:
+            place, total = self.sums + index * sum(sizes), (gradient + index).get()
+            total = builder.fadd(total, builder.fpext(place.load(sizes).total(), F64))
+            (gradient + index).set(total)
+            place.store(self.code.full(0.0, sizes))

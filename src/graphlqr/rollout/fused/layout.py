@@ -1,0 +1,148 @@
+"""Where the kernel keeps its numbers.
+
+A job simulates a tile of ``width`` initial states of one realization, one per vector lane. A row
+is one number of the system across the tile, and a plane is that row for every node in turn. So a
+matrix acts on whole rows, and a layer whose weights all nodes share sweeps a plane as a flat array.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from graphlqr.rollout.fused.jit import vector_unit
+
+# Past this much history per tile, recomputing the hidden layer beats reading it back from memory.
+_CACHE_BYTES = 16 * 2**20
+
+JOB_FIELDS = (
+    *("states", "count", "weights", "costs", "gradient", "limit"),
+    *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
+    *("plant", "adjoint", "support", "support_adjoint", "cost"),
+    *("checkpoints", "history", "shifted", "adjoints", "sums", "wires"),
+)
+"""A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""
+
+
+@dataclass(frozen=True)
+class Variant:
+    """What is fixed when a kernel is compiled. All other sizes are read from the job."""
+
+    taps: int
+    states: int
+    inputs: int
+    nonlinearity: str | None
+    """``None`` where there is no hidden layer."""
+    linear: bool
+    per_node: bool
+    limited: bool
+    plant: str
+    """``dense``, ``sparse`` or ``circuit``."""
+    width: int = 4
+    backward: bool = False
+    keep: bool = False
+    """Whether the shifted states and the hidden layer are stored for the backward sweep."""
+
+    @property
+    def signals(self) -> int:
+        """The numbers that a node's layer reads."""
+        return self.taps * self.states
+
+    @property
+    def row(self) -> list[int]:
+        """The register sizes that make up a row."""
+        sizes, left, size = [], self.width, vector_unit()[0]
+        while left:
+            sizes += [size] * (left // size)
+            left, size = left % size, size // 2
+        return sizes
+
+    @property
+    def chunk(self) -> list[int]:
+        """The lanes that go through the layer together: enough to hide each step's latency."""
+        if self.per_node:
+            return self.row
+        lanes, registers = vector_unit()
+        live = 2 * self.signals + self.inputs if self.backward else self.signals + 3
+        return [lanes] * max(2, min(4, (registers - 4) // live))
+
+    @property
+    def accumulator(self) -> list[int]:
+        """The registers of one weight's running gradient; those of equal size share one."""
+        return sorted(set(self.chunk), reverse=True)
+
+    @property
+    def block(self) -> int:
+        """The rows of a dense product that are summed at once."""
+        return max(1, vector_unit()[1] * 5 // 8 // len(self.row))
+
+
+@dataclass(frozen=True)
+class Layout:
+    variant: Variant
+    nodes: int
+    features: int
+
+    @property
+    def filled(self) -> int:
+        """The lanes of a plane that the layer sweeps. Those past the last node stay zero."""
+        return _round_up(self.nodes * self.variant.width, sum(self.variant.chunk))
+
+    @property
+    def plane(self) -> int:
+        # An odd number of cache lines keeps the planes from competing for the same cache sets.
+        return (_round_up(self.filled, 16) // 16 | 1) * 16
+
+    @property
+    def slot(self) -> int:
+        """One time step of history: state, input and, if kept, shifted states and hidden layer."""
+        v = self.variant
+        return self.plane * (v.inputs + (v.signals + self.features if v.keep else v.states))
+
+    @property
+    def weights(self) -> int:
+        v = self.variant
+        each = self.features * (v.signals + v.inputs) + v.linear * v.signals * v.inputs
+        return each * (self.nodes if v.per_node else 1)
+
+    def places(self, per_node: int, first_plane: int = 0) -> np.ndarray:
+        """Where each row of a vector that is stacked node by node lies."""
+        planes = (first_plane + np.arange(per_node)) * self.plane
+        return (np.arange(self.nodes)[:, None] * self.variant.width + planes).ravel()
+
+    def stride(self, steps: int, budget: int) -> int:
+        """How many steps of history are held at once; the others are simulated again."""
+        if not self.variant.backward:
+            return 1
+        return steps if 4 * self.slot * (steps + 1) <= budget else math.isqrt(steps) + 1
+
+    def workspace(self, stride: int, segments: int, wires: int) -> tuple[dict[str, int], int]:
+        """The offset of each area, and the floats needed in all."""
+        v = self.variant
+        sizes = {
+            "checkpoints": self.plane * v.states * (segments + 1 if v.backward else 1),
+            "history": self.slot * (stride + 1),
+            "shifted": self.plane * v.signals,
+            "adjoints": self.plane * (v.signals + v.states + v.inputs) * v.backward,
+            "sums": self.weights * sum(v.accumulator) * v.backward,
+            "wires": wires * v.width,
+        }
+        offsets = np.cumsum([0, *(_round_up(size, 16) for size in sizes.values())])
+        return dict(zip(sizes, map(int, offsets), strict=False)), int(offsets[-1])
+
+
+def tiling(variant: Variant, nodes: int, features: int, batch: int, steps: int) -> tuple[int, bool]:
+    """The tile width, and whether the history fits the cache.
+
+    It depends on the problem alone, never on the threads, so neither do the sums over tiles.
+    """
+    width = _round_up(-(-batch // -(-batch // 64)), 4)
+    planes = variant.signals + variant.inputs + features
+    if 4 * planes * nodes * width * steps <= _CACHE_BYTES:
+        return width, True
+    tiles = 2 * -(-batch // 32)
+    return _round_up(-(-batch // tiles), 4), False
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple

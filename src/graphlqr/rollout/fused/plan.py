@@ -1,0 +1,116 @@
+"""The jobs and workspaces that run a stack of systems through one kernel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphlqr.rollout.fused.kernel import kernel
+from graphlqr.rollout.fused.layout import JOB_FIELDS, Layout, Variant, tiling
+from graphlqr.rollout.fused.products import Packed, pack_circuit, pack_dense, pack_sparse
+from graphlqr.systems.system import System
+from graphlqr.threads import parallel_map
+
+
+class Plan:
+    """For one batch size, with or without gradients, and up to ``steps`` steps."""
+
+    def __init__(
+        self,
+        variant: Variant,
+        systems: Sequence[System],
+        features: int,
+        batch: int,
+        steps: int,
+        limit: float | None,
+        threads: int,
+        budget: int,
+    ) -> None:
+        nodes = systems[0].nodes
+        width, cached = tiling(variant, nodes, features, batch, steps)
+        variant = replace(variant, width=width, keep=cached and variant.backward)
+        self.layout = layout = Layout(variant, nodes, features)
+        self.run, self.batch = kernel(variant), batch
+        self.stride = layout.stride(steps, budget)
+        wires = max(s.circuit.weights.shape[0] if s.circuit else 0 for s in systems)
+        areas, floats = layout.workspace(self.stride, -(-steps // self.stride), wires)
+
+        self.starts = np.arange(0, batch, width)
+        shape = (len(systems), len(self.starts))
+        self.costs = np.zeros((*shape, width), np.float32)
+        self.gradients = np.zeros((*shape, layout.weights * variant.backward))
+        self.limit = np.array([limit or 0], np.float32)
+        self.jobs = np.zeros(shape, [(name, np.int64) for name in JOB_FIELDS])
+        index = np.arange(self.jobs.size).reshape(shape)
+        fields = areas | {
+            "count": np.minimum(width, batch - self.starts),
+            "costs": self.costs.ctypes.data + index * self.costs.strides[1],
+            "gradient": self.gradients.ctypes.data + index * self.gradients.strides[1],
+            "limit": self.limit.ctypes.data,
+            "stride": self.stride,
+            **{n: getattr(layout, n) for n in ("nodes", "features", "filled", "plane", "slot")},
+        }
+        for name, value in fields.items():
+            self.jobs[name] = value
+        # The jobs hold bare addresses, so the plan must keep what they point to alive.
+        self.packed = {system: _packed(system, layout) for system in dict.fromkeys(systems)}
+        for row, system in zip(self.jobs, systems, strict=True):
+            for name, matrix in self.packed[system].items():
+                row[name] = matrix.address
+        self.workspaces = [_aligned(floats) for _ in range(min(threads, self.jobs.size))]
+
+    def __call__(
+        self, states: np.ndarray, weights: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each system's mean cost and its gradient, from contiguous float32 arrays."""
+        member = np.arange(len(self.jobs))[:, None]
+        sample_bytes = states.nbytes // (len(states) * self.batch)
+        self.jobs["states"] = (
+            states.ctypes.data + (member * self.batch + self.starts) * sample_bytes
+        )
+        self.jobs["weights"] = weights.ctypes.data + member * weights[0].nbytes
+        self.jobs["steps"], self.jobs["segments"] = steps, -(-steps // self.stride)
+        self.gradients.fill(0)
+        counter = np.zeros(1, np.int64)
+        shared = (self.jobs.ctypes.data, self.jobs.size, counter.ctypes.data)
+        parallel_map(
+            lambda workspace: self.run(*shared, workspace.ctypes.data),
+            self.workspaces,
+            len(self.workspaces),
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            costs = self.costs.reshape(len(states), -1)[:, : self.batch].mean(axis=1, dtype=float)
+            gradients = self.gradients.sum(axis=1) * (2 / self.batch)
+            return costs.astype(np.float32), gradients.astype(np.float32)
+
+
+def _aligned(floats: int) -> np.ndarray:
+    memory = np.zeros(floats + 16, np.float32)
+    return memory[-memory.ctypes.data % 64 // 4 :][:floats]
+
+
+def _packed(system: System, layout: Layout) -> dict[str, Packed]:
+    v = layout.variant
+    node, state = layout.places(1), layout.places(v.states)
+    both = np.concatenate([state, layout.places(v.inputs, v.states)])
+    weights = sp.block_diag([sp.csr_array(system.Q), sp.csr_array(system.R)], format="csr")
+    packed = {
+        "support": pack_sparse(system.S, node, node),
+        "cost": pack_sparse((weights + weights.T) / 2, both, both),
+    }
+    if v.backward:
+        packed["support_adjoint"] = pack_sparse(system.S.T, node, node)
+    for name, rows, columns in [("plant", state, both), ("adjoint", both, state)][: 1 + v.backward]:
+        forward = name == "plant"
+        if system.circuit is not None:
+            circuit = system.circuit if forward else system.circuit.transposed()
+            order = 1 if forward else -1
+            packed[name] = pack_circuit(circuit, rows[::order], columns[::order], v.width)
+        elif system.is_dense:
+            matrix = np.hstack([system.A, system.B])
+            packed[name] = pack_dense(matrix if forward else matrix.T, rows, columns, v.block)
+        else:
+            matrix = sp.hstack([system.A, system.B])
+            packed[name] = pack_sparse(matrix if forward else matrix.T, rows, columns)
+    return packed

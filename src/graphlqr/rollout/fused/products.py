@@ -1,0 +1,101 @@
+"""Matrices as the kernel reads them, and the code that multiplies rows by them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.rollout.fused.code import F32, I32, I64, Int, Lanes, Pointer, Variable
+from graphlqr.systems.circuit import Circuit
+from graphlqr.systems.linalg import Matrix
+
+
+class Packed:
+    """A header of sizes and addresses, and the arrays that it points to."""
+
+    def __init__(self, sizes: list[int], values: np.ndarray, *indices: np.ndarray) -> None:
+        if any(index.max(initial=0) >= 2**31 for index in indices):
+            raise GraphlqrError("the system is too large for the fused rollout's 32-bit indices")
+        self.arrays = [np.ascontiguousarray(values, np.float32)]
+        self.arrays += [np.ascontiguousarray(index, np.int32) for index in indices]
+        self.header = np.array([*sizes, *(array.ctypes.data for array in self.arrays)], np.int64)
+
+    @property
+    def address(self) -> int:
+        return int(self.header.ctypes.data)
+
+
+def pack_sparse(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Packed:
+    """``rows`` and ``columns`` say where the product's and the operand's rows lie."""
+    csr = sp.csr_array(matrix).sorted_indices()
+    return Packed([len(rows), len(columns)], csr.data, rows, columns[csr.indices], csr.indptr)
+
+
+def pack_dense(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: int) -> Packed:
+    # The last block repeats the last row, and so writes the same result several times.
+    chosen = np.arange(-(-len(rows) // block) * block).clip(max=len(rows) - 1)
+    blocks = matrix[chosen].reshape(-1, block, len(columns)).transpose(0, 2, 1)
+    return Packed([len(chosen), len(columns)], blocks, rows[chosen], columns)
+
+
+def pack_circuit(circuit: Circuit, rows: np.ndarray, columns: np.ndarray, width: int) -> Packed:
+    wires = np.arange(circuit.weights.shape[0]) * width
+    inner = circuit.weights[circuit.inputs :].sorted_indices()
+    return Packed(
+        [inner.shape[0], len(columns)],
+        inner.data,
+        *(wires[circuit.inputs :], wires[inner.indices], inner.indptr),
+        *(np.array([len(rows)]), rows, columns),
+    )
+
+
+class Product:
+    """Writes the code for one packed matrix."""
+
+    def __init__(self, address: Int, row: list[int]) -> None:
+        self.code, self.row = address.code, row
+        self.header = address.pointing_to(I64)
+        self.height, self.breadth = self.header.int(0), self.header.int(1)
+        self.values = self.header.int(2).pointing_to(F32)
+        self.rows, self.columns = self._indices(3), self._indices(4)
+
+    def _indices(self, field: int) -> Pointer:
+        return self.header.int(field).pointing_to(I32)
+
+    @contextmanager
+    def sparse_rows(self, source: Pointer) -> Iterator[tuple[Int, Lanes]]:
+        """Loop over the product's rows, giving each one's place and value."""
+        starts = self._indices(5)
+        with self.code.loop(self.height) as i:
+            total = Variable(self.code.full(0.0, self.row))
+            with self.code.loop(starts.int(i + 1), starts.int(i)) as entry:
+                operand = (source + self.columns.int(entry)).load(self.row)
+                total.add_product(self.values.splat(entry, self.row), operand)
+            yield self.rows.int(i), total.get()
+
+    def sparse(self, source: Pointer, target: Pointer, add: bool = False) -> None:
+        with self.sparse_rows(source) as (place, value):
+            (target + place).store(value + (target + place).load(self.row) if add else value)
+
+    def dense(self, source: Pointer, target: Pointer, block: int) -> None:
+        with self.code.loop(self.height, step=block) as first:
+            totals = [Variable(self.code.full(0.0, self.row)) for _ in range(block)]
+            with self.code.loop(self.breadth) as j:
+                operand = (source + self.columns.int(j)).load(self.row)
+                values = self.values + (first * self.breadth + j * block)
+                for i, total in enumerate(totals):
+                    total.add_product(values.splat(i, self.row), operand)
+            for i, total in enumerate(totals):
+                (target + self.rows.int(first + i)).store(total.get())
+
+    def circuit(self, source: Pointer, target: Pointer, wires: Pointer) -> None:
+        width, outputs = sum(self.row), self._indices(6).int(0)
+        results, operands = self._indices(7), self._indices(8)
+        with self.code.loop(self.breadth) as j:
+            (wires + j * width).store((source + operands.int(j)).load(self.row))
+        self.sparse(wires, wires)
+        last = wires + (self.breadth + self.height - outputs) * width
+        with self.code.loop(outputs) as i:
+            (target + results.int(i)).store((last + i * width).load(self.row))

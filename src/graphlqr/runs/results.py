@@ -1,0 +1,59 @@
+"""The columns of ``results.csv``, and tables as CSV."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+_INTEGER, _REAL, _TEXT = "Int64", "float64", "string"
+COLUMNS = {
+    "realization": _INTEGER,
+    "controller": _TEXT,
+    "test": _INTEGER,
+    "condition": _TEXT,
+    "epsilon": _REAL,
+    "link_failure": _REAL,
+    "draw": _INTEGER,
+    **dict.fromkeys(("nodes", "parameters", "hops", "messages"), _INTEGER),
+    **dict.fromkeys(("cost", "optimal_cost", "bound", "normalized_cost"), _REAL),
+    **dict.fromkeys(("normalized_open_loop", "stable_fraction", "normalized_stable_cost"), _REAL),
+    **dict.fromkeys(("cost_change", "deviation", "deviation_bound", "uniform_bound"), _REAL),
+    **dict.fromkeys(("distance", "xi_change_bound", "xi", "state_gain", "input_gain"), _REAL),
+    **dict.fromkeys(("filter_size", "filter_lipschitz", "spectral_radius"), _REAL),
+    "certified": "bool",
+    **dict.fromkeys(("certified_rate", "robustness_margin", "region_radius"), _REAL),
+    **dict.fromkeys(("certificate", "certificate_note", "engine"), _TEXT),
+    "validation_cost": _REAL,
+    **dict.fromkeys(("best_update", "failed_updates"), _INTEGER),
+    "status": _TEXT,
+}
+CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
+"""The columns that say what a row was tested on."""
+
+
+def results_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows), columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A nested config with dotted keys."""
+    flat = {}
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """CSV in which no text can become a spreadsheet formula."""
+
+    def inert(cell: Any) -> Any:
+        if not (isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))):
+            return cell
+        return "'" + cell
+
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    safe = table.assign(**{name: texts[name].map(inert) for name in texts})
+    return str(safe.rename(columns=inert).to_csv(index=False, lineterminator="\n"))

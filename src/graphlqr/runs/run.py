@@ -1,0 +1,99 @@
+"""Reading a stored run."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.runs.store import Store
+from graphlqr.systems.system import System
+
+# Reports read runs too, and should not wait for torch to load.
+if TYPE_CHECKING:
+    from graphlqr.analysis.certificates.certificate import Certificate
+    from graphlqr.controllers.base import Controller
+    from graphlqr.runs.policy import Policy
+
+
+class Run:
+    """A run or an evaluation. ``test`` is the column of that name: 0 is the first condition."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.store = path, Store(path)
+        self.config: dict[str, Any] = self.store.manifest["config"]
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @property
+    def realizations(self) -> list[int]:
+        """Those that are finished."""
+        return self.store.realizations()
+
+    @cached_property
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.store.tables()
+
+    @property
+    def results(self) -> pd.DataFrame:
+        return self._tables[0]
+
+    @property
+    def timings(self) -> pd.DataFrame:
+        return self._tables[1]
+
+    def system(self, realization: int = 0, test: int = 0) -> System:
+        """The system tested."""
+        digests = self.store.facts(realization)["systems"]
+        if not 0 <= test < len(digests):
+            raise GraphlqrError(f"this run has tests 0 to {len(digests) - 1}, not {test}")
+        return self.store.system(digests[test])
+
+    def home(self, realization: int = 0) -> System:
+        """The system that the controller was made for."""
+        return self.store.system(self.store.facts(realization)["home"])
+
+    def weights(self, realization: int = 0) -> dict[str, np.ndarray]:
+        weights = self.store.arrays(realization, "weights/")
+        row = self.store.facts(realization)["rows"][0]
+        if row["status"].startswith("no solution"):
+            raise GraphlqrError(f"realization {realization} has no controller: {row['status']}")
+        return weights
+
+    def controller(self, realization: int = 0, test: int = 0) -> Controller:
+        """The float64 torch module, as it ran in that test."""
+        from graphlqr.controllers.factory import known_system, restored
+
+        home, tested = self.home(realization), self.system(realization, test)
+        perturbed = self.store.facts(realization)["rows"][test]["condition"] == "perturbed"
+        model = self.store.system(self.store.facts(realization)["model"])
+        known = known_system(model, tested) if perturbed else tested
+        return restored(self.config["controller"], self.weights(realization), home, known)
+
+    def policy(self, realization: int = 0, test: int = 0) -> Policy:
+        """A fresh NumPy callable from states (batch, N, F) to the inputs applied (batch, N, G)."""
+        from graphlqr.runs.policy import Policy
+
+        return Policy(self.controller(realization, test), self.config["plant"]["actuator_limit"])
+
+    def curves(self, realization: int = 0, test: int = 0) -> dict[str, np.ndarray]:
+        """Series over time (mean state norms, deviations), and the training ``history``."""
+        own = self.store.arrays(realization, f"curves/{test}/")
+        return own | self.store.arrays(realization, "training/")
+
+    def certificate(self, realization: int = 0, test: int = 0) -> Certificate:
+        """What was proved, with its witness, which ``graphlqr.verify`` checks again."""
+        from graphlqr.analysis.certificates.certificate import Certificate
+
+        row = self.store.facts(realization)["rows"][test]
+        return Certificate.stored(row, self.store.arrays(realization, f"witness/{test}/"))
+
+
+def load_run(path: str | Path) -> Run:
+    """Open a run folder, wherever it now is. Nothing in it is unpickled or executed."""
+    return Run(Path(path).expanduser().absolute())

@@ -1,0 +1,183 @@
+"""The run folder on disk.
+
+    run.json               the format version, the resolved config and the package versions
+    config.yaml            the same config, for reading
+    realizations/N.npz     a finished realization: result rows, weights, curves and certificates
+    systems/DIGEST.npz     each distinct system, once
+    results.csv            all rows;  timings.csv  how long each realization took
+
+Every file appears whole or not at all, and a realization's file is written after its systems.
+So whatever is in ``realizations`` is finished work, whenever the process died.
+"""
+
+import json
+import platform
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+from filelock import FileLock
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.files import prefixed, read_arrays, write_arrays, write_text
+from graphlqr.runs.results import flattened, results_table, to_csv
+from graphlqr.systems import storage
+from graphlqr.systems.system import System
+
+FORMAT = 1
+_PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
+# These say how a job runs, not what it computes, so they may change when it resumes.
+INCIDENTAL = re.compile(
+    r"shards?|threads|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
+)
+
+
+@dataclass
+class Record:
+    """One finished realization."""
+
+    home: System
+    """The system that the controller was made for."""
+    model: System
+    """The system that the tests start from: ``home``, unless an evaluation named another."""
+    weights: Mapping[str, np.ndarray]
+    rows: Sequence[Mapping[str, Any]]
+    systems: Sequence[str]
+    """The digest of the system that each row tests."""
+    arrays: Mapping[str, np.ndarray]
+    """Curves, and the certificates' witnesses."""
+    seconds: float
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:
+        file = self.path / "run.json"
+        if not file.is_file():
+            inner = next(self.path.glob("*/run.json"), None)
+            hint = f"; it holds runs such as {inner.parent}" if inner else ""
+            raise GraphlqrError(f"{self.path} is not a run folder: it has no run.json{hint}")
+        try:
+            manifest = dict(json.loads(file.read_text(encoding="utf-8")))
+            stored, _ = int(manifest["format"]), dict(manifest["config"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise GraphlqrError(f"{file} is damaged: {error!r}") from None
+        if stored > FORMAT:
+            raise GraphlqrError(
+                f"{self.path} has format {stored}, and this graphlqr reads up to {FORMAT}: upgrade it"
+            )
+        return manifest
+
+    def claim(self, kind: str, config: dict[str, Any], inputs: dict[str, str]) -> None:
+        """Start a run here, or make sure that the one already here is the same work.
+
+        ``inputs`` are digests of what the config only points to, such as a file's matrices.
+        """
+        self.path.mkdir(parents=True, exist_ok=True)
+        wanted = {"kind": kind, "config": config, "inputs": inputs}
+        with self._lock():
+            if (self.path / "run.json").exists() and self.realizations():
+                self._require_same(wanted)
+                if config["realizations"] == self.manifest["config"]["realizations"]:
+                    return
+            elif (self.path / "results.csv").exists() or self.realizations():
+                raise GraphlqrError(
+                    f"{self.path} holds results but is not a whole run; use another folder"
+                )
+            versions = {name: version(name) for name in _PACKAGES}
+            versions["python"] = platform.python_version()
+            self.manifest = {"format": FORMAT, **wanted, "versions": versions}
+            write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+            write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
+
+    def _require_same(self, wanted: dict[str, Any]) -> None:
+        old, new = (
+            flattened({"kind": m["kind"], **m["config"], "content of": m["inputs"]})
+            for m in (self.manifest, wanted)
+        )
+        if new["realizations"] > old["realizations"]:
+            old["realizations"] = new["realizations"]
+        changes = [
+            f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
+            for key in sorted(old.keys() | new.keys())
+            if old.get(key) != new.get(key) and not INCIDENTAL.fullmatch(key)
+        ]
+        if changes:
+            raise GraphlqrError(
+                f"{self.path} holds finished work from another config: {'; '.join(changes[:3])}. "
+                "Nothing was changed. Use another folder, or delete this one"
+            )
+
+    def _lock(self) -> FileLock:
+        return FileLock(self.path / ".lock")
+
+    def realizations(self) -> list[int]:
+        files = (self.path / "realizations").glob("*.npz")
+        return sorted(int(file.stem) for file in files if file.stem.isdigit())
+
+    def file(self, realization: int) -> Path:
+        return self.path / "realizations" / f"{realization}.npz"
+
+    def system_file(self, digest: str) -> Path:
+        if not digest.isalnum():
+            raise GraphlqrError(f"{self.path} is damaged: {digest!r} is not a system's digest")
+        return self.path / "systems" / f"{digest}.npz"
+
+    def save_system(self, system: System) -> str:
+        arrays = storage.to_arrays(system)
+        digest = storage.digest(arrays)
+        if not self.system_file(digest).exists():
+            write_arrays(self.system_file(digest), arrays)
+        return digest
+
+    def save(self, realization: int, record: Record) -> None:
+        facts = {
+            "home": self.save_system(record.home),
+            "model": self.save_system(record.model),
+            "systems": record.systems,
+            "rows": record.rows,
+            "seconds": record.seconds,
+        }
+        encoded = np.frombuffer(json.dumps(facts).encode(), np.uint8)
+        arrays = {"facts": encoded, **prefixed("weights/", record.weights), **record.arrays}
+        write_arrays(self.file(realization), arrays)
+
+    def arrays(self, realization: int, prefix: str) -> dict[str, np.ndarray]:
+        if not self.file(realization).exists():
+            raise GraphlqrError(
+                f"{self.path} has no realization {realization}; it has {len(self.realizations())}"
+            )
+        return read_arrays(self.file(realization), prefix)
+
+    def facts(self, realization: int) -> dict[str, Any]:
+        return dict(json.loads(self.arrays(realization, "facts")[""].tobytes()))
+
+    def system(self, digest: str) -> System:
+        return storage.from_arrays(read_arrays(self.system_file(digest)))
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The results and the timings of what is finished."""
+        facts = {index: self.facts(index) for index in self.realizations()}
+        timings = [(index, each["seconds"]) for index, each in facts.items()]
+        return (
+            results_table([row for each in facts.values() for row in each["rows"]]),
+            pd.DataFrame(timings, columns=["realization", "design_seconds"]),
+        )
+
+    def publish(self) -> None:
+        """Write the CSV files. Jobs that share the folder take turns, so the last sees all."""
+        with self._lock():
+            for name, table in zip(("results.csv", "timings.csv"), self.tables(), strict=True):
+                file, text = self.path / name, to_csv(table)
+                if not file.exists() or file.read_bytes() != text.encode():
+                    write_text(file, text)

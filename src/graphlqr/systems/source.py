@@ -1,0 +1,60 @@
+"""The systems that a config entry stands for."""
+
+import inspect
+from functools import cached_property
+
+import numpy as np
+
+from graphlqr.components import Component, options_of, target_of
+from graphlqr.errors import GraphlqrError
+from graphlqr.seeds import Stream, generator
+from graphlqr.systems.system import System
+
+GIVEN: Component = {"name": "given", "_target_": "graphlqr.systems.system.System"}
+"""Stands in a config for a system that was handed over from Python."""
+
+
+class SystemSource:
+    """A function annotated ``-> System``. One that takes ``rng`` draws a system per realization."""
+
+    def __init__(
+        self, component: Component, seed: int, given: System | None = None, trusted: bool = True
+    ) -> None:
+        self.component, self.seed, self.given, self.trusted = component, seed, given, trusted
+
+    @cached_property
+    def _signature(self) -> inspect.Signature:
+        signature = inspect.signature(target_of(self.component, self.trusted), eval_str=True)
+        if signature.return_annotation is not System and not self.trusted:
+            raise GraphlqrError(
+                f"cannot build system={self.component['name']} again: "
+                f"{self.component['_target_']} is not a function annotated '-> System'"
+            )
+        return signature
+
+    @property
+    def is_random(self) -> bool:
+        return self.given is None and "rng" in self._signature.parameters
+
+    def system(self, realization: int) -> System:
+        if self.is_random:
+            return self._build(rng=generator(self.seed, realization, Stream.SYSTEM))
+        if self.given is None:
+            self.given = self._build()
+        return self.given
+
+    def another(self, rng: np.random.Generator, purpose: str, nodes: int | None = None) -> System:
+        """A further system of the same kind, perhaps of another size."""
+        if not self.is_random or (nodes and "nodes" not in self._signature.parameters):
+            raise GraphlqrError(
+                f"{purpose} draws further systems, which system={self.component['name']} cannot; "
+                "use system=geometric or system=diffusion"
+            )
+        return self._build(rng=rng, **({"nodes": nodes} if nodes else {}))
+
+    def _build(self, **extra: object) -> System:
+        options = options_of("system", self.component, self.trusted) | extra
+        system = target_of(self.component, self.trusted)(**options)
+        if not isinstance(system, System):
+            raise GraphlqrError(f"{self.component['_target_']} did not return a graphlqr.System")
+        return system

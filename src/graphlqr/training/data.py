@@ -1,0 +1,114 @@
+"""The DataModule: initial states, sampled for each realization from its own streams."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from graphlqr.config import Config
+from graphlqr.rollout.plain import draw_noise
+from graphlqr.seeds import Stream, generator
+from graphlqr.systems.states import initial_states
+from graphlqr.systems.system import System
+
+
+class Batch(NamedTuple):
+    states: Tensor
+    """(stack, batch, N, F)"""
+    noise: Tensor
+    """(stack, steps, 2, batch, N, F), with no steps for a noise-free plant."""
+
+
+class Source(NamedTuple):
+    """Whose states to draw. ``member`` tells apart the systems of a training family."""
+
+    system: System
+    realization: int
+    member: int = 0
+
+
+class InitialStates(pl.LightningDataModule):
+    """Under DDP every process draws the same batch and keeps its own share of it."""
+
+    def __init__(self, config: Config, sources: Sequence[Source]) -> None:
+        super().__init__()
+        self.config, self.sources = config, sources
+        self.dtype = np.float32 if config.trainer.precision == 32 else np.float64
+        self.epoch = 0
+        self.pool = self._states(Stream.TRAIN)
+        self.shufflers = self._generators(Stream.BATCHES)
+        self.noises = self._generators(Stream.TRAIN_NOISE)
+        self.validation = self._batch(self._states(Stream.VALIDATION))
+
+    def train_dataloader(self) -> "Epoch":
+        return Epoch(self)
+
+    def val_dataloader(self) -> "Once":
+        return Once(self.share(self.validation))
+
+    def batches(self) -> Iterator[Batch]:
+        data = self.config.data
+        if data.fresh and self.epoch:
+            self.pool = self._states(Stream.TRAIN)
+        self.epoch += 1
+        order = np.stack([rng.permutation(data.train) for rng in self.shufflers])
+        members = np.arange(len(order))[:, None]
+        for start in range(0, data.train, data.batch_size):
+            yield self.share(
+                self._batch(self.pool[members, order[:, start:][:, : data.batch_size]])
+            )
+
+    def share(self, batch: Batch) -> Batch:
+        if self.trainer is None or self.trainer.world_size == 1:
+            return batch
+        own = slice(self.trainer.global_rank, None, self.trainer.world_size)
+        return Batch(batch.states[:, own], batch.noise[:, :, :, own])
+
+    def _generators(self, stream: Stream) -> list[np.random.Generator]:
+        return [generator(self.config.seed, s.realization, stream, s.member) for s in self.sources]
+
+    def _states(self, split: Stream) -> np.ndarray:
+        data, seed = self.config.data, self.config.seed
+        return np.stack(
+            [
+                initial_states(s.system, data, seed, s.realization, split, s.member, self.epoch)
+                for s in self.sources
+            ],
+            dtype=self.dtype,
+        )
+
+    def _batch(self, states: np.ndarray) -> Batch:
+        plant, horizon = self.config.plant, self.config.horizon
+        noise = [draw_noise(plant, rng, horizon, states.shape[1:]) for rng in self.noises]
+        return Batch(torch.from_numpy(states), torch.from_numpy(np.array(noise, self.dtype)))
+
+
+# Plain iterables, not DataLoaders: a batch is one indexing operation, and a DataLoader's worker
+# processes crash under the joblib launcher.
+class Epoch:
+    def __init__(self, data: InitialStates) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return updates_per_epoch(self.data.config)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.data.batches()
+
+
+class Once:
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield self.batch
+
+
+def updates_per_epoch(config: Config) -> int:
+    return -(-config.data.train // config.data.batch_size)

@@ -1,0 +1,138 @@
+"""The LightningModule: a stack of controllers, each trained on its own rollout loss."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from graphlqr.config import Config
+from graphlqr.controllers.base import Controller
+from graphlqr.rollout.engines import Engine
+from graphlqr.rollout.stack import Stack
+from graphlqr.training.data import Batch, updates_per_epoch
+from graphlqr.training.penalties import Penalty
+
+
+class Member(nn.Module):
+    """One realization, or one system of a family."""
+
+    def __init__(self, controller: Controller, penalty: Penalty, model: nn.Module | None) -> None:
+        super().__init__()
+        self.controller, self.penalty, self.model = controller, penalty, model
+
+
+class ControllerModule(pl.LightningModule):
+    """Wraps any controller.
+
+    The loss is a sum over realizations and Adam acts entry by entry, so realizations do not
+    interact; clipping, divergence and the best iterate are handled for each one alone. With
+    ``trainer.family`` the members share one set of weights, whose loss is their mean.
+    """
+
+    def __init__(self, config: Config, members: Sequence[Member], engine: Engine) -> None:
+        super().__init__()
+        self.config, self.options, self.engine = config, config.trainer, engine
+        self.stack = Stack(members, shared=bool(self.options.family))
+        self.penalised = type(members[0].penalty) is not Penalty
+        self.updates = (self.options.max_epochs or 0) * updates_per_epoch(config)
+        owners = len(self.stack.weights[0])
+        self.best_score = np.full(owners, np.inf)
+        self.best_cost = np.full(owners, np.nan)
+        self.best_update = np.zeros(owners, int)
+        self.best_acceptable = np.zeros(owners, bool)
+        self.failed_updates = np.zeros(owners, int)
+        self.history: list[np.ndarray] = []
+        """For each validation: the update, the recent training cost and the validation cost."""
+        self._recent: list[np.ndarray] = []
+
+    def on_fit_start(self) -> None:
+        self.stack.prepare()
+        self.best = [weight.detach().clone() for weight in self.stack.weights]
+
+    def configure_optimizers(self) -> Any:
+        assert self.options.learning_rate is not None
+        adam = torch.optim.Adam(self.parameters(), self.options.learning_rate, self.options.betas)
+        if self.options.schedule == "constant":
+            return adam
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(adam, self.updates)
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        cost, loss, _ = self._losses(batch, self._horizon())
+        self._recent.append(cost.numpy(force=True))
+        return loss.sum()
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        gradients = [weight.grad for weight in self.stack.weights if weight.grad is not None]
+        squares = torch.stack([g.reshape(len(g), -1).square().sum(1) for g in gradients])
+        norms = squares.sum(0).sqrt()
+        if limit := self.options.gradient_clip_val:
+            scale = (limit / norms).clamp(max=1)
+            for gradient in gradients:
+                gradient.mul_(scale.reshape(-1, *[1] * (gradient.ndim - 1)))
+        failed = ~norms.isfinite()
+        if failed.any():
+            # An overflow would stay in Adam's moments for good: go back to the best weights.
+            self.failed_updates += failed.numpy(force=True)
+            for gradient in gradients:
+                gradient[failed] = 0
+            for weight, best in zip(self.stack.weights, self.best, strict=True):
+                weight.data[failed] = best[failed]
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        cost, loss, acceptable = self._losses(batch, self.config.horizon)
+        costs, scores = (self._across_processes(value) for value in (cost, loss))
+        accepted = acceptable.numpy(force=True)
+        same_rank = accepted == self.best_acceptable
+        better = np.isfinite(scores) & np.where(same_rank, scores < self.best_score, accepted)
+        self.best_score[better], self.best_cost[better] = scores[better], costs[better]
+        self.best_update[better], self.best_acceptable[better] = self.global_step, accepted[better]
+        chosen = torch.from_numpy(better).to(self.device)
+        for weight, best in zip(self.stack.weights, self.best, strict=True):
+            best[chosen] = weight[chosen]
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            recent = np.mean(self._recent, axis=0, dtype=float)
+        self._recent.clear()
+        self.history.append(np.stack([np.full(len(costs), self.global_step), recent, costs], 1))
+        if self.logger is not None:
+            medians = np.median(np.nan_to_num(self.history[-1], nan=np.inf, posinf=np.inf), axis=0)
+            keys = ("update", "train/cost", "validation/cost")
+            self.logger.log_metrics(dict(zip(keys, map(float, medians), strict=True)))
+
+    def on_train_end(self) -> None:
+        with torch.no_grad():
+            if self._recent:
+                data = self.trainer.datamodule  # type: ignore[attr-defined]
+                batch = data.share(data.validation)
+                self.validation_step(Batch(*(part.to(self.device) for part in batch)), 0)
+            for weight, best in zip(self.stack.weights, self.best, strict=True):
+                weight.copy_(best)
+        self.stack.write_back()
+
+    def _losses(self, batch: Batch, horizon: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The cost, the loss and whether the penalty accepts the weights, for each set of them."""
+        cost = self.engine.costs(self.stack, batch.states, batch.noise, horizon)
+        loss = cost.log() if self.options.loss == "log" else cost
+        acceptable = torch.ones_like(cost, dtype=torch.bool)
+        if self.penalised:
+            term, acceptable = self.stack.map(lambda member: member.penalty(member.controller))
+            loss = loss + term
+        if self.options.family:
+            return cost.mean()[None], loss.mean()[None], acceptable.all()[None]
+        return cost, loss, acceptable
+
+    def _horizon(self) -> int:
+        """Grows geometrically from ``first_horizon`` to the full one over half the updates."""
+        first, full = self.options.first_horizon, self.config.horizon
+        if first is None or first >= full:
+            return full
+        progress = min(1.0, 2 * self.global_step / self.updates)
+        return round(first * math.pow(full / first, progress))
+
+    def _across_processes(self, value: Tensor) -> np.ndarray:
+        return self.trainer.strategy.reduce(value.clone(), reduce_op="mean").numpy(force=True)

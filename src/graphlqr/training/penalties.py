@@ -1,0 +1,83 @@
+"""Terms added to the rollout loss: the interface, and the paper's penalties."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from pydantic import NonNegativeFloat
+from torch import Tensor, nn
+
+from graphlqr.analysis.filters import spectral_interval
+from graphlqr.components import Component
+from graphlqr.controllers.base import Controller
+from graphlqr.controllers.gnn import GNN
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.system import System
+
+
+class Penalty(nn.Module):
+    """The base class, and ``penalty=none``. Like a controller, it runs under ``torch.vmap``."""
+
+    recipe: ClassVar[Mapping[str, Any]] = {}
+    footprint = 0
+    """The numbers that one evaluation holds, if enough to count when stacks are sized."""
+
+    def __init__(self, controller: Controller, system: System) -> None:
+        super().__init__()
+
+    @classmethod
+    def adapt(cls, controller: Component, system: System) -> Component:
+        """The controller's config, with any open option that the penalty needs filled in."""
+        return controller
+
+    def forward(self, controller: Controller) -> tuple[Tensor, Tensor]:
+        """The term, and whether these weights are acceptable. Acceptable iterates rank first."""
+        return torch.zeros(()), torch.ones((), dtype=torch.bool)
+
+    def multipliers(self) -> np.ndarray | None:
+        """What the penalty has learned that helps to find a certificate."""
+        return None
+
+
+class FilterPenalty(Penalty):
+    """``size · C_Φ + lipschitz · Σ_l Γ_l``, with the maxima taken on a grid of eigenvalues."""
+
+    powers: Tensor
+    slopes: Tensor
+
+    def __init__(
+        self,
+        controller: Controller,
+        system: System,
+        size: NonNegativeFloat = 0.0,
+        lipschitz: NonNegativeFloat = 0.0,
+    ) -> None:
+        super().__init__(controller, system)
+        if not isinstance(controller, GNN):
+            raise GraphlqrError(
+                "the size and Lipschitz penalties act on graph filters: use controller=gnn or gf"
+            )
+        interval = spectral_interval(system)
+        if interval is None:
+            raise GraphlqrError("the size and Lipschitz penalties need a symmetric support S")
+        self.size, self.lipschitz = size, lipschitz
+        orders = np.arange(max(len(layer) for layer in controller.layers))
+        powers = np.linspace(*interval, 65)[:, None] ** orders
+        self.register_buffer("powers", torch.tensor(powers))
+        self.register_buffer("slopes", torch.tensor(np.roll(powers, 1, axis=1) * orders))
+
+    def forward(self, controller: Any) -> tuple[Tensor, Tensor]:
+        def largest(basis: Tensor, taps: Tensor) -> Tensor:
+            response = torch.tensordot(basis[: 1 if len(taps) == 1 else None, : len(taps)], taps, 1)
+            return response.abs().max(0).values.sum(-1).max()
+
+        term = self.powers.new_zeros(())
+        path = [] if controller.linear is None else [controller.linear]
+        if self.size:
+            sizes = torch.stack([largest(self.powers, taps) for taps in controller.layers])
+            term = self.size * (sizes.prod() + sum(largest(self.powers, taps) for taps in path))
+        if self.lipschitz:
+            slopes = sum(largest(self.slopes, taps) for taps in [*controller.layers, *path])
+            term = term + self.lipschitz * slopes
+        return term, term.isfinite()

@@ -1,0 +1,46 @@
+"""What goes to Weights & Biases, shared by the jobs, the report and the workspace layout."""
+
+import json
+import os
+from typing import Any
+
+import pandas as pd
+
+from graphlqr.config import LoggerConfig
+
+SUMMARY_COLUMNS = {
+    "test/normalized_cost": ("normalized_cost", "median"),
+    "test/stable_fraction": ("stable_fraction", "mean"),
+    "test/certified": ("certified", "mean"),
+    "test/spectral_radius": ("spectral_radius", "median"),
+    "filters/size": ("filter_size", "median"),
+    "filters/lipschitz": ("filter_lipschitz", "median"),
+    "filters/xi": ("xi", "median"),
+}
+"""Each logged key, with the column of the results and the statistic that it holds."""
+
+
+def wandb_settings(options: LoggerConfig) -> dict[str, Any]:
+    """Arguments for ``wandb.init``. Offline, nothing leaves the machine, error reports included."""
+    online = options.mode == "online"
+    if not online:
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    return {
+        "project": options.project,
+        "entity": options.entity,
+        "mode": options.mode,
+        "reinit": "create_new",
+        "settings": {
+            "silent": not online,
+            "console": "off",
+            "x_disable_stats": not online,
+            "x_disable_meta": not online,
+            "x_save_requirements": False,
+        },
+    }
+
+
+def table_cells(table: pd.DataFrame) -> tuple[list[str], list[list[Any]]]:
+    """Columns and rows of plain values: W&B cannot store pandas' missing value."""
+    cells = json.loads(table.to_json(orient="split", double_precision=15))
+    return cells["columns"], cells["data"]
