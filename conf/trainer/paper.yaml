@@ -15,6 +15,6 @@ accelerator: cpu
 devices: 1
 num_nodes: 1
 # One fit carries at most this many realizations, and fewer if they need more than memory_mb.
-stack: 50
+stack: 100
 memory_mb: 600
 enable_progress_bar: true

@@ -76,7 +76,7 @@ class TrainerConfig(Section):
     accelerator: str = "cpu"
     devices: PositiveInt = 1
     num_nodes: PositiveInt = 1
-    stack: PositiveInt = 50
+    stack: PositiveInt = 100
     memory_mb: PositiveInt = 600
     enable_progress_bar: bool = True
 

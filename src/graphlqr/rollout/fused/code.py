@@ -142,6 +142,23 @@ class Lanes:
         return terms[0]
 
 
+@dataclass(frozen=True)
+class Place:
+    """Where some lanes lie, relative to any pointer: an offset for each band of registers."""
+
+    bands: list[list[int]]
+    offsets: list[Int]
+
+    def load(self, base: Pointer) -> Lanes:
+        pairs = zip(self.bands, self.offsets, strict=True)
+        return Lanes(base.code, [p for band, at in pairs for p in (base + at).load(band).parts])
+
+    def store(self, base: Pointer, lanes: Lanes) -> None:
+        parts = iter(lanes.parts)
+        for band, offset in zip(self.bands, self.offsets, strict=True):
+            (base + offset).store(Lanes(base.code, [next(parts) for _ in band]))
+
+
 class Variable:
     """Lanes that a loop updates. LLVM keeps them in registers."""
 

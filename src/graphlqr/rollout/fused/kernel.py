@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from graphlqr.rollout.fused.code import F32, I32, I64, Code, Int, Pointer, Variable
 from graphlqr.rollout.fused.jit import compiled, host
-from graphlqr.rollout.fused.layer import Layer
+from graphlqr.rollout.fused.layer import Layer, node_place
 from graphlqr.rollout.fused.layout import JOB_FIELDS, Variant
 from graphlqr.rollout.fused.products import Product
 
@@ -54,7 +54,7 @@ class _Job:
         self.variant, self.job, self.workspace = variant, job, workspace
         self.code, self.row = workspace.code, variant.row
         self.layer = Layer(variant, job, self._area("sums"))
-        self.cost = Product(job["cost"], self.row)
+        self.cost = Product(job["cost"], self.variant)
         # The adjoints' area: g's state and input parts, the shifted states' gradients, then λ.
         self.g = self._area("adjoints")
         self.costate = self.g + job["plane"] * (variant.signals + variant.inputs)
@@ -123,20 +123,26 @@ class _Job:
         v, job, start = self.variant, self.job, self._checkpoint(0)
         source = job["states"].pointing_to(F32)
         self._clear(start, v.states)
-        with self.code.loop(job["nodes"]) as node, self.code.loop(job["count"]) as lane:
-            for f, plane in enumerate(self._planes(start, 0, v.states)):
-                value = (source + ((lane * job["nodes"] + node) * v.states + f)).get()
-                (plane + (node * v.width + lane)).set(value)
+        with self.code.loop(job["nodes"]) as node:
+            first = 0
+            for band, offset in zip(
+                v.bands, node_place(v, job["nodes"], node).offsets, strict=True
+            ):
+                with self.code.loop(job["count"].at_most(first + sum(band)), first) as lane:
+                    for f, plane in enumerate(self._planes(start, 0, v.states)):
+                        value = (source + ((lane * job["nodes"] + node) * v.states + f)).get()
+                        (plane + (offset + lane - first)).set(value)
+                first += sum(band)
 
     def _shift(self, shifted: list[Pointer]) -> None:
-        support = Product(self.job["support"], self.row)
+        support = Product(self.job["support"], self.variant)
         for source, target in zip(shifted, shifted[self.variant.states :], strict=False):
             support.sparse(source, target)
 
     def _apply(self, matrix: str, source: Pointer, target: Pointer) -> None:
-        product = Product(self.job[matrix], self.row)
+        product = Product(self.job[matrix], self.variant)
         if self.variant.plant == "dense":
-            product.dense(source, target, self.variant.block)
+            product.dense(source, target)
         elif self.variant.plant == "sparse":
             product.sparse(source, target)
         else:
@@ -145,7 +151,7 @@ class _Job:
     def _stage_cost(self, slot: Pointer) -> Variable:
         total = Variable(self.code.full(0.0, self.row))
         with self.cost.sparse_rows(slot) as (place, weighted):
-            total.add_product(weighted, (slot + place).load(self.row))
+            total.add_product(weighted, place.load(slot))
         return total
 
     def _step(self, slot: Pointer, following: Pointer) -> None:
@@ -164,7 +170,7 @@ class _Job:
             self._shift(shifted)
         of_shifted, of_inputs = self._parts(self.g, keep=True)
         self.layer.backward(shifted, inputs, self._hidden(slot), of_inputs, of_shifted)
-        transposed = Product(self.job["support_adjoint"], self.row)
+        transposed = Product(self.job["support_adjoint"], self.variant)
         for d in reversed(range(v.states, v.signals)):
             transposed.sparse(of_shifted[d], of_shifted[d - v.states], add=True)
         if not (v.keep or v.per_node):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from graphlqr.controllers.nonlinearities import LEAK
-from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Pointer, Variable
+from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.layout import Variant
 
 FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
@@ -37,6 +37,12 @@ def _through_slope(name: str | None, output: Lanes, gradient: Lanes) -> Lanes:
     return output.where(">", 0.0, gradient, gradient * LEAK if name == "leaky_relu" else 0.0)
 
 
+def node_place(variant: Variant, nodes: Int, node: Int) -> Place:
+    """Where a node's row lies in a plane."""
+    widths = [sum(band) for band in variant.bands]
+    return Place(variant.bands, [node * w + nodes * sum(widths[:i]) for i, w in enumerate(widths)])
+
+
 class Layer:
     """A node's weights are, for each feature, its hidden then its readout weights; then the
     linear path's, signal by signal.
@@ -54,14 +60,14 @@ class Layer:
             self.limits = (-limit, limit)
 
     @contextmanager
-    def _chunks(self) -> Iterator[tuple[Int, Int]]:
+    def _chunks(self) -> Iterator[tuple[Place, Int]]:
         """Loop over a plane, giving each chunk's place and the index of its first weight."""
         if self.variant.per_node:
             with self.code.loop(self.job["nodes"]) as node:
-                yield node * self.variant.width, node * self.per_group
+                yield node_place(self.variant, self.job["nodes"], node), node * self.per_group
         else:
             with self.code.loop(self.job["filled"], step=sum(self.chunk)) as place:
-                yield place, self.code.int(0)
+                yield Place([self.chunk], [place]), self.code.int(0)
 
     def _weight(self, index: Int) -> Lanes:
         return self.weights.splat(index, self.chunk)
@@ -72,8 +78,11 @@ class Layer:
             z = signal.fma(self._weight(first + d), z)
         return _activate(self.variant.nonlinearity, z)
 
-    def _kept(self, hidden: Pointer, place: Int, feature: Int) -> Pointer:
-        return hidden + (place * self.job["features"] + feature * sum(self.chunk))
+    def _kept(self, place: Place, feature: Int) -> Place:
+        """A chunk's features lie one after another, so the history is read as a stream."""
+        pairs = zip(place.bands, place.offsets, strict=True)
+        offsets = [at * self.job["features"] + feature * sum(band) for band, at in pairs]
+        return Place(place.bands, offsets)
 
     def _path(self, group: Int) -> Iterator[tuple[int, int, Int]]:
         """The signal, the input and the weight's index for each term of the linear path."""
@@ -85,7 +94,7 @@ class Layer:
     def forward(self, shifted: list[Pointer], inputs: list[Pointer], hidden: Pointer) -> None:
         v = self.variant
         with self._chunks() as (place, group):
-            signals = [(plane + place).load(self.chunk) for plane in shifted]
+            signals = [place.load(plane) for plane in shifted]
             totals = [Variable(self.code.full(0.0, self.chunk)) for _ in inputs]
             for d, g, index in self._path(group):
                 totals[g].add_product(signals[d], self._weight(index))
@@ -94,12 +103,12 @@ class Layer:
                     first = group + feature * self.per_feature
                     output = self._feature(signals, first)
                     if v.keep:
-                        self._kept(hidden, place, feature).store(output)
+                        self._kept(place, feature).store(hidden, output)
                     for g, total in enumerate(totals):
                         total.add_product(output, self._weight(first + v.signals + g))
             for plane, total in zip(inputs, totals, strict=True):
                 u = total.get()
-                (plane + place).store(u.clamped(*self.limits) if v.limited else u)
+                place.store(plane, u.clamped(*self.limits) if v.limited else u)
 
     def backward(
         self,
@@ -115,16 +124,16 @@ class Layer:
         """
         v = self.variant
         with self._chunks() as (place, group):
-            signals = [(plane + place).load(self.chunk) for plane in shifted]
-            incoming = [(plane + place).load(self.chunk) for plane in of_inputs]
+            signals = [place.load(plane) for plane in shifted]
+            incoming = [place.load(plane) for plane in of_inputs]
             if v.limited:
                 for g, plane in enumerate(inputs):
-                    u = (plane + place).load(self.chunk)
+                    u = place.load(plane)
                     below = u.where("<", self.limits[1], incoming[g], 0.0)
                     incoming[g] = u.where(">", self.limits[0], below, 0.0)
             zero = self.code.full(0.0, self.chunk)
             outgoing = [
-                Variable((plane + place).load(self.chunk) if d < v.states else zero)
+                Variable(place.load(plane) if d < v.states else zero)
                 for d, plane in enumerate(of_shifted)
             ]
             for d, g, index in self._path(group):
@@ -134,12 +143,12 @@ class Layer:
                 with self.code.loop(self.job["features"]) as feature:
                     first = group + feature * self.per_feature
                     if v.keep:
-                        output = self._kept(hidden, place, feature).load(self.chunk)
+                        output = self._kept(place, feature).load(hidden)
                     else:
                         output = self._feature(signals, first)
                     self._feature_backward(first, output, signals, incoming, outgoing)
             for plane, total in zip(of_shifted, outgoing, strict=True):
-                (plane + place).store(total.get())
+                place.store(plane, total.get())
 
     def _feature_backward(
         self,

@@ -1,12 +1,16 @@
 """Where the kernel keeps its numbers.
 
 A job simulates a tile of ``width`` initial states of one realization, one per vector lane. A row
-is one number of the system across the tile, and a plane is that row for every node in turn. So a
-matrix acts on whole rows, and a layer whose weights all nodes share sweeps a plane as a flat array.
+is one number of the system across the tile, and a plane holds that row for every node. So a matrix
+acts on whole rows, and a layer whose weights all nodes share sweeps a plane as a flat array.
+
+A row of 20 lanes is a register of 16 and one of 4. Stored side by side they would straddle cache
+lines, which slows sparse products severalfold, so a plane has a band for each register size.
 """
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -58,6 +62,15 @@ class Variant:
         return sizes
 
     @property
+    def bands(self) -> list[list[int]]:
+        return [list(equal) for _, equal in groupby(self.row)]
+
+    def offsets(self, rows: int) -> np.ndarray:
+        """Where each of so many rows lies in each band, (rows, bands)."""
+        widths = np.array([sum(band) for band in self.bands])
+        return np.asarray(np.arange(rows)[:, None] * widths + rows * (widths.cumsum() - widths))
+
+    @property
     def chunk(self) -> list[int]:
         """The lanes that go through the layer together: enough to hide each step's latency."""
         if self.per_node:
@@ -106,9 +119,10 @@ class Layout:
         return each * (self.nodes if v.per_node else 1)
 
     def places(self, per_node: int, first_plane: int = 0) -> np.ndarray:
-        """Where each row of a vector that is stacked node by node lies."""
+        """Where each row of a vector that is stacked node by node lies, (rows, bands)."""
         planes = (first_plane + np.arange(per_node)) * self.plane
-        return (np.arange(self.nodes)[:, None] * self.variant.width + planes).ravel()
+        places = self.variant.offsets(self.nodes)[:, None] + planes[:, None]
+        return np.asarray(places.reshape(self.nodes * per_node, -1))
 
     def stride(self, steps: int, budget: int) -> int:
         """How many steps of history are held at once; the others are simulated again."""

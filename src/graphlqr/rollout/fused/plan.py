@@ -106,7 +106,7 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
         if system.circuit is not None:
             circuit = system.circuit if forward else system.circuit.transposed()
             order = 1 if forward else -1
-            packed[name] = pack_circuit(circuit, rows[::order], columns[::order], v.width)
+            packed[name] = pack_circuit(circuit, rows[::order], columns[::order], v)
         elif system.is_dense:
             matrix = np.hstack([system.A, system.B])
             packed[name] = pack_dense(matrix if forward else matrix.T, rows, columns, v.block)

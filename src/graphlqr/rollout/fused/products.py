@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.rollout.fused.code import F32, I32, I64, Int, Lanes, Pointer, Variable
+from graphlqr.rollout.fused.code import F32, I32, I64, Int, Lanes, Place, Pointer, Variable
+from graphlqr.rollout.fused.layout import Variant
 from graphlqr.systems.circuit import Circuit
 from graphlqr.systems.linalg import Matrix
 
@@ -40,22 +41,24 @@ def pack_dense(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block:
     return Packed([len(chosen), len(columns)], blocks, rows[chosen], columns)
 
 
-def pack_circuit(circuit: Circuit, rows: np.ndarray, columns: np.ndarray, width: int) -> Packed:
-    wires = np.arange(circuit.weights.shape[0]) * width
+def pack_circuit(
+    circuit: Circuit, rows: np.ndarray, columns: np.ndarray, variant: Variant
+) -> Packed:
+    wires = variant.offsets(circuit.weights.shape[0])
     inner = circuit.weights[circuit.inputs :].sorted_indices()
     return Packed(
         [inner.shape[0], len(columns)],
         inner.data,
         *(wires[circuit.inputs :], wires[inner.indices], inner.indptr),
-        *(np.array([len(rows)]), rows, columns),
+        *(np.array([len(rows)]), rows, columns, wires),
     )
 
 
 class Product:
     """Writes the code for one packed matrix."""
 
-    def __init__(self, address: Int, row: list[int]) -> None:
-        self.code, self.row = address.code, row
+    def __init__(self, address: Int, variant: Variant) -> None:
+        self.code, self.row, self.variant = address.code, variant.row, variant
         self.header = address.pointing_to(I64)
         self.height, self.breadth = self.header.int(0), self.header.int(1)
         self.values = self.header.int(2).pointing_to(F32)
@@ -64,38 +67,43 @@ class Product:
     def _indices(self, field: int) -> Pointer:
         return self.header.int(field).pointing_to(I32)
 
+    def _place(self, table: Pointer, index: Int) -> Place:
+        bands = self.variant.bands
+        return Place(bands, [table.int(index * len(bands) + i) for i in range(len(bands))])
+
     @contextmanager
-    def sparse_rows(self, source: Pointer) -> Iterator[tuple[Int, Lanes]]:
+    def sparse_rows(self, source: Pointer) -> Iterator[tuple[Place, Lanes]]:
         """Loop over the product's rows, giving each one's place and value."""
         starts = self._indices(5)
         with self.code.loop(self.height) as i:
             total = Variable(self.code.full(0.0, self.row))
             with self.code.loop(starts.int(i + 1), starts.int(i)) as entry:
-                operand = (source + self.columns.int(entry)).load(self.row)
+                operand = self._place(self.columns, entry).load(source)
                 total.add_product(self.values.splat(entry, self.row), operand)
-            yield self.rows.int(i), total.get()
+            yield self._place(self.rows, i), total.get()
 
     def sparse(self, source: Pointer, target: Pointer, add: bool = False) -> None:
         with self.sparse_rows(source) as (place, value):
-            (target + place).store(value + (target + place).load(self.row) if add else value)
+            place.store(target, value + place.load(target) if add else value)
 
-    def dense(self, source: Pointer, target: Pointer, block: int) -> None:
+    def dense(self, source: Pointer, target: Pointer) -> None:
+        block = self.variant.block
         with self.code.loop(self.height, step=block) as first:
             totals = [Variable(self.code.full(0.0, self.row)) for _ in range(block)]
             with self.code.loop(self.breadth) as j:
-                operand = (source + self.columns.int(j)).load(self.row)
+                operand = self._place(self.columns, j).load(source)
                 values = self.values + (first * self.breadth + j * block)
                 for i, total in enumerate(totals):
                     total.add_product(values.splat(i, self.row), operand)
             for i, total in enumerate(totals):
-                (target + self.rows.int(first + i)).store(total.get())
+                self._place(self.rows, first + i).store(target, total.get())
 
     def circuit(self, source: Pointer, target: Pointer, wires: Pointer) -> None:
-        width, outputs = sum(self.row), self._indices(6).int(0)
-        results, operands = self._indices(7), self._indices(8)
+        outputs = self._indices(6).int(0)
+        results, operands, wire = (self._indices(field) for field in (7, 8, 9))
         with self.code.loop(self.breadth) as j:
-            (wires + j * width).store((source + operands.int(j)).load(self.row))
+            self._place(wire, j).store(wires, self._place(operands, j).load(source))
         self.sparse(wires, wires)
-        last = wires + (self.breadth + self.height - outputs) * width
         with self.code.loop(outputs) as i:
-            (target + results.int(i)).store((last + i * width).load(self.row))
+            value = self._place(wire, self.breadth + self.height - outputs + i).load(wires)
+            self._place(results, i).store(target, value)
