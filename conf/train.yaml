@@ -15,6 +15,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 experiment_name: null
+# Folders of finished runs. A controller trained there with the same settings is not trained again.
+reuse: []
 
 hydra:
   help:

@@ -147,6 +147,7 @@ class Config(Section):
     shard: NonNegativeInt = 0
     shards: PositiveInt = 1
     threads: PositiveInt | None = None
+    reuse: Annotated[list[str], _AS_LIST] = []
     experiment_name: str | None = None
     system: Annotated[Component, BeforeValidator(partial(complete, "system"))] = {
         "name": "geometric"

@@ -126,6 +126,9 @@ class Designer:
             widest = max(max(weight.shape, default=1) for weight in controller.parameters())
             per_step = 12 * system.order + 3 * system.nodes * min(widest, 64)
             numbers += config.horizon * data.batch_size * per_step
+        elif self.engine == "centralised":
+            # Small stacks keep Adam's state in the cache, and gain nothing from being larger.
+            return min(config.trainer.stack, 2 * self.threads)
         elif self.engine == "expected":
             numbers += 300 * system.order**2
         budget = config.trainer.memory_mb * 2**20 * 8 // config.trainer.precision

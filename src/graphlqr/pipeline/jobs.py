@@ -18,6 +18,7 @@ from graphlqr.controllers.factory import require_transfer, restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.examine import Design, examine
+from graphlqr.pipeline.reuse import same_trainings, stored_design
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
@@ -73,6 +74,13 @@ def train(
                 tracking(config, store.path, label, group) as logger,
                 _progress(config, label, len(missing)) as bar,
             ):
+                donors = same_trainings(config.reuse, store)
+                reused = [index for index in missing if index in donors]
+                for start in range(0, len(reused), threads):
+                    designs = [stored_design(donors[i], i) for i in reused[start : start + threads]]
+                    _examine_all(config, store, source, designs, threads)
+                    bar.update(len(designs))
+                missing = [index for index in missing if index not in donors]
                 for designs in designer.designs(missing, logger, bar.update):
                     _examine_all(config, store, source, designs, threads)
                 _log(config, store, logger, log_results)
@@ -92,7 +100,7 @@ def evaluate(run: Run | str | Path, folder: str | Path | None = None, **keys: An
     stored = run.realizations
     if not stored:
         raise GraphlqrError(f"{run.path} has no finished realization")
-    reset = ("perturbation", "evaluation", "shard", "shards", "threads", "experiment_name")
+    reset = ("perturbation", "evaluation", "shard", "shards", "threads", "reuse", "experiment_name")
     values = {key: value for key, value in run.config.items() if key not in reset}
     for key, value in keys.items():
         merges = isinstance(value, Mapping) and not {"name", "_target_"} & value.keys()
@@ -107,7 +115,7 @@ def evaluate(run: Run | str | Path, folder: str | Path | None = None, **keys: An
     with _threads(config) as threads:
         store = Store(_folder(folder))
         other = source.system(stored[0]) if "system" in keys else None
-        first = _stored_design(run, stored[0])
+        first = stored_design(run, stored[0])
         if first.weights:
             restored(config.controller, first.weights, first.home, other)
         _rehearse(config, source, other or first.home)
@@ -116,7 +124,7 @@ def evaluate(run: Run | str | Path, folder: str | Path | None = None, **keys: An
         missing = [index for index in _missing(config, store) if index in stored]
 
         def examine_one(index: int) -> None:
-            design = _stored_design(run, index)
+            design = stored_design(run, index)
             if other is not None:
                 system = other if index == stored[0] else source.system(index)
             else:
@@ -139,6 +147,8 @@ def _parsed(keys: Mapping[str, Any]) -> tuple[Config, SystemSource]:
 
 def _rehearse(config: Config, source: SystemSource, system: System) -> None:
     """Refuse now, not after training, tests that cannot run."""
+    if config.reuse and config.trainer.devices * config.trainer.num_nodes > 1:
+        raise GraphlqrError("reuse cannot be combined with DDP")
     if config.bound.name == "sdp":
         check_relaxation(system, config.bound)
     if config.plant.process_noise:
@@ -148,17 +158,6 @@ def _rehearse(config: Config, source: SystemSource, system: System) -> None:
     resized = set(config.evaluation.nodes) - {system.nodes}
     require_transfer(config.controller, system.nodes, min(resized, default=system.nodes))
     next(further_conditions(config, source, system, 0), None)
-
-
-def _stored_design(run: Run, index: int) -> Design:
-    facts = run.store.facts(index)
-    row = facts["rows"][0]
-    kept = ("engine", "validation_cost", "best_update", "failed_updates")
-    columns = {key: row[key] for key in kept if key in row}
-    if row["status"].startswith("no solution"):
-        columns["status"] = row["status"]
-    weights, training = (run.store.arrays(index, part) for part in ("weights/", "training/"))
-    return Design(index, run.home(index), weights, columns, training, facts["seconds"])
 
 
 def _examine_all(

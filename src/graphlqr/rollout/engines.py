@@ -9,7 +9,9 @@ from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.forms import checked_shallow
+from graphlqr.controllers.mlp import MLP
 from graphlqr.errors import GraphlqrError
+from graphlqr.rollout.centralised import CentralisedRollout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
@@ -19,22 +21,26 @@ from graphlqr.systems.system import System
 
 
 def choose_engine(config: Config, controller: Controller, system: System) -> str:
-    """One of ``modal``, ``fused``, ``expected`` and ``torch``."""
+    """One of ``modal``, ``fused``, ``centralised``, ``expected`` and ``torch``."""
     trainer, plant = config.trainer, config.plant
     if trainer.engine == "torch":
         return "torch"
     form = checked_shallow(controller)
-    able = []
+    able, cpu_float32 = [], (trainer.accelerator, trainer.precision) == ("cpu", 32)
     if form is not None:
         linear = not form.hidden.numel()
         if linear and len(form.linear) == 1 and plant.ideal and modal_model(system) is not None:
             able.append("modal")
         if (
-            (trainer.accelerator, trainer.precision) == ("cpu", 32)
+            cpu_float32
             and (linear or controller.nonlinearity in FUSED_NONLINEARITIES)
             and not plant.noisy
         ):
             able.append("fused")
+    elif type(controller) is MLP:
+        able += ["centralised"] * (
+            controller.nonlinearity == "tanh" and plant.ideal and cpu_float32
+        )
     elif plant.ideal and system.initial_samples is None and controller.gain() is not None:
         able.append("expected")
     if trainer.engine == "auto":
@@ -62,6 +68,8 @@ class Engine:
         if name == "fused":
             limit, budget = config.plant.actuator_limit, config.trainer.memory_mb * 2**20
             self.fused = FusedRollout(systems, nonlinearity, config.horizon, limit, threads, budget)
+        elif name == "centralised":
+            self.centralised = CentralisedRollout(systems, threads)
         elif name == "modal":
             models = {system: modal_model(system) for system in dict.fromkeys(systems)}
             found = [model for system in systems if (model := models[system]) is not None]
@@ -84,6 +92,11 @@ class Engine:
         costs: Tensor
         if self.name == "torch":
             costs = stack.map(plain, states, noise)
+        elif self.name == "centralised":
+            weights = stack.map(
+                lambda member: (member.controller.hidden, member.controller.readout)
+            )
+            costs = self.centralised(weights[0], weights[1], states, horizon)
         elif self.name == "expected":
             costs = stack.map(lambda member: member.model(member.controller.gain(), horizon))
         else:

@@ -35,7 +35,7 @@ FORMAT = 1
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
 # These say how a job runs, not what it computes, so they may change when it resumes.
 INCIDENTAL = re.compile(
-    r"shards?|threads|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
+    r"shards?|threads|reuse|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
 )
 
 

@@ -157,7 +157,8 @@ class _FrequencyCondition(nn.Module):
         circle = torch.polar(torch.ones_like(self.angles), self.angles)[:, None, None]
         shifted = circle * torch.eye(order).to(closed) - torch.where(stable, closed, 0)
         response = torch.linalg.inv_ex(shifted)[0] @ E.flatten(1).to(circle.dtype)
-        power = (response.mH @ Z.to(circle.dtype) @ response).nan_to_num(0, 0, 0)
+        power = response.mH @ Z.to(circle.dtype) @ response
+        power = torch.where(power.isfinite(), power, 0)
         peaks = self.radius * (torch.linalg.eigvalsh(power)[:, -1] + 1e-12).sqrt()
         # An unstable centre has no peak to speak of, and pushing on it would keep it unstable.
         over = torch.where(stable, (peaks / _PEAK_AIM).log().relu().max(), 0)

@@ -131,6 +131,18 @@ class Lanes:
         capped = self.where(">", high, high, self)
         return capped.where("<", low, low, capped)
 
+    def if_all_below(self, bound: float) -> Any:
+        """A context that gives two more: for when no lane exceeds the bound, and for when one does."""
+        builder, over = self.code.builder, None
+        for size in dict.fromkeys(self.sizes):
+            top, *others = (Lanes(self.code, [p]) for p in self.parts if p.type.count == size)
+            for other in others:
+                top = top.where(">", other, top, other)
+            mask = builder.fcmp_ordered(">", top.parts[0], self.code.full(bound, [size]).parts[0])
+            bits = builder.zext(builder.bitcast(mask, ir.IntType(size)), I32)
+            over = bits if over is None else builder.or_(over, bits)
+        return builder.if_else(builder.icmp_unsigned("==", over, I32(0)))
+
     def total(self) -> Any:
         """The sum of all lanes, taken pairwise."""
         builder = self.code.builder

@@ -14,6 +14,9 @@ FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
 _P = (4.02317812e-06, 0.00229969821, 0.123301333, 1.0)
 _Q = (0.00014465852, 0.0211840588, 0.456629428, 1.0)
 _CLAMP = 7.03125
+# Most of a stable trajectory is near the origin, where z + z³ c(z²) is as accurate and cheaper.
+_C = (-0.04475062, 0.13205359, -0.333281593)
+_SMALL = 0.5
 
 
 def _activate(name: str | None, z: Lanes) -> Lanes:
@@ -21,6 +24,16 @@ def _activate(name: str | None, z: Lanes) -> Lanes:
         return z
     if name != "tanh":
         return z.where("<", 0.0, z * LEAK if name == "leaky_relu" else 0.0, z)
+    square, result = z * z, Variable(z)
+    with square.if_all_below(_SMALL**2) as (small, large):
+        with small:
+            result.set((z * square).fma(square.fma(_C[0], _C[1]).fma(square, _C[2]), z))
+        with large:
+            result.set(_rational(z))
+    return result.get()
+
+
+def _rational(z: Lanes) -> Lanes:
     z = z.clamped(-_CLAMP, _CLAMP)
     square = z * z
     p, q = square.fma(_P[0], _P[1]), square.fma(_Q[0], _Q[1])

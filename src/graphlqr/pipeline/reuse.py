@@ -1,0 +1,55 @@
+"""Controllers taken from stored runs, not trained again."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.pipeline.examine import Design
+from graphlqr.runs.results import flattened
+from graphlqr.runs.run import Run, load_run
+from graphlqr.runs.store import INCIDENTAL, Store
+
+_SHAPES_TRAINING = (
+    "seed",
+    "horizon",
+    "system",
+    "controller",
+    "penalty",
+    "data",
+    "trainer",
+    "plant",
+)
+
+
+def stored_design(run: Run, index: int) -> Design:
+    facts = run.store.facts(index)
+    row = facts["rows"][0]
+    kept = ("engine", "validation_cost", "best_update", "failed_updates")
+    columns = {key: row[key] for key in kept if key in row}
+    if row["status"].startswith("no solution"):
+        columns["status"] = row["status"]
+    weights, training = (run.store.arrays(index, part) for part in ("weights/", "training/"))
+    return Design(index, run.home(index), weights, columns, training, facts["seconds"])
+
+
+def same_trainings(folders: list[str], store: Store) -> dict[int, Run]:
+    """For each realization, a run under ``folders`` that made the controller this one would."""
+    wanted, found = _training(store.manifest), {}
+    for run in _runs(folders):
+        if _training(run.store.manifest) == wanted:
+            found |= dict.fromkeys(run.realizations, run)
+    return found
+
+
+def _runs(folders: list[str]) -> Iterator[Run]:
+    for folder in (Path(name).expanduser() for name in folders):
+        if not folder.is_dir():
+            raise GraphlqrError(f"reuse: there is no folder {folder}")
+        yield from (load_run(file.parent) for file in sorted(folder.rglob("run.json")))
+
+
+def _training(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    config = flattened({key: manifest["config"][key] for key in _SHAPES_TRAINING})
+    settings = {key: value for key, value in config.items() if not INCIDENTAL.fullmatch(key)}
+    return settings | {key: manifest[key] for key in ("kind", "inputs", "versions")}
