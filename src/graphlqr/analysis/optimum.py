@@ -8,7 +8,7 @@ from graphlqr.config import PlantConfig
 from graphlqr.controllers.optim import Optim
 from graphlqr.rollout.plain import IDEAL, Simulation, simulate
 from graphlqr.systems.linalg import SMALL, identity_multiple
-from graphlqr.systems.riccati import RICCATI_LIMIT, dense_problem
+from graphlqr.systems.riccati import RICCATI_LIMIT, require_riccati_size
 from graphlqr.systems.system import System
 
 
@@ -25,7 +25,7 @@ def optimum(
     against which it is optimal in expectation, not on every draw.
     """
     if plant.process_noise:
-        dense_problem(system, "the optimum under process noise")
+        require_riccati_size(system, "the optimum under process noise")
         return riccati_optimum(system, states, horizon, plant.process_noise, noise)
     if system.polynomials and None not in map(identity_multiple, (system.Q, system.R)):
         return chebyshev_optimum(system, states, horizon)

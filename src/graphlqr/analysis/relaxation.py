@@ -17,7 +17,7 @@ from graphlqr.files import read_arrays, write_arrays
 from graphlqr.rollout.fused.jit import cache_folder
 from graphlqr.systems import storage
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.linalg import dense, require_dense_size
+from graphlqr.systems.linalg import dense, require_dense_size, square_root
 from graphlqr.systems.system import System
 
 
@@ -69,7 +69,9 @@ def _solver(system: System, horizon: int, name: str) -> Callable[[np.ndarray], f
     W33 = cp.multiply(pattern @ pattern.T > 0, cp.Variable((inputs, inputs), symmetric=True))
     start, mu = cp.Parameter(order), 0.99 * max(0.0, np.linalg.eigvalsh(Q)[0])
     W = cp.bmat([[np.eye(order), X, K.T], [X.T, W22, U.T], [K, U, W33]])
-    quadratic = cp.sum_squares(_root(Q - mu * np.eye(order)) @ X) + cp.sum_squares(_root(R) @ U)
+    quadratic = cp.sum_squares(square_root(Q - mu * np.eye(order)) @ X) + cp.sum_squares(
+        square_root(R) @ U
+    )
     problem = cp.Problem(
         cp.Minimize(quadratic + mu * cp.trace(W22) + cp.trace(W33)),
         [W >> 0, X[:, 0] == start, X[:, 1:] == A @ X[:, :-1] + B @ U[:, :-1]],
@@ -90,8 +92,3 @@ def _solver(system: System, horizon: int, name: str) -> Callable[[np.ndarray], f
         return float((x * (Q @ x)).sum() + (u * (R @ u)).sum())
 
     return solve
-
-
-def _root(matrix: np.ndarray) -> sp.csr_array:
-    values, vectors = np.linalg.eigh(matrix)
-    return sp.csr_array((vectors * np.sqrt(values.clip(min=0))).T)

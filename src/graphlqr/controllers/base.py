@@ -19,7 +19,8 @@ class Shallow(NamedTuple):
     """``U = σ(Σ_k SᵏX hidden[k]) readout + Σ_k SᵏX linear[k]``.
 
     The leading axis has length 1 for weights that all nodes share, else N. A missing hidden layer
-    has H = 0, and a missing linear path has no taps.
+    has H = 0, and a missing linear path has no taps. For a controller with memory, ``X`` is the
+    state and then the memory, and ``U`` is the input and then the next memory.
     """
 
     hidden: Tensor
@@ -57,6 +58,10 @@ class Controller(nn.Module):
     def __init__(self, system: System) -> None:
         super().__init__()
         self.nodes, self.states, self.inputs = system.nodes, system.states, system.inputs
+
+    @classmethod
+    def can_transfer(cls, options: Mapping[str, Any]) -> bool:
+        return cls.transfers
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self(x), memory

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Shallow, uniform
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
-from graphlqr.controllers.operator import Operator
+from graphlqr.controllers.operator import Operator, shifts
 from graphlqr.systems.system import System
 
 
@@ -38,7 +38,7 @@ class DistributedMLP(Controller):
         self.messages = system.links.nnz * self.hops * self.states
 
     def forward(self, x: Tensor) -> Tensor:
-        by_node = self.support.shifts(x, self.hidden.shape[1]).transpose(0, 1)
+        by_node = shifts(self.support, x, self.hidden.shape[1]).transpose(0, 1)
         signal = NONLINEARITIES[self.nonlinearity].apply(by_node @ self.hidden.flatten(1, 2))
         return (signal @ self.readout).transpose(0, 1)
 

@@ -40,10 +40,10 @@ def known_system(model: System, perturbed: System) -> System:
 
 
 def require_transfer(component: Component, home: int, nodes: int) -> None:
-    if nodes != home and not controller_class(component, trusted=False).transfers:
+    if nodes != home and not controller_class(component, trusted=False).can_transfer(component):
         raise GraphlqrError(
             f"the weights of controller={component['name']} belong to its {home} nodes and "
-            f"cannot run on {nodes}; gnn, gf, dmlp and model_aware transfer"
+            f"cannot run on {nodes}; gnn, gf, dmlp, grnn and model_aware transfer"
         )
 
 

@@ -5,7 +5,7 @@ import torch
 
 from graphlqr.controllers.base import Controller, Shallow
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
-from graphlqr.controllers.operator import Operator
+from graphlqr.controllers.operator import Operator, shifts
 
 
 def probe(controller: Controller, width: int) -> torch.Tensor:
@@ -27,10 +27,10 @@ def checked_shallow(controller: Controller) -> Shallow | None:
     A subclass that overrides ``forward`` inherits a form that no longer describes it.
     """
     form, support = controller.shallow(), getattr(controller, "support", None)
-    if form is None or not isinstance(support, Operator) or controller.memory_size:
+    if form is None or not isinstance(support, Operator):
         return None
-    x = probe(controller, controller.states)
-    shifted = support.shifts(x, form.hidden.shape[1]).transpose(0, 1)
+    x = probe(controller, controller.states + controller.memory_size)
+    shifted = shifts(support, x, form.hidden.shape[1]).transpose(0, 1)
     if len(form.hidden) == 1:
         shifted = shifted.flatten(0, 1)[None]
     hidden = shifted @ form.hidden.flatten(1, 2)
@@ -40,6 +40,7 @@ def checked_shallow(controller: Controller) -> Shallow | None:
     if form.linear.numel():
         u = u + shifted @ form.linear.flatten(1, 2)
     u = u.reshape(controller.nodes, len(x), -1).transpose(0, 1)
-    if not agree(u, controller.law()(x, controller.initial_memory(x))[0]):
+    parts = x.split([controller.states, controller.memory_size], dim=-1)
+    if not agree(u, torch.cat(controller.law()(*parts), dim=-1)):
         return None
     return Shallow(*(part.detach() for part in form))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import Controller, Shallow, uniform
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
-from graphlqr.controllers.operator import Operator
+from graphlqr.controllers.operator import Operator, shifts
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.system import System
 
@@ -57,12 +57,12 @@ class GNN(Controller):
 
     def forward(self, x: Tensor) -> Tensor:
         first, *rest = self.layers
-        shifted = self.support.shifts(x, len(first))
+        shifted = shifts(self.support, x, len(first))
         signal = shifted @ first.flatten(0, 1)
         for layer in rest:
             signal = NONLINEARITIES[self.nonlinearity].apply(signal)
             if len(layer) > 1:
-                signal = self.support.shifts(signal, len(layer))
+                signal = shifts(self.support, signal, len(layer))
             signal = signal @ layer.flatten(0, 1)
         return signal if self.linear is None else signal + shifted @ self.linear.flatten(0, 1)
 

@@ -1,6 +1,7 @@
 """A system's matrices as torch modules."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,13 @@ class Operator(nn.Module):
             product = _Implicit.apply(columns, self.implicit)
         return product.T.reshape(*x.shape[:-1], -1)
 
-    def shifts(self, x: Tensor, taps: int) -> Tensor:
-        """``[X, SX, S²X, ...]`` side by side: (batch, N, F) → (batch, N, taps·F)."""
-        shifted = [x.mT]
-        for _ in range(taps - 1):
-            shifted.append(self(shifted[-1]))
-        return torch.cat(shifted, dim=-2).mT
+
+def shifts(support: Callable[[Tensor], Tensor], x: Tensor, taps: int) -> Tensor:
+    """``[X, SX, S²X, ...]`` side by side: (batch, N, F) → (batch, N, taps·F)."""
+    shifted = [x.mT]
+    for _ in range(taps - 1):
+        shifted.append(support(shifted[-1]))
+    return torch.cat(shifted, dim=-2).mT
 
 
 class _Implicit(torch.autograd.Function):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import Controller, designed
-from graphlqr.systems.riccati import dense_problem, finite_horizon_gains, stationary_gain
+from graphlqr.systems.riccati import finite_horizon_gains, require_riccati_size, stationary_gain
 from graphlqr.systems.system import System
 
 
@@ -19,7 +19,7 @@ class Optim(Controller):
 
     def __init__(self, system: System, stationary: bool = False) -> None:
         super().__init__(system)
-        dense_problem(system, "controller=optim")
+        require_riccati_size(system, "controller=optim")
         self.gains = designed()
         self.is_linear = stationary
         self.memory_size = 0 if stationary else 1

@@ -40,7 +40,9 @@ class Designer:
             raise GraphlqrError(
                 f"controller={config.controller['name']} is not trained, so it takes no penalty"
             )
-        if config.trainer.family and not (sample.controller.transfers and self.trains):
+        if config.trainer.family and not (
+            sample.controller.can_transfer(config.controller) and self.trains
+        ):
             raise GraphlqrError("trainer.family needs a trained controller that transfers")
         self.engine = choose_engine(config, sample.controller, system) if self.trains else None
         self.stack = self._stack_size(sample) if self.trains else threads

@@ -23,7 +23,7 @@ from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
 from graphlqr.systems import storage
-from graphlqr.systems.riccati import dense_problem
+from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.source import GIVEN, SystemSource
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
@@ -152,7 +152,7 @@ def _rehearse(config: Config, source: SystemSource, system: System) -> None:
     if config.bound.name == "sdp":
         check_relaxation(system, config.bound)
     if config.plant.process_noise:
-        dense_problem(system, "the optimum under process noise")
+        require_riccati_size(system, "the optimum under process noise")
     if system.initial_samples is not None:
         initial_states(system, config.data, config.seed, 0, Stream.TEST)
     resized = set(config.evaluation.nodes) - {system.nodes}

@@ -17,6 +17,7 @@ from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.plain import Plant, rollout_cost
 from graphlqr.rollout.stack import Stack
+from graphlqr.systems.memory import with_memory
 from graphlqr.systems.system import System
 
 
@@ -27,9 +28,16 @@ def choose_engine(config: Config, controller: Controller, system: System) -> str
         return "torch"
     form = checked_shallow(controller)
     able, cpu_float32 = [], (trainer.accelerator, trainer.precision) == ("cpu", 32)
-    if form is not None:
+    remembers = controller.memory_size > 0
+    if form is not None and not (remembers and (system.circuit or plant.actuator_limit)):
         linear = not form.hidden.numel()
-        if linear and len(form.linear) == 1 and plant.ideal and modal_model(system) is not None:
+        if (
+            linear
+            and len(form.linear) == 1
+            and not remembers
+            and plant.ideal
+            and modal_model(system) is not None
+        ):
             able.append("modal")
         if (
             cpu_float32
@@ -61,13 +69,21 @@ class Engine:
         name: str,
         config: Config,
         systems: Sequence[System],
-        nonlinearity: str | None,
+        controller: Controller,
         threads: int,
     ) -> None:
-        self.name, self.plant = name, config.plant
+        self.name, self.plant, self.memory = name, config.plant, controller.memory_size
         if name == "fused":
             limit, budget = config.plant.actuator_limit, config.trainer.memory_mb * 2**20
-            self.fused = FusedRollout(systems, nonlinearity, config.horizon, limit, threads, budget)
+            extended = {s: with_memory(s, self.memory, sparse=True) for s in dict.fromkeys(systems)}
+            self.fused = FusedRollout(
+                [extended[s] for s in systems],
+                controller.nonlinearity,
+                config.horizon,
+                limit,
+                threads,
+                budget,
+            )
         elif name == "centralised":
             self.centralised = CentralisedRollout(systems, threads)
         elif name == "modal":
@@ -102,6 +118,6 @@ class Engine:
         else:
             form = stack.map(lambda member: member.controller.shallow())
             if self.name == "fused":
-                return self.fused(form, states, horizon)
+                return self.fused(form, nn.functional.pad(states, (0, self.memory)), horizon)
             costs = self.modal(form.linear.flatten(1), states, horizon)
         return costs

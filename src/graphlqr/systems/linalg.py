@@ -63,6 +63,12 @@ def identity_multiple(matrix: Matrix) -> float | None:
     return None
 
 
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """The symmetric root of a positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.sqrt(values.clip(min=0))) @ vectors.T)
+
+
 def kron(left: Matrix, right: Matrix) -> Matrix:
     if sp.issparse(left):
         return sp.csr_array(sp.kron(left, right, format="csr"))

@@ -5,18 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import NoSolution
 from graphlqr.systems.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.systems.system import System
 
 RICCATI_LIMIT = 2000
 
 
+def require_riccati_size(system: System, what: str) -> None:
+    advice = "controller=gnn and controller=gf scale to any size."
+    require_dense_size(system.order, what, advice, RICCATI_LIMIT)
+
+
 def dense_problem(system: System, what: str) -> tuple[np.ndarray, ...]:
     """Dense ``A, B, Q, R``, or a refusal in the name of ``what``."""
-    require_dense_size(
-        system.order, what, "controller=gnn and controller=gf scale to any size.", RICCATI_LIMIT
-    )
+    require_riccati_size(system, what)
     return tuple(dense(matrix) for matrix in system.matrices()[1:])
 
 
@@ -47,7 +50,7 @@ def stationary_gain(system: System) -> np.ndarray:
             return np.asarray(gain)
     except (np.linalg.LinAlgError, ValueError):
         pass
-    raise GraphlqrError(
+    raise NoSolution(
         "the Riccati equation has no stabilising solution: a mode on or outside the unit circle "
         "is out of B's reach, or costs nothing under Q (make Q positive definite to cure that)"
     )

@@ -5,7 +5,7 @@ import numpy as np
 from graphlqr.config import DataConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.seeds import Stream, generator
-from graphlqr.systems.linalg import dense
+from graphlqr.systems.linalg import dense, square_root
 from graphlqr.systems.system import System
 
 
@@ -28,8 +28,7 @@ def initial_states(
     states = generator(seed, realization, split, *keys).standard_normal(shape)
     if system.initial_covariance is None:
         return states
-    values, vectors = np.linalg.eigh(dense(system.initial_covariance))
-    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    root = square_root(dense(system.initial_covariance))
     return np.asarray((states.reshape(-1, len(root)) @ root).reshape(shape))
 
 

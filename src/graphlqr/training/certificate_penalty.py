@@ -48,7 +48,7 @@ class CertificatePenalty(Penalty):
     ) -> None:
         super().__init__(controller, system)
         form, name = checked_shallow(controller), controller.nonlinearity or "identity"
-        if form is None or NONLINEARITIES[name].slopes is None:
+        if form is None or controller.memory_size or NONLINEARITIES[name].slopes is None:
             raise GraphlqrError(
                 "penalty=certificate needs controller=gnn with one hidden layer, gf or dmlp, "
                 "and a nonlinearity that is zero at zero"

@@ -56,7 +56,7 @@ def fit(
     """Train, and return the best validated weights: one result each, or one for a family."""
     sources = [learner.source for learner in learners]
     systems = [source.system for source in sources]
-    engine = Engine(engine_name, config, systems, learners[0].controller.nonlinearity, threads)
+    engine = Engine(engine_name, config, systems, learners[0].controller, threads)
     members = [Member(x.controller, x.penalty, engine.model(x.source.system)) for x in learners]
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)

@@ -12,6 +12,7 @@ from graphlqr.analysis.filters import spectral_interval
 from graphlqr.components import Component
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.gnn import GNN
+from graphlqr.controllers.grnn import GRNN
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.system import System
 
@@ -80,4 +81,20 @@ class FilterPenalty(Penalty):
         if self.lipschitz:
             slopes = sum(largest(self.slopes, taps) for taps in [*controller.layers, *path])
             term = term + self.lipschitz * slopes
+        return term, term.isfinite()
+
+
+class LinkPenalty(Penalty):
+    """``weight · Σ |S_ij|`` over a GRNN's learned link weights."""
+
+    def __init__(
+        self, controller: Controller, system: System, weight: NonNegativeFloat = 0.1
+    ) -> None:
+        super().__init__(controller, system)
+        if not isinstance(controller, GRNN) or controller.link_weights is None:
+            raise GraphlqrError("penalty=links needs controller=grnn controller.learn_links=true")
+        self.weight = weight
+
+    def forward(self, controller: Any) -> tuple[Tensor, Tensor]:
+        term = self.weight * controller.learned_support().abs().sum()
         return term, term.isfinite()

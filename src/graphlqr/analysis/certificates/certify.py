@@ -109,7 +109,7 @@ def _provers(
     if plain and (modes := modes_of(system)) is not None:
         assert subject.form is not None
         prover: Prover = ModalProver(modes, subject.form, enclosure.nonlinearity)
-    elif linear or system.order <= ORDER_LIMIT:
+    elif linear or enclosure.system.order <= ORDER_LIMIT:
         prover = LmiProver(enclosure, hint, options.lmi_limit)
     else:
         return
@@ -122,10 +122,10 @@ def _ruled_out(subject: Subject, limit: float | None) -> str | None:
     """A reason not to look for a global certificate at all."""
     if limit is not None:
         return "under an actuator limit, only a region in which it never binds is proved"
-    enclosure, system = subject.enclosure, subject.system
+    enclosure = subject.enclosure
     saturates = subject.function is not None and subject.function.saturates
     if saturates and isinstance(enclosure, ShallowEnclosure | DeepEnclosure):
-        far = dense(system.A) + dense(system.B) @ enclosure.path
+        far = dense(enclosure.system.A) + dense(enclosure.system.B) @ enclosure.path
         if spectral_radius(far) >= SLOWEST:
             return (
                 "a bounded input cannot stabilise an unstable or marginal plant from everywhere; "

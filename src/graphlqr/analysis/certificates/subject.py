@@ -22,6 +22,7 @@ from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.linalg import SMALL, spectral_radius
+from graphlqr.systems.memory import with_memory
 from graphlqr.systems.system import System
 
 LOOP_LIMIT = 2000
@@ -66,7 +67,12 @@ class Subject:
     def is_scalar_filter(self) -> bool:
         """One state and one input per node, and weights that all nodes share."""
         scalar = self.system.states == self.system.inputs == 1
-        return scalar and self.form is not None and len(self.form[0]) == 1
+        return (
+            scalar
+            and not self.controller.memory_size
+            and self.form is not None
+            and len(self.form[0]) == 1
+        )
 
     @cached_property
     def interval(self) -> IntervalProver | None:
@@ -85,7 +91,7 @@ class Subject:
         if not self.fits or name is None or self.function is None:
             return None
         if self.form is not None:
-            return ShallowEnclosure(system, self.form, name)
+            return ShallowEnclosure(with_memory(system, controller.memory_size), self.form, name)
         if controller.is_linear:
             linear = linearisation.acts_linearly(controller, self.jacobian)
             return LinearEnclosure(system, self.jacobian) if linear else None

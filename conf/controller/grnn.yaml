@@ -1,0 +1,7 @@
+name: grnn
+_target_: graphlqr.controllers.grnn.GRNN
+# The numbers that each node remembers.
+features: 4
+taps: 2
+nonlinearity: tanh
+learn_links: false

@@ -1,0 +1,3 @@
+name: links
+_target_: graphlqr.training.penalties.LinkPenalty
+weight: 0.1

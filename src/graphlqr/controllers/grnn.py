@@ -1,0 +1,94 @@
+"""The graph recurrent controller, after Yang and Matni (2021)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from graphlqr.controllers.base import Controller, Law, Shallow, uniform
+from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
+from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.systems.linalg import dense, require_dense_size
+from graphlqr.systems.system import System
+
+# A learned weight this close to zero is exactly zero, so that an ℓ1 penalty really removes links.
+_DEAD_ZONE = 0.02
+
+
+class GRNN(Controller):
+    """``Z = σ(Σ_k Sᵏ [X, Z⁻] H[k])`` and ``U = Z W``, where ``Z`` is each node's memory.
+
+    With ``learn_links`` every link's weight in ``S`` is trained too; ``penalty=links`` prunes them.
+    """
+
+    recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "gradient_clip_val": 20.0}
+    transfers = True
+    nonlinearity: str
+    present: Tensor
+
+    def __init__(
+        self,
+        system: System,
+        features: PositiveInt = 4,
+        taps: PositiveInt = 2,
+        nonlinearity: Name = "tanh",
+        learn_links: bool = False,
+    ) -> None:
+        super().__init__(system)
+        self.memory_size, self.hops, self.nonlinearity = features, taps - 1, nonlinearity
+        self.is_linear = nonlinearity == "identity"
+        signals = self.states + features
+        self.support = Operator(system.S)
+        self.hidden = uniform(taps, signals, features, fan_in=taps * signals)
+        self.readout = uniform(features, self.inputs, fan_in=features)
+        self.messages = system.links.nnz * self.hops * signals
+        self.link_weights = None
+        if learn_links:
+            require_dense_size(system.nodes, "controller.learn_links", "Leave it off.", 1000)
+            support = torch.tensor(dense(system.S))
+            self.link_weights = nn.Parameter(support + _DEAD_ZONE * support.sign())
+            self.register_buffer("present", support != 0, persistent=False)
+
+    @classmethod
+    def can_transfer(cls, options: Mapping[str, Any]) -> bool:
+        return not options.get("learn_links")
+
+    def learned_support(self) -> Tensor:
+        assert self.link_weights is not None
+        weights = self.link_weights
+        return (weights - weights.clamp(-_DEAD_ZONE, _DEAD_ZONE)) * self.present
+
+    def law(self) -> Law:
+        learned = None if self.link_weights is None else self.learned_support()
+
+        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+            shift = self.support if learned is None else lambda signal: signal @ learned.T
+            shifted = shifts(shift, torch.cat([x, memory], dim=-1), len(self.hidden))
+            memory = NONLINEARITIES[self.nonlinearity].apply(shifted @ self.hidden.flatten(0, 1))
+            return memory @ self.readout, memory
+
+        return step
+
+    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return self.law()(x, memory)
+
+    def shallow(self) -> Shallow | None:
+        if self.link_weights is not None and self.training:
+            return None
+        readout = torch.cat([self.readout, torch.eye(self.memory_size).to(self.readout)], dim=1)
+        no_path = readout.new_zeros(1, 0, self.hidden.shape[1], readout.shape[1])
+        return Shallow(self.hidden[None], readout[None], no_path)
+
+    def load_weights(self, weights: Mapping[str, Any]) -> None:
+        super().load_weights(weights)
+        if self.link_weights is not None:
+            kept = self.learned_support().detach()
+            self.support = Operator(kept.numpy(force=True))
+            links = int(kept.count_nonzero() - kept.diagonal().count_nonzero())
+            self.messages = links * (len(self.hidden) - 1) * self.hidden.shape[1]
+
+    def parameter_count(self) -> int:
+        links = 0 if self.link_weights is None else int(self.learned_support().count_nonzero())
+        return self.hidden.numel() + self.readout.numel() + links

@@ -1,0 +1,144 @@
+"""Localized System Level Synthesis (Wang, Matni and Doyle 2019), with its robust form."""
+
+from typing import Literal
+
+import numpy as np
+import scipy.linalg
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from graphlqr.controllers.base import Law, designed
+from graphlqr.controllers.local_linear import LocalLinear, stacked
+from graphlqr.errors import NoSolution
+from graphlqr.systems.linalg import require_dense_size, spectral_radius, square_root
+from graphlqr.systems.riccati import dense_problem
+from graphlqr.systems.system import System
+
+# Prices of the residual, relative to Q. The last is high enough to enforce the constraint.
+_PRICES = (1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e5, 1e16)
+_FEASIBLE = 1e-7
+
+
+class SLS(LocalLinear):
+    """Designs the responses ``Φx[k], Φu[k]``, ``k < length``, to a disturbance at each node.
+
+    They are zero beyond ``hops``, with ``Φx[0] = I`` and a residual
+    ``Δ[k] = Φx[k+1] − A Φx[k] − B Φu[k]``. The controller estimates the disturbances,
+    ``w(t) = x(t) − Σ_{k≥1} Φx[k] w(t−k)``, and applies ``u(t) = Σ_k Φu[k] w(t−k)``.
+
+    ``exact`` demands ``Δ = 0``. ``robust`` puts a price on ``‖Δ‖²`` instead; the loop is then
+    stable exactly if ``(I + Δ)⁻¹`` is, and of the prices that give that it keeps the cheapest loop.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        hops: NonNegativeInt = 3,
+        length: PositiveInt = 10,
+        form: Literal["robust", "exact"] = "robust",
+    ) -> None:
+        advice = "Lower controller.length, or use controller=model_aware."
+        require_dense_size(
+            system.order, f"controller=sls of length {length}", advice, 4000 // length
+        )
+        super().__init__(system, hops)
+        self.length, self.form = length, form
+        self.memory_size = (length - 1) * self.states
+        self.state_response, self.input_response = designed(), designed()
+
+    def gains(self) -> Tensor:
+        return self.input_response
+
+    def law(self) -> Law:
+        to_state, to_input = self.state_response * self.heard, self.input_response * self.heard
+
+        def step(x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
+            estimates = torch.cat([x - self.mix(to_state, past), past], dim=-1)
+            return self.mix(to_input, estimates), estimates[..., : self.memory_size]
+
+        return step
+
+    def design(self, system: System, horizon: int) -> None:
+        problem = A, B, Q, R = dense_problem(system, "controller=sls")
+        prices = np.array(_PRICES[-1:] if self.form == "exact" else _PRICES)
+        of_x, of_u = self._responses(problem, prices * (np.abs(Q).max() or 1.0))
+        residuals = of_x[:, 1:] - A @ of_x[:, :-1] - B @ of_u
+        where = f"within {self.hops} hops and {self.length} steps"
+        if self.form == "exact" and np.abs(residuals).max() > _FEASIBLE:
+            raise NoSolution(
+                f"SLS cannot confine a disturbance {where}; raise controller.hops or "
+                "controller.length, or use controller.form=robust"
+            )
+        costs = [_cost(problem, *each, horizon) for each in zip(of_u, residuals, strict=True)]
+        for best in np.argsort(costs):
+            companion = np.eye(system.order * self.length, k=-system.order)
+            companion[: system.order] = -np.hstack(residuals[best])
+            if spectral_radius(companion) < 1:
+                self.state_response.data = self._joined(of_x[best, :-1])[..., self.states :]
+                self.input_response.data = self._joined(of_u[best])
+                return
+        raise NoSolution(f"no robust SLS response {where} gives a stable loop")
+
+    def _joined(self, response: np.ndarray) -> Tensor:
+        return torch.cat([self.as_blocks(matrix) for matrix in response], dim=-1)
+
+    def _responses(
+        self, problem: tuple[np.ndarray, ...], prices: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``Φx`` (prices, length + 1, NF, NF) and ``Φu``; each node's columns are one problem."""
+        A, B, Q, R = problem
+        of_x = np.zeros((len(prices), self.length + 1, *A.shape))
+        of_u = np.zeros((len(prices), self.length, *B.T.shape))
+        listeners, speakers = self.pairs.numpy()
+        for node in range(self.nodes):
+            near = listeners[speakers == node]
+            own, xs, us = (
+                stacked(np.array([node]), self.states),
+                *(stacked(near, size) for size in (self.states, self.inputs)),
+            )
+            mismatch = np.hstack([np.eye(len(A))[:, xs], -B[:, us], -A[:, xs]])
+            roots = square_root(R[np.ix_(us, us)]), square_root(Q[np.ix_(xs, xs)])
+            x = np.eye(len(A))[np.ix_(xs, own)][None]
+            for k, policy in enumerate(_policies(mismatch, roots, prices, self.length)):
+                of_x[:, k, xs[:, None], own] = x
+                chosen = policy @ x
+                x, of_u[:, k, us[:, None], own] = chosen[:, : -len(us)], chosen[:, -len(us) :]
+        return of_x, of_u
+
+
+def _policies(
+    mismatch: np.ndarray, roots: tuple[np.ndarray, np.ndarray], prices: np.ndarray, length: int
+) -> list[np.ndarray]:
+    """For each step, the map from a response ``x`` to the best ``[x⁺; u]``; at the last, to ``u``.
+
+    This is dynamic programming on square roots, by QR, which stays accurate at a price of 1e16.
+    The columns of ``mismatch`` are ``[x⁺, u, x]``.
+    """
+    inputs, states = map(len, roots)
+    priced = np.sqrt(prices)[:, None, None] * np.linalg.qr(mismatch, mode="r")
+    stage = scipy.linalg.block_diag(np.zeros((0, states)), *roots)
+    fixed = np.concatenate([priced, np.broadcast_to(stage, (len(prices), *stage.shape))], axis=1)
+    policies, rows, free = [], fixed[..., states:], inputs
+    for _ in range(length):
+        triangle = np.linalg.qr(rows, mode="r")
+        policies.append(-np.linalg.solve(triangle[:, :free, :free], triangle[:, :free, free:]))
+        to_go = np.pad(triangle[:, free:, free:], ((0, 0), (0, 0), (0, inputs + states)))
+        rows, free = np.concatenate([fixed, to_go], axis=1), states + inputs
+    return policies[::-1]
+
+
+def _cost(
+    problem: tuple[np.ndarray, ...], of_u: np.ndarray, residual: np.ndarray, horizon: int
+) -> float:
+    """The true loop's cost, summed over unit initial states."""
+    A, B, Q, R = problem
+    x, to_input, to_estimate = np.eye(len(A)), np.hstack(of_u), -np.hstack(residual)
+    estimates, cost = np.eye(to_input.shape[1], len(A)), np.trace(Q)
+    with np.errstate(all="ignore"):
+        for _ in range(horizon - 1):
+            u = to_input @ estimates
+            x = A @ x + B @ u
+            cost += (u * (R @ u)).sum() + (x * (Q @ x)).sum()
+            estimates = np.vstack([to_estimate @ estimates, estimates[: -len(A)]])
+    return float(cost)

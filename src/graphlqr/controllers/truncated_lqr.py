@@ -1,0 +1,24 @@
+"""The centralised gain, cut to a neighbourhood."""
+
+from pydantic import NonNegativeInt
+from torch import Tensor
+
+from graphlqr.controllers.base import designed
+from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.systems.riccati import require_riccati_size, stationary_gain
+from graphlqr.systems.system import System
+
+
+class TruncatedLQR(LocalLinear):
+    """The stationary LQR gain with every block beyond ``hops`` set to zero."""
+
+    def __init__(self, system: System, hops: NonNegativeInt = 3) -> None:
+        require_riccati_size(system, "controller=truncated_lqr")
+        super().__init__(system, hops)
+        self.blocks = designed()
+
+    def design(self, system: System, horizon: int) -> None:
+        self.blocks.data = self.as_blocks(stationary_gain(system))
+
+    def gains(self) -> Tensor:
+        return self.blocks
