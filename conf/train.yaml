@@ -9,6 +9,7 @@ defaults:
   - trainer: paper
   - logger: wandb
   - _self_
+  - problem: null
   - design: null
   - experiment: null
   - override hydra/job_logging: none

@@ -60,7 +60,7 @@ class DataConfig(Section):
 
 
 class TrainerConfig(Section):
-    """A key left at ``None`` takes the penalty's recipe, else the controller's, else the paper's."""
+    """A key left at ``None`` takes the penalty's recipe, the controller's, or the paper's."""
 
     max_epochs: NonNegativeInt | None = None
     learning_rate: PositiveFloat | None = None
@@ -172,3 +172,11 @@ class Config(Section):
         if self.bound.name == "sdp" and self.plant.process_noise:
             raise ValueError("bound=sdp knows no process noise; use bound=riccati")
         return self
+
+
+class ExportConfig(Section):
+    run: str | None
+    format: str
+    realization: NonNegativeInt
+    out: str | None
+    nodes: tuple[int, int] | None

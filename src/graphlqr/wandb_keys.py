@@ -2,11 +2,15 @@
 
 import json
 import os
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from graphlqr.config import LoggerConfig
+
+CURVES = ("train/cost", "validation/cost")
+"""Medians over a stack of realizations, logged against ``update``."""
 
 SUMMARY_COLUMNS = {
     "test/normalized_cost": ("normalized_cost", "median"),
@@ -18,6 +22,11 @@ SUMMARY_COLUMNS = {
     "filters/xi": ("xi", "median"),
 }
 """Each logged key, with the column of the results and the statistic that it holds."""
+
+
+def group_name(sweep: Path) -> str:
+    """The last two parts of the path: by default, the date and the time."""
+    return "-".join(sweep.absolute().parts[1:][-2:])
 
 
 def wandb_settings(options: LoggerConfig) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from graphlqr.errors import GraphlqrError
 def job(config: DictConfig) -> None:
     def work(folder: Path) -> Any:
         from graphlqr.config import Config
+        from graphlqr.wandb_keys import group_name
 
         values, hydra = plain_values(config), HydraConfig.get()
         trainer = Config.parse(values).trainer
@@ -23,7 +24,7 @@ def job(config: DictConfig) -> None:
             if trainer.devices * trainer.num_nodes > 1:
                 raise GraphlqrError("DDP runs one config at a time; spread a sweep with shards")
             shard = f" shard {config.shard}" if config.shards > 1 else ""
-            group = "-".join(Path(hydra.sweep.dir).absolute().parts[-2:])
+            group = group_name(Path(hydra.sweep.dir))
             labels = {"name": folder.name + shard, "group": group}
         preload("graphlqr.pipeline.design")
         from graphlqr.pipeline.jobs import train

@@ -24,7 +24,7 @@ class ExpectedCost(nn.Module):
             self.register_buffer(name, torch.tensor(matrix), persistent=False)
 
     def forward(self, gain: Tensor, horizon: int) -> Tensor:
-        # ``power`` and ``block`` are the loop and the cost of 2^k steps; bit k says to prepend them.
+        # ``power`` and ``block`` are the loop and the cost of 2^k steps; bit k prepends them.
         power, block = self.A + self.B @ gain, self.Q + gain.T @ self.R @ gain
         to_go, steps = self.Q, horizon - 1
         while True:

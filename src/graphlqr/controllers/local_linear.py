@@ -50,9 +50,8 @@ class LocalLinear(Controller):
     def mix(self, blocks: Tensor, signal: Tensor) -> Tensor:
         """Blocks (pairs, D, C) on a signal (batch, N, C) → (batch, N, D)."""
         terms = (signal.index_select(1, self.pairs[1]).unsqueeze(2) * blocks).sum(-1)
-        return terms.new_zeros(len(signal), self.nodes, blocks.shape[1]).index_add(
-            1, self.pairs[0], terms
-        )
+        empty = terms.new_zeros(signal.shape[0], self.nodes, blocks.shape[1])
+        return empty.scatter_add(1, self.pairs[0, :, None].expand_as(terms), terms)
 
     def law(self) -> Law:
         gains = self.gains() * self.heard

@@ -99,7 +99,7 @@ def _effects(A: Matrix, B: Matrix, xs: np.ndarray, states: int) -> tuple[np.ndar
 def _local_gain(
     inside: np.ndarray, outside: np.ndarray, Q: np.ndarray, R: np.ndarray, lookahead: int
 ) -> np.ndarray:
-    """Riccati steps in which state that leaks out is charged what a node inside costs on average."""
+    """Riccati steps in which state that leaks out costs what it does inside, on average."""
     order, F = len(Q), outside.shape[1]
     flat = outside.reshape(len(outside), F * inside.shape[1])
     leaks = (flat.T @ flat).reshape(F, -1, F, inside.shape[1]).transpose(1, 3, 0, 2).copy()

@@ -60,7 +60,7 @@ class SLS(LocalLinear):
         return step
 
     def design(self, system: System, horizon: int) -> None:
-        problem = A, B, Q, R = dense_problem(system, "controller=sls")
+        problem = A, B, Q, _ = dense_problem(system, "controller=sls")
         prices = np.array(_PRICES[-1:] if self.form == "exact" else _PRICES)
         of_x, of_u = self._responses(problem, prices * (np.abs(Q).max() or 1.0))
         residuals = of_x[:, 1:] - A @ of_x[:, :-1] - B @ of_u

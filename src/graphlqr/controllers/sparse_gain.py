@@ -18,8 +18,8 @@ from graphlqr.systems.riccati import finite_horizon_gains, require_riccati_size
 from graphlqr.systems.system import System
 
 _EXACT_LIMIT = 400
-# Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far longer
-# one rules it out, and barely moves a gain that is stable anyway.
+# Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
+# longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
 
 

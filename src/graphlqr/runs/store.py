@@ -74,7 +74,7 @@ class Store:
             raise GraphlqrError(f"{file} is damaged: {error!r}") from None
         if stored > FORMAT:
             raise GraphlqrError(
-                f"{self.path} has format {stored}, and this graphlqr reads up to {FORMAT}: upgrade it"
+                f"{self.path} has format {stored}; upgrade graphlqr, which reads up to {FORMAT}"
             )
         return manifest
 

@@ -15,6 +15,7 @@ from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
 from graphlqr.training.data import Batch, updates_per_epoch
 from graphlqr.training.penalties import Penalty
+from graphlqr.wandb_keys import CURVES
 
 
 class Member(nn.Module):
@@ -101,7 +102,7 @@ class ControllerModule(pl.LightningModule):
         self.history.append(np.stack([np.full(len(costs), self.global_step), recent, costs], 1))
         if self.logger is not None:
             medians = np.median(np.nan_to_num(self.history[-1], nan=np.inf, posinf=np.inf), axis=0)
-            keys = ("update", "train/cost", "validation/cost")
+            keys = ("update", *CURVES)
             self.logger.log_metrics(dict(zip(keys, map(float, medians), strict=True)))
 
     def on_train_end(self) -> None:

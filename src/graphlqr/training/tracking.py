@@ -11,7 +11,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
-from graphlqr.wandb_keys import SUMMARY_COLUMNS, table_cells, wandb_settings
+from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, table_cells, wandb_settings
 
 
 @contextmanager
@@ -37,7 +37,7 @@ def tracking(config: Config, folder: Path, name: str, group: str | None) -> Iter
     except wandb.Error as error:
         raise GraphlqrError(f"W&B did not start: {error}. Try logger.mode=offline") from None
     with run:
-        for curve in ("train/cost", "validation/cost"):
+        for curve in CURVES:
             run.define_metric(curve, step_metric="update")
         yield WandbLogger(experiment=run)
 

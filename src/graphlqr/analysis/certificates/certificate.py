@@ -25,7 +25,7 @@ class Certificate:
     certified: bool = False
     """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖`` from every state."""
     method: str | None = None
-    """``modal``, ``interval``, ``lmi``, ``spectral`` or ``xi``: how the result or region was proved."""
+    """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral`` or ``xi``."""
     rate: float = math.nan
     margin: float = math.nan
     """Every system within this distance is globally stable too."""

@@ -73,7 +73,7 @@ def certify(
 def verify(
     certificate: Certificate, controller: Controller, system: System, plant: PlantConfig = IDEAL
 ) -> bool:
-    """Check every claim of a certificate from its witness, with no solver. No claim is ``False``."""
+    """Check a certificate's claims from its witness, with no solver; ``False`` if it has none."""
     subject = Subject(controller, system)
     limit, arrays = plant.actuator_limit, certificate.witness
     if subject.obstacle() or (certificate.certified and limit is not None):

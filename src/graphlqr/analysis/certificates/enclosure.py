@@ -50,7 +50,7 @@ def drifts(support_norm: float, epsilon: float, taps: int) -> np.ndarray:
 
 
 def tap_gains(hidden: np.ndarray, readout: np.ndarray, linear: np.ndarray) -> np.ndarray:
-    """For each ``k``, how much a shallow controller's input can change per unit change in ``SᵏX``."""
+    """For each ``k``, the most that a shallow controller's input moves per unit of ``SᵏX``."""
     gains = np.einsum("nkh,nh->nk", np.linalg.norm(hidden, axis=2), np.linalg.norm(readout, axis=2))
     return np.asarray((gains + (np.linalg.norm(linear, axis=(2, 3)) if linear.size else 0)).max(0))
 

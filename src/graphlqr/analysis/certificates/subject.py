@@ -34,7 +34,7 @@ class Subject:
         sizes = [(each.nodes, each.states, each.inputs) for each in (controller, system)]
         if sizes[0] != sizes[1]:
             raise GraphlqrError(
-                f"the controller has (nodes, states, inputs) = {sizes[0]}, but the system {sizes[1]}"
+                f"the controller has (N, F, G) = {sizes[0]}, but the system has {sizes[1]}"
             )
         support = getattr(controller, "support", None)
         # The loop runs on the controller's own copy of S, whatever the system's is.

@@ -132,7 +132,7 @@ class Lanes:
         return capped.where("<", low, low, capped)
 
     def if_all_below(self, bound: float) -> Any:
-        """A context that gives two more: for when no lane exceeds the bound, and for when one does."""
+        """A context that gives two more: if no lane exceeds the bound, and if one does."""
         builder, over = self.code.builder, None
         for size in dict.fromkeys(self.sizes):
             top, *others = (Lanes(self.code, [p]) for p in self.parts if p.type.count == size)

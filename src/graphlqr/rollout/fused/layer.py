@@ -1,4 +1,4 @@
-"""The code for the controller's layer, which acts on each node's shifted states, and its adjoint."""
+"""The code for the layer that acts on each node's shifted states, and for its adjoint."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

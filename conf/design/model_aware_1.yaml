@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /controller: model_aware
+  - override /penalty: none
+
+controller:
+  hops: 1

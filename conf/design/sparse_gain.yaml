@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /controller: sparse_gain
+  - override /penalty: none

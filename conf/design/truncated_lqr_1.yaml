@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /controller: truncated_lqr
+  - override /penalty: none
+
+controller:
+  hops: 1

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /system: geometric
+
+realizations: 20

@@ -1,0 +1,28 @@
+"""``graphlqr-export``."""
+
+from omegaconf import DictConfig
+
+from graphlqr.cli.common import plain_values, short_errors, shown
+from graphlqr.cli.launch import launch
+from graphlqr.errors import GraphlqrError
+
+
+def job(config: DictConfig) -> None:
+    with short_errors():
+        from graphlqr.config import ExportConfig
+        from graphlqr.deploy.export import export
+        from graphlqr.reporting.summary import verdict
+        from graphlqr.runs.run import load_run
+
+        options = ExportConfig.parse(plain_values(config))
+        if options.run is None:
+            raise GraphlqrError("say which run to export: graphlqr-export run=DIR format=onnx")
+        run = load_run(options.run)
+        path, note = export(run, options.format, options.out, options.realization, options.nodes)
+        print(f"Wrote {shown(path)}: {note}.")
+        own = run.results[run.results["realization"] == options.realization]
+        print(*verdict(own.head(1)), sep="\n")
+
+
+def main() -> None:
+    launch(job, "export")

@@ -1,0 +1,27 @@
+"""``graphlqr-report``."""
+
+import argparse
+
+from graphlqr.cli.common import short_errors, shown
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "graphlqr-report", description="Write a page, figures and tables for a run or a sweep."
+    )
+    parser.add_argument("folder", metavar="DIR", help="a run, a sweep or a folder of runs")
+    parser.add_argument("--out", help="where to write (default: DIR/report)")
+    parser.add_argument(
+        "--wandb",
+        choices=["offline", "online", "disabled"],
+        help="how to log the report to W&B (default: as the runs did)",
+    )
+    parser.add_argument(
+        "--workspace", metavar="ENTITY", help="also save the ready W&B workspace, which goes online"
+    )
+    arguments = parser.parse_args()
+    with short_errors():
+        from graphlqr.reporting.report import report
+
+        page = report(arguments.folder, arguments.out, arguments.wandb, arguments.workspace)
+        print(f"Wrote {shown(page)}, with its figures and tables beside it.")

@@ -1,0 +1,171 @@
+"""``format=nodes``: a file for each node, and the runtime that runs it."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian
+from graphlqr.controllers.base import Controller
+from graphlqr.controllers.forms import checked_shallow
+from graphlqr.controllers.gnn import GNN
+from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.sls import SLS
+from graphlqr.deploy import runtime
+from graphlqr.deploy.check import require_match
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.graphs import reach
+from graphlqr.systems.linalg import DENSE_LIMIT
+from graphlqr.systems.system import System
+
+FILE_LIMIT = 100_000
+_CHECKED_NODES = 5_000
+Describe = Callable[[int], dict[str, Any]]
+
+
+def export_nodes(
+    controller: Controller, system: System, limit: float | None, folder: Path, chosen: range
+) -> str:
+    if controller.hops is None:
+        raise GraphlqrError(
+            "a centralised controller cannot run node by node; use format=onnx or format=mat"
+        )
+    if len(chosen) > FILE_LIMIT:
+        raise GraphlqrError(
+            f"format=nodes writes a file per node, {FILE_LIMIT:,} at most at a time: "
+            "choose them with nodes=[FIRST,STOP]"
+        )
+    graph = _Graph(controller, system)
+    describe, names = _filters(controller, graph) or _relay(controller, graph), system.node_names()
+    (folder / "nodes").mkdir(parents=True)
+    for node in chosen:
+        description = {
+            "format": runtime.FORMAT,
+            "index": node,
+            "name": names[node],
+            "states": controller.states,
+            "inputs": controller.inputs,
+            "actuator_limit": limit,
+            **graph.around(node),
+            **describe(node),
+        }
+        text = json.dumps(description, default=lambda array: array.tolist())
+        (folder / "nodes" / f"{node}.json").write_text(text, encoding="utf-8")
+    (folder / "runtime.py").write_bytes(Path(runtime.__file__).read_bytes())
+
+    sent, checked = controller.messages, "too many or too few nodes to check as a network"
+    if len(chosen) == system.nodes <= _CHECKED_NODES:
+        nodes = [runtime.Node.load(folder / "nodes" / f"{node}.json") for node in chosen]
+
+        def step(x: np.ndarray) -> np.ndarray:
+            nonlocal sent
+            u, sent = runtime.step_all(nodes, x[0])
+            return u[None]
+
+        checked = require_match(step, controller, limit, batch=1, tolerance=1e-9)
+    manifest = {"format": runtime.FORMAT, "nodes": system.nodes, "rounds": controller.hops}
+    manifest |= {"numbers_per_step": sent, "names": {node: names[node] for node in chosen}}
+    (folder / "manifest.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+    messages = f"{controller.hops * graph.hears.nnz:,} messages in {controller.hops} rounds"
+    return f"{checked}; per step, {messages}" + (f", {sent:,} numbers in all" if sent else "")
+
+
+class _Graph:
+    """Who hears whom, by the controller's own support where it has one."""
+
+    def __init__(self, controller: Controller, system: System) -> None:
+        support = sp.csr_array(getattr(getattr(controller, "support", None), "source", system.S))
+        self.own = support.diagonal()
+        self.hears = sp.csr_array(support - sp.diags_array(self.own))
+        self.hears.eliminate_zeros()
+        self.hears.sort_indices()
+        self.tells = sp.csr_array(self.hears.T)
+
+    def around(self, node: int) -> dict[str, Any]:
+        return {
+            "speakers": self.hears.indices[_span(self.hears, node)],
+            "speaker_weights": self.hears.data[_span(self.hears, node)],
+            "own_weight": self.own[node],
+            "listeners": self.tells.indices[_span(self.tells, node)],
+        }
+
+
+def _span(matrix: sp.csr_array, row: int) -> slice:
+    return slice(*matrix.indptr[row : row + 2])
+
+
+def _filters(controller: Controller, graph: _Graph) -> Describe | None:
+    """Layers of graph filters. Each weight has a first axis: one entry for all, or one per node."""
+    if type(controller) is GNN and len(controller.layers) > 1:
+        weights = {f"layer{i}": taps[None] for i, taps in enumerate(controller.layers)}
+        weights |= {} if controller.linear is None else {"linear": controller.linear[None]}
+    elif (form := checked_shallow(controller)) is None:
+        return None
+    elif form.hidden.numel():
+        weights = {"layer0": form.hidden, "layer1": form.readout[:, None]}
+        weights |= {"linear": form.linear} if form.linear.numel() else {}
+    else:
+        weights = {"layer0": form.linear}
+    arrays = {name: tensor.numpy(force=True) for name, tensor in weights.items()}
+    return lambda node: {
+        "kind": "filters",
+        "layers": len(arrays) - ("linear" in arrays),
+        "nonlinearity": controller.nonlinearity or "identity",
+        "memory_shape": [controller.memory_size],
+        "weights": {name: array[node % len(array)] for name, array in arrays.items()},
+    }
+
+
+def _relay(controller: Controller, graph: _Graph) -> Describe:
+    """A gain on each source within reach, whose signal is relayed along a shortest path."""
+    hops = controller.hops or 0
+    pairs, weights = _blocks(controller, graph, hops)
+    starts = np.searchsorted(pairs[0], np.arange(controller.nodes + 1))
+    flow = nx.from_scipy_sparse_array(graph.tells, create_using=nx.DiGraph)
+    carried: dict[tuple[int, int, int], list[int]] = {}
+    for source in flow:
+        distance = {source: 0}
+        for speaker, listener in nx.bfs_edges(flow, source, depth_limit=hops):
+            distance[listener] = distance[speaker] + 1
+            carried.setdefault((distance[speaker], speaker, listener), []).append(source)
+
+    def describe(node: int) -> dict[str, Any]:
+        own, around = slice(*starts[node : node + 2]), graph.around(node)
+        return {
+            "kind": "relay",
+            "sources": pairs[1, own],
+            "memory_shape": [int(own.stop - own.start), controller.memory_size],
+            "send": [
+                [carried.get((r, node, i), []) for i in around["listeners"]] for r in range(hops)
+            ],
+            "receive": [
+                [carried.get((r, j, node), []) for j in around["speakers"]] for r in range(hops)
+            ],
+            "weights": {name: blocks[own] for name, blocks in weights.items()},
+        }
+
+    return describe
+
+
+def _blocks(
+    controller: Controller, graph: _Graph, hops: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    if isinstance(controller, LocalLinear):
+        heard, weights = controller.heard.flatten(), {"gains": controller.gains()}
+        if isinstance(controller, SLS):
+            weights["estimates"] = controller.state_response
+        blocks = {name: tensor[heard].numpy(force=True) for name, tensor in weights.items()}
+        return controller.pairs[:, heard].numpy(), blocks
+    nodes, static = controller.nodes, controller.is_linear and not controller.memory_size
+    if static and nodes <= DENSE_LIMIT and acts_linearly(controller, gain := jacobian(controller)):
+        pairs = np.array(reach(abs(graph.hears), hops).nonzero())
+        by_node = gain.reshape(nodes, controller.inputs, nodes, controller.states)
+        return pairs, {"gains": by_node[pairs[0], :, pairs[1]]}
+    raise GraphlqrError(
+        f"format=nodes cannot tell how {type(controller).__name__} splits among the nodes: it has "
+        "no shallow() form and is not a static linear gain. Use format=onnx"
+    )

@@ -1,0 +1,82 @@
+"""The report in Weights & Biases, and a ready workspace layout."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from graphlqr.config import LoggerConfig
+from graphlqr.errors import GraphlqrError, require
+from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.items import Item
+from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, group_name, table_cells, wandb_settings
+
+
+def _logger(sweep: Collection) -> LoggerConfig:
+    return LoggerConfig.parse(next(iter(sweep.runs.values())).config["logger"])
+
+
+def log_report(
+    sweep: Collection, folder: Path, items: list[Item], written: Path, mode: str | None
+) -> None:
+    """One more W&B run in the sweep's group."""
+    options = _logger(sweep)
+    mode = mode or (options.mode if options.name == "wandb" else "disabled")
+    if mode == "disabled":
+        return
+    import wandb
+
+    settings = wandb_settings(options.model_copy(update={"mode": mode}))
+    try:
+        with wandb.init(
+            name="report", group=group_name(folder), job_type="report", dir=written, **settings
+        ) as run:
+            content: dict[str, Any] = {}
+            for item in items:
+                if isinstance(item.content, Figure):
+                    image = written / "figures" / f"{item.name}.png"
+                    content[f"figures/{item.name}"] = wandb.Image(str(image), caption=item.title)
+                else:
+                    columns, rows = table_cells(item.content)
+                    content[f"tables/{item.name}"] = wandb.Table(columns=list(columns), data=rows)
+            run.log(content)
+    except wandb.Error as error:
+        raise GraphlqrError(f"the report is written, but W&B refused it: {error}") from None
+
+
+def workspace_layout(entity: str, project: str) -> Any:
+    """A ``wandb_workspaces`` Workspace. Building it needs no network; saving it does."""
+    spaces = require("wandb_workspaces.workspaces", "workspace", "the W&B workspace")
+    panels = require("wandb_workspaces.reports.v2", "workspace", "the W&B workspace")
+
+    def bars(prefix: str) -> list[Any]:
+        keys = (key for key in SUMMARY_COLUMNS if key.startswith(prefix))
+        return [panels.BarPlot(title=key, metrics=[key]) for key in keys]
+
+    sections = {
+        "Training": [panels.LinePlot(title=key, x="update", y=[key], log_y=True) for key in CURVES],
+        "Test": [*bars("test/"), panels.WeavePanelSummaryTable(table_name="results")],
+        "Filters": bars("filters/"),
+        "Report": [
+            panels.WeavePanelSummaryTable(table_name="tables/summary"),
+            panels.MediaBrowser(media_keys=["figures/costs"]),
+        ],
+    }
+    return spaces.Workspace(
+        entity=entity,
+        project=project,
+        name="graphlqr",
+        sections=[spaces.Section(name=k, panels=v, is_open=True) for k, v in sections.items()],
+    )
+
+
+def save_workspace(sweep: Collection, entity: str) -> None:
+    import wandb
+
+    layout = workspace_layout(entity, _logger(sweep).project)
+    try:
+        layout.save()
+    except (wandb.Error, OSError) as error:
+        raise GraphlqrError(
+            f"the workspace was not saved; run `wandb login` first: {error}"
+        ) from None

@@ -1,0 +1,81 @@
+"""Every controller ranked on each system, and cost against communication."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.items import Item, table
+from graphlqr.reporting.statistics import median, median_interval, number, percent, span
+from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
+
+
+def leaderboard(sweep: Collection) -> Iterator[Item]:
+    system = sweep.setting("system.case").fillna(sweep.setting("system.name"))
+    penalty = sweep.setting("penalty.name")
+    design = sweep.results["controller"] + (" + " + penalty).where(penalty != "none", "")
+    rows = sweep.results.assign(system=system, design=design)
+    systems = list(rows.groupby("system", sort=False))
+    figure = Figure(figsize=(3.2 * len(systems) + 1.6, 3.6))
+    panels = figure.subplots(1, len(systems), squeeze=False)[0]
+    for (name, own), axes in zip(systems, panels, strict=True):
+        lines = [_line(run) for _, run in own.groupby("run", sort=False)]
+        ranked = [cells for _, cells in sorted(lines, key=lambda line: line[0])]
+        epsilon = own["epsilon"].max()
+        caption = (
+            f"Medians over {own['realization'].nunique()} realizations. Messages are the numbers "
+            "that cross a link in one step. Design time is in CPU seconds."
+        ) + ("" if pd.isna(epsilon) else f" The model error is at distance {epsilon:g}.")
+        file = "".join(filter(str.isalnum, name))
+        yield Item(f"leaderboard_{file}", f"Leaderboard: {name}", caption, table(ranked))
+        _scatter(axes, own[own["condition"] == "nominal"], list(rows["design"].unique()))
+        axes.set_title(name)
+    panels[0].set_ylabel("cost above the optimum, %")
+    entries = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    figure.legend(list(entries.values()), list(entries), loc="outside right center")
+    caption = "Distributed controllers only. A line joins one design at different numbers of hops."
+    yield Item("cost_against_communication", "Cost against communication", caption, figure)
+
+
+def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
+    nominal = rows[rows["condition"] == "nominal"]
+    moved = rows[rows["epsilon"] == rows["epsilon"].max()]
+    cost, hops = median(nominal["normalized_cost"]), nominal["hops"].max()
+
+    def count(column: str) -> str:
+        return "" if pd.isna(value := median(nominal[column])) else f"{value:,.0f}"
+
+    return np.inf if np.isnan(cost) else cost, {
+        "controller": rows["design"].iloc[0],
+        "hops": "" if np.isnan(cost) else "all" if pd.isna(hops) else str(hops),
+        "cost": number(cost),
+        "95% interval": span(*median_interval(nominal["normalized_cost"])),
+        "messages": count("messages"),
+        "parameters": count("parameters"),
+        "design time": f"{median(nominal['design_seconds']):.2f}",
+        "certified": percent(nominal["certified"].mean()),
+        "cost under model error": number(median(moved["normalized_cost"])),
+        "stable under it": percent(moved["stable_fraction"].mean()),
+        "failed": str((nominal["status"] != "ok").sum() or ""),
+    }
+
+
+def _scatter(axes: Axes, rows: pd.DataFrame, designs: list[str]) -> None:
+    talking = rows[rows["messages"].fillna(0) > 0]
+    for design, own in talking.groupby("design", sort=False):
+        points = (
+            own.groupby("run")[["messages", "normalized_cost"]].agg(median).sort_values("messages")
+        )
+        index = designs.index(design)
+        look = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index // len(COLOURS)]}
+        excess = 100 * (points["normalized_cost"] - 1)
+        axes.plot(points["messages"], excess, label=design, markersize=6, linewidth=0.8, **look)
+    axes.set_xlabel("messages per step")
+    if len(talking):
+        log_scale(axes.yaxis)

@@ -1,0 +1,131 @@
+"""The part of a report that any run or sweep gets."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.items import Item, cost_cells, table
+from graphlqr.reporting.run_figure import run_figure
+from graphlqr.reporting.statistics import (
+    by_condition,
+    median,
+    median_interval,
+    number,
+    percent,
+    quantile,
+    span,
+)
+from graphlqr.reporting.style import COLOURS, log_scale
+
+
+def overview(sweep: Collection) -> Iterator[Item]:
+    caption = (
+        "Cost ÷ bound. The interval is a bootstrap interval of the median over realizations. "
+        "A diverged realization counts as an infinite cost. Certified means proved globally stable."
+    )
+    yield Item("summary", "All runs", caption, table(_summary(sweep)))
+    if len(differences := table(_paired(sweep))):
+        caption = (
+            "Each run minus the best run that met the same systems and test states, realization by "
+            "realization. An interval that excludes 0 is a difference beyond chance."
+        )
+        yield Item("paired", "Paired differences", caption, differences)
+    if len(sweep.runs) == 1:
+        (run,) = sweep.runs.values()
+        yield Item("run", "The graph and the state norm", "", run_figure(run))
+    else:
+        caption = "Each run's first test condition: the median, and the quartiles as a bar."
+        yield Item("costs", "Costs", caption, _costs(sweep))
+    if len(sweep.runs) <= len(COLOURS) and (figure := _training(sweep)):
+        caption = "Validation cost relative to each realization's best, median over realizations."
+        yield Item("training", "Training", caption, figure)
+
+
+def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
+    named = set(sweep.results["condition"]) != {"nominal"}
+    for label, own in sweep.results.groupby("label", sort=False):
+        for condition, rows in by_condition(own):
+            costs, status = rows["normalized_cost"], rows["status"]
+            yield {
+                "run": label,
+                "test": condition if named else "",
+                "n": str(len(rows)),
+                **cost_cells(costs),
+                "quartiles": span(quantile(costs, 0.25), quantile(costs, 0.75)) * (len(rows) > 1),
+                "stable": percent(rows["stable_fraction"].mean()),
+                "certified": str(rows["certified"].sum()),
+                "diverged": str((status == "diverged").sum()),
+                "failed": str((~status.isin(["ok", "diverged"])).sum()),
+            }
+
+
+def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> dict[str, str]:
+    """``first − second`` over the realizations and draws that both have."""
+    both = first.merge(second, on=["realization", "draw"])
+    with np.errstate(invalid="ignore"):
+        gaps = (both[f"{column}_x"] - both[f"{column}_y"]).dropna()
+    return {
+        "pairs": str(len(gaps)),
+        "median difference": number(median(gaps), 4),
+        "95% interval": span(*median_interval(gaps), 4),
+        "lower in": percent((gaps < 0).mean()),
+    }
+
+
+def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
+    def setting(name: str) -> str:
+        manifest = sweep.runs[name].store.manifest
+        config = manifest["config"]
+        shared = [config[key] for key in ("seed", "horizon", "system", "plant")]
+        content = manifest["inputs"].get("system") if manifest["kind"] == "train" else None
+        return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], content])
+
+    settings = sweep.results["run"].map({name: setting(name) for name in sweep.runs})
+    named = set(sweep.results["condition"]) != {"nominal"}
+    for _, peers in sweep.results.groupby(settings, sort=False):
+        for condition, rows in by_condition(peers):
+            runs = dict(list(rows.groupby("label", sort=False)))
+            scores = pd.Series({k: median(v["normalized_cost"]) for k, v in runs.items()}).dropna()
+            for label in scores.sort_values(kind="stable").index[1:]:
+                cells = paired_difference(runs[label], runs[scores.idxmin()], "normalized_cost")
+                yield {"run": label, "minus": scores.idxmin(), "test": condition * named, **cells}
+
+
+def _costs(sweep: Collection) -> Figure:
+    first = sweep.results[sweep.results["test"] == 0].groupby("label", sort=False)[
+        "normalized_cost"
+    ]
+    figure = Figure(figsize=(7, 0.8 + 0.22 * len(first)))
+    axes, middles = figure.subplots(), []
+    for place, (_, costs) in enumerate(first):
+        low, middle, high = (quantile(costs, share) for share in (0.25, 0.5, 0.75))
+        axes.plot([low, high], [place, place], color=COLOURS[0], linewidth=3, alpha=0.4)
+        axes.plot(middle, place, "o", color=COLOURS[0])
+        middles.append(middle)
+    if any(3 < middle < np.inf for middle in middles):
+        log_scale(axes.xaxis)
+    axes.set_yticks(range(len(first)), [label for label, _ in first])
+    axes.set(xlabel="cost ÷ bound", ylim=(len(first) - 0.5, -0.5))
+    axes.grid(axis="x", alpha=0.3)
+    return figure
+
+
+def _training(sweep: Collection) -> Figure | None:
+    figure = Figure(figsize=(7, 3))
+    axes = figure.subplots()
+    for name, run in sweep.runs.items():
+        curves = (run.store.arrays(index, "training/") for index in run.realizations)
+        histories = np.array([each["history"] for each in curves if "history" in each])
+        if len(histories):
+            costs = np.nan_to_num(histories[..., 2], nan=1e30, posinf=1e30).clip(min=1e-30)
+            relative = np.median(costs / costs.min(axis=1, keepdims=True), axis=0)
+            axes.plot(histories[0, :, 0], relative, label=sweep.labels[name])
+    if not axes.lines:
+        return None
+    axes.set(xlabel="update", ylabel="validation cost ÷ best", ylim=(0.99, 1.3))
+    axes.legend()
+    return figure
