@@ -65,7 +65,7 @@ def _tensor(matrix: Matrix) -> Tensor:
         return torch.tensor(np.asarray(matrix, float))
     csr = sp.csr_array(matrix, dtype=float)
     csr.sum_duplicates()
-    parts = (torch.from_numpy(part) for part in (csr.indptr, csr.indices, csr.data))
+    starts, columns, values = map(torch.from_numpy, (csr.indptr, csr.indices, csr.data))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant)")
-        return torch.sparse_csr_tensor(*parts, size=csr.shape, check_invariants=False)  # type: ignore[call-arg]
+        return torch.sparse_csr_tensor(starts, columns, values, csr.shape, check_invariants=False)

@@ -121,7 +121,7 @@ def _policies(
     fixed = np.concatenate([priced, np.broadcast_to(stage, (len(prices), *stage.shape))], axis=1)
     policies, rows, free = [], fixed[..., states:], inputs
     for _ in range(length):
-        triangle = np.linalg.qr(rows, mode="r")
+        triangle = np.asarray(np.linalg.qr(rows, mode="r"))
         policies.append(-np.linalg.solve(triangle[:, :free, :free], triangle[:, :free, free:]))
         to_go = np.pad(triangle[:, free:, free:], ((0, 0), (0, 0), (0, inputs + states)))
         rows, free = np.concatenate([fixed, to_go], axis=1), states + inputs
@@ -133,7 +133,7 @@ def _cost(
 ) -> float:
     """The true loop's cost, summed over unit initial states."""
     A, B, Q, R = problem
-    x, to_input, to_estimate = np.eye(len(A)), np.hstack(of_u), -np.hstack(residual)
+    x, to_input, to_estimate = np.eye(len(A)), np.hstack([*of_u]), -np.hstack([*residual])
     estimates, cost = np.eye(to_input.shape[1], len(A)), np.trace(Q)
     with np.errstate(all="ignore"):
         for _ in range(horizon - 1):

@@ -40,6 +40,8 @@ def export_mat(controller: Controller, system: System, limit: float | None, path
         content["layers"] = np.empty(len(controller.layers), dtype=object)
         for depth, taps in enumerate(controller.layers):
             content["layers"][depth] = taps.numpy(force=True).transpose(1, 2, 0)
+        if controller.linear is not None:
+            content["linear_path"] = controller.linear.numpy(force=True).transpose(1, 2, 0)
     with path.open("wb") as stream:
         scipy.io.savemat(stream, content, do_compression=True, long_field_names=True)
     return f"it holds {', '.join(name for name in content if name != 'graphlqr_format')}"

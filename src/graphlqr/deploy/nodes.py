@@ -67,7 +67,11 @@ def export_nodes(
             return u[None]
 
         checked = require_match(step, controller, limit, batch=1, tolerance=1e-9)
-    manifest = {"format": runtime.FORMAT, "nodes": system.nodes, "rounds": controller.hops}
+    manifest: dict[str, Any] = {
+        "format": runtime.FORMAT,
+        "nodes": system.nodes,
+        "rounds": controller.hops,
+    }
     manifest |= {"numbers_per_step": sent, "names": {node: names[node] for node in chosen}}
     (folder / "manifest.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
     messages = f"{controller.hops * graph.hears.nnz:,} messages in {controller.hops} rounds"

@@ -66,7 +66,7 @@ class Node:
 
     def _filters(self, x: np.ndarray) -> Rounds:
         own, row = self.description["own_weight"], self.description["speaker_weights"]
-        signal, beside = np.concatenate([x, self.memory]), 0.0
+        signal, beside = np.concatenate([x, self.memory]), np.zeros(1)
         for depth in range(self.description["layers"]):
             taps = self.weights[f"layer{depth}"]
             shifted = [

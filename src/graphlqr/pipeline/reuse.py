@@ -35,7 +35,8 @@ def stored_design(run: Run, index: int) -> Design:
 
 def same_trainings(folders: list[str], store: Store) -> dict[int, Run]:
     """For each realization, a run under ``folders`` that made the controller this one would."""
-    wanted, found = _training(store.manifest), {}
+    wanted = _training(store.manifest)
+    found: dict[int, Run] = {}
     for run in _runs(folders):
         if _training(run.store.manifest) == wanted:
             found |= dict.fromkeys(run.realizations, run)

@@ -29,7 +29,11 @@ def log_report(
     settings = wandb_settings(options.model_copy(update={"mode": mode}))
     try:
         with wandb.init(
-            name="report", group=group_name(folder), job_type="report", dir=written, **settings
+            name="report",
+            group=group_name(folder),
+            job_type="report",
+            dir=written.absolute(),
+            **settings,
         ) as run:
             content: dict[str, Any] = {}
             for item in items:

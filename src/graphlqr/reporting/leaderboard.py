@@ -1,6 +1,7 @@
 """Every controller ranked on each system, and cost against communication."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
         _scatter(axes, own[own["condition"] == "nominal"], list(rows["design"].unique()))
         axes.set_title(name)
     panels[0].set_ylabel("cost above the optimum, %")
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in panels:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -73,7 +74,10 @@ def _scatter(axes: Axes, rows: pd.DataFrame, designs: list[str]) -> None:
             own.groupby("run")[["messages", "normalized_cost"]].agg(median).sort_values("messages")
         )
         index = designs.index(design)
-        look = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index // len(COLOURS)]}
+        look: dict[str, Any] = {
+            "color": COLOURS[index % len(COLOURS)],
+            "marker": MARKERS[index // len(COLOURS)],
+        }
         excess = 100 * (points["normalized_cost"] - 1)
         axes.plot(points["messages"], excess, label=design, markersize=6, linewidth=0.8, **look)
     axes.set_xlabel("messages per step")

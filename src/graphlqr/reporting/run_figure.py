@@ -69,6 +69,6 @@ def draw_graph(axes: Axes, system: System) -> None:
         points = np.array([places[node] for node in graph])
     ends = np.column_stack(sp.triu(links).nonzero())
     axes.add_collection(LineCollection(list(points[ends]), colors="0.65", linewidths=0.7))
-    axes.scatter(*points.T, s=min(18, 1800 / len(chosen)), zorder=2)
+    axes.scatter(points[:, 0], points[:, 1], s=min(18, 1800 / len(chosen)), zorder=2)
     axes.set_title(title)
     axes.set_axis_off()

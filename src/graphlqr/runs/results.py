@@ -37,7 +37,7 @@ def results_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A nested config with dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in nested.items():
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")

@@ -26,7 +26,7 @@ def to_arrays(system: System) -> dict[str, np.ndarray]:
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
     matrices["names"] = system.names
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, matrix in matrices.items():
         if sp.issparse(matrix):
             # SciPy sorts indices in place when it likes, which must not change the digest.

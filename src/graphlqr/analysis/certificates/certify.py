@@ -49,8 +49,9 @@ def certify(
         return Certificate(note=obstacle)
     radius, limit = subject.spectral_radius, plant.actuator_limit
     if radius >= SLOWEST:
-        note = "the linearised loop is unstable or marginal"
-        return Certificate(spectral_radius=radius, note=note)
+        return Certificate(
+            spectral_radius=radius, note="the linearised loop is unstable or marginal"
+        )
 
     provers = list(_provers(subject, options, multipliers))
     note = _ruled_out(subject, limit)

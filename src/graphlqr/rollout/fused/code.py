@@ -24,19 +24,19 @@ class Int:
     value: Any
 
     def __add__(self, other: Int | int) -> Int:
-        return Int(self.code, self.code.builder.add(self.value, self.code.int(other).value))
+        return Int(self.code, self.code.builder.add(self.value, self.code.integer(other).value))
 
     def __sub__(self, other: Int | int) -> Int:
-        return Int(self.code, self.code.builder.sub(self.value, self.code.int(other).value))
+        return Int(self.code, self.code.builder.sub(self.value, self.code.integer(other).value))
 
     def __mul__(self, other: Int | int) -> Int:
-        return Int(self.code, self.code.builder.mul(self.value, self.code.int(other).value))
+        return Int(self.code, self.code.builder.mul(self.value, self.code.integer(other).value))
 
     def compare(self, relation: str, other: Int | int) -> Any:
-        return self.code.builder.icmp_signed(relation, self.value, self.code.int(other).value)
+        return self.code.builder.icmp_signed(relation, self.value, self.code.integer(other).value)
 
     def at_most(self, other: Int | int) -> Int:
-        other = self.code.int(other)
+        other = self.code.integer(other)
         smaller = self.code.builder.select(self.compare("<", other), self.value, other.value)
         return Int(self.code, smaller)
 
@@ -50,7 +50,7 @@ class Pointer:
     value: Any
 
     def __add__(self, offset: Int | int) -> Pointer:
-        index = self.code.int(offset).value
+        index = self.code.integer(offset).value
         return Pointer(self.code, self.code.builder.gep(self.value, [index], inbounds=True))
 
     def get(self) -> Any:
@@ -59,7 +59,7 @@ class Pointer:
     def set(self, value: Any) -> None:
         self.code.builder.store(value, self.value)
 
-    def int(self, index: Int | int) -> Int:
+    def integer(self, index: Int | int) -> Int:
         return Int(self.code, self.code.builder.sext((self + index).get(), I64))
 
     def splat(self, index: Int | int, sizes: Sequence[int]) -> Lanes:
@@ -207,7 +207,7 @@ class Code:
         self._cells.branch(self._start)
         return str(self.module)
 
-    def int(self, value: Int | int) -> Int:
+    def integer(self, value: Int | int) -> Int:
         return value if isinstance(value, Int) else Int(self, I64(value))
 
     def full(self, value: float, sizes: Sequence[int]) -> Lanes:
@@ -228,7 +228,7 @@ class Code:
     def loop(self, stop: Int | int, start: Int | int = 0, step: int = 1) -> Iterator[Int]:
         """``for index in range(start, stop, step)``."""
         counter = self.cell(I64)
-        counter.set(self.int(start).value)
+        counter.set(self.integer(start).value)
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)

@@ -30,7 +30,7 @@ def kernel(variant: Variant) -> Callable[[int, int, int, int], None]:
         ticket = code.builder.atomic_rmw("add", counter.pointing_to(I64).value, I64(1), "monotonic")
         with code.when(Int(code, ticket), "<", count):
             row = jobs.pointing_to(I64) + Int(code, ticket) * len(JOB_FIELDS)
-            job = {name: row.int(i) for i, name in enumerate(JOB_FIELDS)}
+            job = {name: row.integer(i) for i, name in enumerate(JOB_FIELDS)}
             _Job(variant, job, workspace.pointing_to(F32)).write()
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(compiled(code.source(), "run"))
 

@@ -80,7 +80,7 @@ class Layer:
                 yield node_place(self.variant, self.job["nodes"], node), node * self.per_group
         else:
             with self.code.loop(self.job["filled"], step=sum(self.chunk)) as place:
-                yield Place([self.chunk], [place]), self.code.int(0)
+                yield Place([self.chunk], [place]), self.code.integer(0)
 
     def _weight(self, index: Int) -> Lanes:
         return self.weights.splat(index, self.chunk)

@@ -60,16 +60,16 @@ class Product:
     def __init__(self, address: Int, variant: Variant) -> None:
         self.code, self.row, self.variant = address.code, variant.row, variant
         self.header = address.pointing_to(I64)
-        self.height, self.breadth = self.header.int(0), self.header.int(1)
-        self.values = self.header.int(2).pointing_to(F32)
+        self.height, self.breadth = self.header.integer(0), self.header.integer(1)
+        self.values = self.header.integer(2).pointing_to(F32)
         self.rows, self.columns = self._indices(3), self._indices(4)
 
     def _indices(self, field: int) -> Pointer:
-        return self.header.int(field).pointing_to(I32)
+        return self.header.integer(field).pointing_to(I32)
 
     def _place(self, table: Pointer, index: Int) -> Place:
         bands = self.variant.bands
-        return Place(bands, [table.int(index * len(bands) + i) for i in range(len(bands))])
+        return Place(bands, [table.integer(index * len(bands) + i) for i in range(len(bands))])
 
     @contextmanager
     def sparse_rows(self, source: Pointer) -> Iterator[tuple[Place, Lanes]]:
@@ -77,7 +77,7 @@ class Product:
         starts = self._indices(5)
         with self.code.loop(self.height) as i:
             total = Variable(self.code.full(0.0, self.row))
-            with self.code.loop(starts.int(i + 1), starts.int(i)) as entry:
+            with self.code.loop(starts.integer(i + 1), starts.integer(i)) as entry:
                 operand = self._place(self.columns, entry).load(source)
                 total.add_product(self.values.splat(entry, self.row), operand)
             yield self._place(self.rows, i), total.get()
@@ -99,7 +99,7 @@ class Product:
                 self._place(self.rows, first + i).store(target, total.get())
 
     def circuit(self, source: Pointer, target: Pointer, wires: Pointer) -> None:
-        outputs = self._indices(6).int(0)
+        outputs = self._indices(6).integer(0)
         results, operands, wire = (self._indices(field) for field in (7, 8, 9))
         with self.code.loop(self.breadth) as j:
             self._place(wire, j).store(wires, self._place(operands, j).load(source))

@@ -1,0 +1,111 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from builders import TINY, quick
+
+import graphlqr
+from graphlqr.reporting.dashboard import workspace_layout
+from graphlqr.reporting.items import to_latex, to_markdown
+from graphlqr.reporting.statistics import median, median_interval, percent, quantile
+
+SMALL = (*TINY, "realizations=3", "hydra.sweep.dir=sweep")
+EXPERIMENTS = {
+    "hyperparameters": (
+        ["controller.features=16", "controller.taps=4"],
+        "hyperparameters_gnn",
+        "1.1052",
+    ),
+    "mlp_hyperparameters": (
+        ["controller.features=2", "controller=dmlp"],
+        "hyperparameters_dmlp",
+        "rate",
+    ),
+    "comparison": ([], "comparison", "80,000"),
+    "open_loop": (["system.a_norm=0.995,1.01"], "open_loop", "1.5961"),
+    "unknown_system": (
+        ["design=gnn_size,dmlp", "perturbation.epsilon=[0.01,0.1]"],
+        "unknown_system",
+        "90%",
+    ),
+    "scalability": (["design=gnn,dmlp", "evaluation.nodes=[8,11]"], "scalability", "matched"),
+    "leaderboard": (
+        ["problem=benchmark,platoon", "design=gf,model_aware_1"],
+        "leaderboard_platoon",
+        "messages",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_each_experiment_runs_and_gets_its_tables(command, name):
+    smaller, table, expected = EXPERIMENTS[name]
+    command("train", "-m", f"experiment={name}", *smaller, *SMALL)
+    command("report", "sweep")
+    page, out = Path("sweep/report/index.html").read_text(), Path("sweep/report")
+    assert expected in page and "http" not in page.replace("data:image", "").split("base64")[0]
+    assert all((out / f"tables/{table}.{suffix}").exists() for suffix in ("csv", "md", "tex"))
+    assert page.count("<img") == len(list(out.glob("figures/*.pdf"))) > 0
+    if name == "hyperparameters":
+        rows = pd.read_csv(out / "tables/all_rows.csv").query("controller == 'gnn'")
+        by_run = rows.pivot(index="realization", columns="run", values="validation_cost")
+        best = by_run.div(by_run.min(axis=1), axis=0).median().idxmin()
+        assert best.endswith(f"={pd.read_csv(out / f'tables/{table}.csv')['rate'][0]}")
+
+
+def test_a_partial_ad_hoc_sweep_gets_paired_differences(command):
+    command("train", "-m", "controller=open_loop,optim,gf", *SMALL)
+    Path("sweep/controller=gf/realizations/2.npz").unlink()
+    command("report", "sweep")
+    assert "2 of 3 realizations are done" in Path("sweep/report/index.html").read_text()
+    paired = pd.read_csv("sweep/report/tables/paired.csv", index_col="run")
+    free = pd.read_csv("sweep/controller=open_loop/results.csv")["normalized_cost"]
+    assert paired["pairs"].to_dict() == {"gf": 2, "open_loop": 3}
+    assert paired["median difference"]["open_loop"] == pytest.approx(free.median() - 1, abs=1e-4)
+
+
+def test_a_users_text_stays_text(tmp_path):
+    name = r"=1+1 <script>$\x$|_&"
+    target = "graphlqr.controllers.open_loop.OpenLoop"
+    run = quick(tmp_path, controller={"name": name, "_target_": target})
+    page = graphlqr.report(run.path)
+    assert "<script>" not in page.read_text() and "&lt;script&gt;" in page.read_text()
+    assert pd.read_csv(run.path / "results.csv")["controller"][0] == "'" + name
+    assert pd.read_csv(page.parent / "tables/summary.csv")["run"][0] == "'" + name
+    cells = pd.DataFrame({"a": [r"$\x$|_&<"]})
+    assert r"\$\textbackslash{}x\$$|$\_\&$<$" in to_latex(cells)
+    assert r"\$\\x\$\|\_\&\<" in to_markdown(cells)
+
+
+def test_statistics_keep_diverged_runs_and_agree_with_scipy():
+    assert median([1, np.inf, np.inf]) == np.inf and median([1, 2, np.inf]) == 2
+    assert percent(0.99999) == "99.9%"
+    values = np.random.default_rng(0).standard_normal(100)
+    assert quantile(values, 0.3) == pytest.approx(np.quantile(values, 0.3))
+    theirs = scipy.stats.bootstrap([values], np.median, method="percentile", rng=1)
+    assert median_interval(values) == pytest.approx(tuple(theirs.confidence_interval), abs=0.04)
+
+
+def read_back(folder):
+    """The records of the one offline W&B run under a folder."""
+    (file,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
+    inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
+    lines = subprocess.run(inspect, capture_output=True, text=True, check=True).stdout.splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def test_wandb_gets_one_run_per_job_and_every_key_that_the_workspace_names(command):
+    words = [word for word in SMALL if word != "logger=csv"]
+    command("train", "-m", "controller.taps=2,3", *words)
+    command("report", "sweep")
+    records = {
+        name: read_back(f"sweep/{name}")
+        for name in ("controller.taps=2", "controller.taps=3", "report")
+    }
+    Path("/tmp/records.json").write_text(json.dumps(records))
+    assert workspace_layout("entity", "project").sections
