@@ -88,6 +88,10 @@ def test_eval_changes_only_the_keys_given(command):
         ("train controller=mlp evaluation.nodes=[60]", "cannot run on 60"),
         ("train controller=mlp trainer.engine=fused", "cannot run this job"),
         ("train system=platoon evaluation.nodes=[9]", "draws further systems"),
+        ("train controler=gnn", "no such key"),
+        ("train controller=gcn", "Available options.* gnn"),
+        ("train seed=1,2", "multirun"),
+        ("train seed=[", "override_grammar"),
         ("eval", "run=DIR"),
         ("eval run=nowhere", "not a run folder"),
         ("export format=onnx", "run=DIR"),
@@ -97,7 +101,7 @@ def test_eval_changes_only_the_keys_given(command):
 def test_a_mistake_gets_one_short_message(command, words, cause):
     with pytest.raises(SystemExit, match=cause) as stop:
         command(*words.split())
-    assert stop.value.code.startswith("error: ") and len(stop.value.code) < 300
+    assert stop.value.code.startswith("error: ") and len(stop.value.code) < 400
     assert not list(Path().rglob("results.csv"))
 
 

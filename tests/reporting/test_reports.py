@@ -99,13 +99,42 @@ def read_back(folder):
     return [json.loads(line) for line in lines]
 
 
+def logged(records, kind):
+    return [record[kind] for record in records if record["type"] == kind]
+
+
+def named_keys(panel):
+    """Every logged key that a workspace panel refers to."""
+    found = [
+        getattr(panel, name, None) for name in ("x", "y", "metrics", "table_name", "media_keys")
+    ]
+    keys = [key for each in found if each for key in (each if isinstance(each, list) else [each])]
+    assert keys, f"{panel} names no key that this test knows of"
+    return {getattr(key, "name", key) for key in keys}
+
+
 def test_wandb_gets_one_run_per_job_and_every_key_that_the_workspace_names(command):
-    words = [word for word in SMALL if word != "logger=csv"]
-    command("train", "-m", "controller.taps=2,3", *words)
+    command("train", "-m", "controller.taps=2,3", *(word for word in SMALL if word != "logger=csv"))
     command("report", "sweep")
-    records = {
-        name: read_back(f"sweep/{name}")
-        for name in ("controller.taps=2", "controller.taps=3", "report")
-    }
-    Path("/tmp/records.json").write_text(json.dumps(records))
-    assert workspace_layout("entity", "project").sections
+    keys, groups = set(), set()
+    for name in ("controller.taps=2", "controller.taps=3", "report"):
+        records = read_back(f"sweep/{name}")
+        (run,) = logged(records, "run")
+        history = {k: v for step in logged(records, "history") for k, v in step["item"].items()}
+        keys |= {key.partition(".")[0] for key in history}
+        groups.add(run["run_group"])
+        assert run["display_name"] == name
+        if name != "report":
+            results = pd.read_csv(f"sweep/{name}/results.csv")
+            assert run["config"]["update"]["controller"]["taps"] == int(name[-1])
+            assert history["test/normalized_cost"] == pytest.approx(
+                results["normalized_cost"].median()
+            )
+            assert history["validation/cost"] == pytest.approx(results["validation_cost"].median())
+            (table,) = Path(f"sweep/{name}").glob("wandb/offline*/files/media/table/*.json")
+            assert len(json.loads(table.read_text())["data"]) == 3
+            (model,) = (a for a in logged(records, "artifact") if a["type"] == "model")
+            assert "realizations/2.npz" in {file["path"] for file in model["manifest"]["contents"]}
+    assert len(groups) == 1
+    for section in workspace_layout("entity", "project").sections:
+        assert set().union(*map(named_keys, section.panels)) <= keys

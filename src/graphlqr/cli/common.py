@@ -26,7 +26,7 @@ def short_errors() -> Iterator[None]:
     try:
         yield
     except (GraphlqrError, OSError) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if os.environ.get("GRAPHLQR_TRACEBACK") == "1":
             raise
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

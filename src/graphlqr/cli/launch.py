@@ -1,17 +1,44 @@
 """Start a Hydra command."""
 
+import os
 import sys
 from collections.abc import Callable
 
 import hydra
+from hydra.errors import HydraException
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 import graphlqr.cli.sweep  # noqa: F401  (registers the resolvers that the configs use)
 from graphlqr.cli.common import short_errors
+from graphlqr.errors import GraphlqrError
+
+_LAUNCHERS = ("joblib.", "submitit.")
 
 
 def launch(job: Callable[[DictConfig], None], config_name: str) -> None:
     # argparse refuses overrides on both sides of a flag, so move the sweep flag to the front.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
+    # Hydra then raises its errors, instead of printing some of them with a traceback.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     with short_errors():
-        hydra.main("pkg://graphlqr.conf", config_name, version_base="1.3")(job)()
+        try:
+            hydra.main("pkg://graphlqr.conf", config_name, version_base="1.3")(job)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise GraphlqrError(_short(error)) from error
+        except Exception as error:
+            if not type(error).__module__.startswith(_LAUNCHERS):
+                raise
+            raise GraphlqrError(
+                f"the launcher lost a job ({_short(error)}). Finished realizations are kept: "
+                "resume the sweep"
+            ) from error
+
+
+def _short(error: Exception) -> str:
+    text = str(error).partition("Config search path")[0].partition("    full_key")[0]
+    if "Could not find 'hydra/launcher/" in text:
+        text += " The joblib and submitit launchers come with graphlqr's 'launchers' extra."
+    if "To append to your config" in text:
+        text = text.partition("To append")[0] + "There is no such key; --help lists them."
+    return " ".join(text.split())[:600]

@@ -181,3 +181,7 @@ class Store:
                 file, text = self.path / name, to_csv(table)
                 if not file.exists() or file.read_bytes() != text.encode():
                     write_text(file, text)
+            # Once no job has anything left to write, a partial file is a killed job's leftover.
+            if len(self.realizations()) == self.manifest["config"]["realizations"]:
+                for leftover in self.path.glob("[rs]*/.*.partial"):
+                    leftover.unlink(missing_ok=True)
