@@ -1,0 +1,3 @@
+name: consensus
+_target_: my_lab.Consensus
+gain: 0.1

@@ -1,0 +1,3 @@
+name: ring
+_target_: my_lab.ring
+nodes: 12

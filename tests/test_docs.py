@@ -1,0 +1,79 @@
+"""The manual's examples run as written."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hydra import compose, initialize_config_module
+
+import graphlqr.cli.sweep  # noqa: F401
+from graphlqr.config import Config
+from graphlqr.runs.results import COLUMNS, flattened
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(text):
+    lines = re.findall(r"^\s*graphlqr-.*", text.replace("\\\n", " "), re.MULTILINE)
+    return [shlex.split(line.strip().removeprefix("graphlqr-"), comments=True) for line in lines]
+
+
+def test_the_tutorial(command, monkeypatch):
+    page = ROOT / "docs/tutorial.md"
+    for block in blocks(page, "sh"):
+        for words in commands(block):
+            command(*words)
+        if not commands(block):
+            subprocess.run(["bash", "-euc", block], check=True)
+    monkeypatch.syspath_prepend(Path.cwd())
+    (check,) = blocks(page, "python")
+    exec(check, names := {})
+    assert names["nodes"][4].name == "attic" and names["heat"][0] > 0
+    assert pd.read_csv("house/results.csv")["normalized_cost"][0] < 1.05
+
+
+def test_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(ROOT / "docs/python.md", "python")), names := {})
+    assert names["certificate"].certified
+
+
+def test_the_plugin_example(command):
+    shutil.copytree(ROOT / "examples/plugin", ".", dirs_exist_ok=True)
+    train, export = commands(Path("my_lab.py").read_text())
+    command(*train, "trainer.max_epochs=4")
+    row = pd.read_csv("run/results.csv").iloc[0]
+    assert row["certified"] and row["normalized_cost"] < row["normalized_open_loop"]
+    del sys.modules["my_lab"]
+    with pytest.raises(SystemExit, match=r"plugins=\[my_lab\]"):
+        command(*export[:-1])
+    assert "matches the controller" in command(*export)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_training_commands_compose_and_links_resolve(page):
+    for name, *words in commands("\n".join(blocks(page, "sh"))):
+        # Of a sweep, the first value of each key.
+        first = [w if "[" in w else w.partition(",")[0] for w in words if "=" in w]
+        if name == "train" and not any(word.startswith("--") for word in words):
+            with initialize_config_module("graphlqr.conf", version_base="1.3"):
+                assert compose("train", first).controller.name
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_key_and_column_is_documented():
+    keys = {key.rpartition(".")[2] for key in flattened(Config().model_dump())}
+    config, results = ((ROOT / "docs" / name).read_text() for name in ("config.md", "results.md"))
+    assert not {key for key in keys if f"{key}`" not in config}
+    assert not {column for column in COLUMNS if f"`{column}`" not in results}
