@@ -45,15 +45,15 @@ def ratios() -> None:
         if name == "gnn":
             alone = train("realizations=100", "threads=1")[0]
             print(
-                f"gnn on one core: {alone.cpu / 100:.3f} s each, {100 * baseline / alone.cpu:.0f}×; "
-                f""
+                f"gnn on one core: {alone.cpu / 100:.3f} s each, "
+                f"{100 * baseline / alone.cpu:.0f}×; "
                 f"{alone.wall:.0f} s wall; two cores are {alone.wall / usage.wall:.2f}× faster"
             )
             cost, proved = train("penalty=certificate", "realizations=100", "threads=2")
             ratio = (proved["cost"] / rows["cost"]).median()
             print(
-                f"penalty=certificate: {proved['certified'].sum()} certified (plain: {rows['certified'].sum()}); "
-                f""
+                f"penalty=certificate: {proved['certified'].sum()} certified "
+                f"(plain: {rows['certified'].sum()}); "
                 f"paired cost × {ratio:.4f}; time × {cost.wall / usage.wall:.2f}"
             )
 

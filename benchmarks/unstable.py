@@ -13,7 +13,6 @@ from scipy.optimize import linprog
 from tabulate import tabulate
 
 import graphlqr
-from graphlqr.components import shipped
 from graphlqr.systems.modes import modes_of
 
 
@@ -33,16 +32,13 @@ def main() -> None:
     parser.add_argument("--realizations", type=int, default=100)
     parser.add_argument("--folder", type=Path, default=Path("outputs/unstable"))
     options = parser.parse_args()
-    recipe = {
-        key: value for key, value in shipped("trainer", "unstable").items() if key != "defaults"
-    }
     protocols = {
         "paper": {},
         "unstable, linear path": {
-            "trainer": recipe,
+            "trainer": "unstable",
             "controller": {"name": "gnn", "linear_path": True},
         },
-        "unstable, penalty=certificate": {"trainer": recipe, "penalty": "certificate"},
+        "unstable, penalty=certificate": {"trainer": "unstable", "penalty": "certificate"},
     }
     lines = []
     for norm in (1.05, 1.2):

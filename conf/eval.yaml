@@ -5,6 +5,7 @@ defaults:
   - perturbation: none
   - bound: riccati
   - data: paper
+  - logger: wandb
   - _self_
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -36,7 +36,8 @@ _MODULES = {
     "analysis.certificates.certify": ("certify", "verify"),
     "training.penalties": ("Penalty",),
     "runs.run": ("Run", "load_run"),
-    "pipeline.jobs": ("evaluate", "train"),
+    "pipeline.train": ("train",),
+    "pipeline.evaluate": ("evaluate",),
     "deploy.export": ("export",),
     "reporting.report": ("report",),
 }

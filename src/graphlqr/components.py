@@ -36,10 +36,21 @@ def shipped(group: str, name: str) -> dict[str, Any]:
     return dict(yaml.safe_load((files("graphlqr.conf") / group / f"{name}.yaml").read_text()))
 
 
+def preset(group: str, entry: Any) -> Any:
+    """For a group of plain keys: a name, or a dictionary with one, stands for that file's keys."""
+    entry = {"name": entry} if isinstance(entry, str) else entry
+    if not isinstance(entry, Mapping) or "name" not in entry:
+        return entry
+    keys = shipped(group, entry["name"]) | dict(entry)
+    return {key: value for key, value in keys.items() if key not in ("name", "defaults")}
+
+
 def complete(group: str, entry: Any) -> Component:
     """Turn a name, a callable, or a dictionary with either, into a full entry."""
     if not isinstance(entry, Mapping):
         entry = {"_target_" if callable(entry) else "name": entry}
+    # NumPy's numbers and arrays are stored as plain ones.
+    entry = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in entry.items()}
     target = entry.get("_target_")
     if target is None:
         return shipped(group, entry.get("name", "")) | dict(entry)

@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from graphlqr.components import Component, complete
+from graphlqr.components import Component, complete, preset
 from graphlqr.errors import GraphlqrError
 
 _AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -113,6 +113,12 @@ class PerturbationConfig(Section):
     name: Literal["none", "gaussian"] = "none"
     epsilon: Annotated[list[NonNegativeFloat], _AS_LIST] = [0.05]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_distance_implies_noise(cls, values: Any) -> Any:
+        has_distance = isinstance(values, Mapping) and "epsilon" in values
+        return {"name": "gaussian", **values} if has_distance else values
+
 
 class EvaluationConfig(Section):
     nodes: Annotated[list[PositiveInt], _AS_LIST] = []
@@ -156,8 +162,8 @@ class Config(Section):
         "name": "gnn"
     }
     penalty: Annotated[Component, BeforeValidator(partial(complete, "penalty"))] = {"name": "none"}
-    data: DataConfig = DataConfig()
-    trainer: TrainerConfig = TrainerConfig()
+    data: Annotated[DataConfig, BeforeValidator(partial(preset, "data"))] = DataConfig()
+    trainer: Annotated[TrainerConfig, BeforeValidator(partial(preset, "trainer"))] = TrainerConfig()
     plant: PlantConfig = PlantConfig()
     perturbation: Annotated[PerturbationConfig, _BY_NAME] = PerturbationConfig()
     evaluation: EvaluationConfig = EvaluationConfig()

@@ -17,11 +17,14 @@ from graphlqr.analysis.certificates.linearisation import flat_step
 from graphlqr.analysis.certificates.lmi import LmiProver, solve_lmi
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.subject import Subject
+from graphlqr.controllers.gf import GraphFilter
+from graphlqr.controllers.gnn import GNN
 from graphlqr.runs.policy import Policy
 from graphlqr.systems.diffusion import diffusion
 from graphlqr.systems.linalg import dense
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.perturbation import gaussian
+from graphlqr.systems.system import Factors
 
 AMPLITUDES = np.logspace(-3, 3, 13)
 
@@ -243,3 +246,36 @@ def test_the_iterative_spectral_radius_is_the_dense_one():
     copy = System(*map(dense, large.matrices()))
     radii = [Subject(made, system).spectral_radius for system in (large, copy)]
     assert radii[0] == pytest.approx(radii[1], abs=1e-5)
+
+
+def test_a_changed_built_in_law_inherits_no_proof():
+    class Clipped(GraphFilter):
+        def forward(self, x):
+            return super().forward(x).clamp(-1e20, 1e20)
+
+    class Amplified(GNN):
+        def step(self, x, memory):
+            return 100 * self(x), memory
+
+    system = benchmark(a_norm=0.5)
+    hooked = GNN(system, features=[2, 2])
+    hooked.register_forward_hook(lambda module, given, u: u + u**3)
+    for made in (Clipped(system), Amplified(system, nonlinearity="relu"), hooked):
+        made.layers[0].data *= 1e-3
+        assert not certify(made, system).certified
+
+
+def test_the_margin_allows_for_errors_in_the_papers_factors_also_with_memory():
+    one, ten = np.eye(3), np.array([[10.0]])
+    system = System(one, 0.9 * one, one, one, one, Factors(0.09 * one, ten, one, np.eye(1)))
+    # An error of 0.01 in the factor 0.09 puts the plant on the unit circle.
+    assert 0 < certify(controller("grnn", system, scale=1e-3), system).margin < 0.01
+
+
+@pytest.mark.parametrize("name", ["gf", "optim"])
+def test_a_linear_controller_gets_a_region_under_an_actuator_limit(name):
+    system = diffusion(np.random.default_rng(0), 20, a=[0.5, 0.3])
+    made = controller(name, system, **({"scale": 0.05} if name == "gf" else {"stationary": True}))
+    radius = certify(made, system, plant=PlantConfig(actuator_limit=0.1)).region_radius
+    rows = np.linalg.norm(Policy(made)(np.eye(20)[..., None])[..., 0], axis=0)
+    assert 0 < radius * rows.max() <= 0.1

@@ -56,6 +56,19 @@ def test_runs_started_together_get_their_own_folders(command):
     assert len({name.rpartition("-")[2] for name in names}) == 2
 
 
+def test_a_sweeps_run_can_be_named_as_it_is_and_exports_undamaged(command):
+    command("train", "-m", "controller=gnn,gf", "controller.taps=2,3", *TINY, "hydra.sweep.dir=é's")
+    run = "é's/controller=gf,controller.taps=2"
+    command("eval", f"run={run}", "evaluation.link_failure=1", "hydra.run.dir=cut off")
+    printed = command("export", "run=cut off", "format=nodes")
+    assert f"{pd.read_csv(f'{run}/results.csv')['messages'][0]} numbers" in printed
+
+
+def test_a_diverged_training_is_not_shown_at_its_initial_cost(command):
+    printed = command("train", "controller=gf", *TINY, "trainer.learning_rate=1e30")
+    assert printed.split("\ngf  ")[1].split()[:2] == ["inf", "0%"] and "diverged" in printed
+
+
 def test_eval_changes_only_the_keys_given(command):
     command("train", *TINY, "seed=3", "system.a_norm=0.5", "realizations=2", "hydra.run.dir=run")
     command(
@@ -92,6 +105,9 @@ def test_eval_changes_only_the_keys_given(command):
         ("train controller=gcn", "Available options.* gnn"),
         ("train seed=1,2", "multirun"),
         ("train seed=[", "override_grammar"),
+        ("train -m experiment=comparison,open_loop", "one at a time"),
+        ("train -m controller=glob(g*)", "list the values"),
+        ("train perturbation=gaussian evaluation.nodes=[60,3]", "neighbours"),
         ("eval", "run=DIR"),
         ("eval run=nowhere", "not a run folder"),
         ("export format=onnx", "run=DIR"),

@@ -77,6 +77,14 @@ def test_a_changed_config_is_refused_and_a_wider_sweep_does_only_what_is_new(com
     before = finished("whole")
     with pytest.raises(SystemExit, match="seed was 0 and is now 1"):
         command("train", *SWEEP, "seed=1", "hydra.sweep.dir=whole")
+    with pytest.raises(SystemExit, match="varies controller"):
+        command("train", *SWEEP, "seed=0,1", "hydra.sweep.dir=whole")
+    with pytest.raises(SystemExit, match="Available options"):
+        command("train", "-m", "controller=gnn,typo", *SWEEP[2:], "hydra.sweep.dir=whole")
+    command("report", "whole")
+    assert "This report is partial" not in Path("whole/report/index.html").read_text()
+    command("train", "-m", "controller=gnn", *SWEEP[2:], "hydra.sweep.dir=whole")
+    assert finished("whole") == before
     command("train", "-m", "controller=open_loop,gnn,gf", *SWEEP[2:], "hydra.sweep.dir=whole")
     assert before.items() < finished("whole").items() and len(finished("whole")) == 18
 

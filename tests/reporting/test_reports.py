@@ -58,6 +58,14 @@ def test_each_experiment_runs_and_gets_its_tables(command, name):
         assert best.endswith(f"={pd.read_csv(out / f'tables/{table}.csv')['rate'][0]}")
 
 
+def test_an_experiment_keeps_apart_whatever_else_varies(command):
+    others = ("system.a_norm=0.5", "controller=truncated_lqr", "controller.hops=0,3")
+    command("train", "-m", "experiment=open_loop", *others, *SMALL)
+    command("report", "sweep")
+    lines = pd.read_csv("sweep/report/tables/open_loop.csv")["controller"]
+    assert set(lines) == {"open loop", "truncated_lqr hops=0", "truncated_lqr hops=3"}
+
+
 def test_a_partial_ad_hoc_sweep_gets_paired_differences(command):
     command("train", "-m", "controller=open_loop,optim,gf", *SMALL)
     Path("sweep/controller=gf/realizations/2.npz").unlink()

@@ -44,6 +44,25 @@ def test_finished_work_is_kept_extended_or_refused(tmp_path):
     pd.testing.assert_frame_equal(extended.results, quick(tmp_path / "b", realizations=3).results)
 
 
+def test_a_job_stops_if_another_config_took_its_folder_meanwhile(tmp_path, monkeypatch):
+    def fit_while_another_starts(*arguments):
+        monkeypatch.undo()
+        quick(tmp_path, controller="optim")
+        return design.fit(*arguments)
+
+    monkeypatch.setattr(design, "fit", fit_while_another_starts)
+    with pytest.raises(GraphlqrError, match="another config"):
+        quick(tmp_path)
+    assert load_run(tmp_path).results["controller"].tolist() == ["optim"]
+
+
+def test_a_users_own_files_are_not_overwritten(tmp_path):
+    (tmp_path / "config.yaml").write_text("mine")
+    with pytest.raises(GraphlqrError, match=r"config\.yaml"):
+        quick(tmp_path)
+    assert (tmp_path / "config.yaml").read_text() == "mine"
+
+
 def test_a_changed_system_is_not_mistaken_for_the_old_one(tmp_path):
     quick(tmp_path, system=benchmark(0), controller="open_loop")
     with pytest.raises(GraphlqrError, match=r"content of\.system"):

@@ -5,7 +5,6 @@ A filter is its taps, an array (K, F, G) for ``Y = Σ_k Sᵏ X taps[k]``.
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy.sparse.linalg import eigsh
 
 from graphlqr.systems.linalg import SMALL, dense, is_symmetric
 from graphlqr.systems.system import System
@@ -31,14 +30,13 @@ def spectral_interval(*systems: System) -> Interval | None:
             return None
         if system.polynomials is not None:
             ends += list(system.polynomials.interval)
-        elif system.is_dense or system.nodes <= 20:
+        elif system.is_dense or system.nodes <= SMALL:
             ends += list(np.linalg.eigvalsh(dense(system.S))[[0, -1]])
-        elif system.S.count_nonzero():
-            start = np.random.default_rng(0).standard_normal(system.nodes)
-            tolerance = 0 if system.nodes <= SMALL else 1e-6
-            ends += list(eigsh(system.S, 2, which="BE", v0=start, tol=tolerance)[0])
         else:
-            ends.append(0.0)
+            # Gershgorin's discs: iterations would crawl on a large graph's crowded spectrum.
+            centres = system.S.diagonal()
+            radii = abs(system.S).sum(axis=1) - np.abs(centres)
+            ends += [(centres - radii).min(), (centres + radii).max()]
     return float(min(ends)), float(max(ends))
 
 

@@ -9,7 +9,7 @@ from graphlqr.controllers.optim import Optim
 from graphlqr.rollout.plain import IDEAL, Simulation, simulate
 from graphlqr.systems.linalg import SMALL, identity_multiple
 from graphlqr.systems.riccati import RICCATI_LIMIT, require_riccati_size
-from graphlqr.systems.system import System
+from graphlqr.systems.system import System, require_states
 
 
 def optimum(
@@ -24,6 +24,7 @@ def optimum(
     The optimum knows the true state and has no actuator limit. It meets the same process noise,
     against which it is optimal in expectation, not on every draw.
     """
+    require_states(np.shape(states), system.nodes, system.states)
     if plant.process_noise:
         require_riccati_size(system, "the optimum under process noise")
         return riccati_optimum(system, states, horizon, plant.process_noise, noise)

@@ -13,10 +13,11 @@ from graphlqr.analysis.filters import (
     spectral_interval,
 )
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.forms import is_altered
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import SMALL, dense, spectral_norm
+from graphlqr.systems.linalg import SMALL, dense, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 
@@ -45,7 +46,7 @@ class Stability(NamedTuple):
 
 def network_constants(controller: Controller, *systems: System) -> Constants:
     """The constants on an interval that holds the spectra of all the systems' supports."""
-    if not isinstance(controller, GNN) or type(controller).forward is not GNN.forward:
+    if not isinstance(controller, GNN) or is_altered(controller):
         raise NotApplicable("the paper's theorems cover the GNN and the graph filter only")
     if NONLINEARITIES[controller.nonlinearity].slopes is None:
         raise NotApplicable(f"the {controller.nonlinearity} does not satisfy |σ(x)| ≤ |x|")
@@ -83,11 +84,11 @@ def stability(controller: Controller, system: System) -> Stability:
 def system_distance(first: System, second: System) -> float:
     """The largest difference in ``S, A, B`` (spectral norm) and ``Ā, B̄`` (largest row sum).
 
-    Systems that are not both in the paper's form are compared on the stacked state.
+    Unless both have ``Ā`` and ``B̄``, they are compared on the stacked state.
     """
     if first.B.shape != second.B.shape or first.nodes != second.nodes:
         raise NotApplicable("a distance needs two systems of the same size")
-    one, other = first.paper_form, second.paper_form
+    one, other = first.factors, second.factors
     blocks = []
     pairs = [(first.S, second.S), (first.A, second.A), (first.B, second.B)]
     if one is not None and other is not None:
@@ -136,20 +137,25 @@ def _deviation_constants(
 def _xi_slope(size: float, system: System, other: System) -> float:
     """``Ĉ_ξ``. Where neither system has ``Ā`` or ``B̄`` to differ in, it is ``1 + C_Φ``."""
     (a, _, b, _), (_, abar, _, bbar) = _norms(system), _norms(other)
-    if system.factors is None and other.factors is None:
+    if (system.factors is None) != (other.factors is None):
+        raise NotApplicable("one system has Abar and Bbar, and the other does not")
+    if system.factors is None:
         return 1 + size
     return a + abar + size * (b + bbar)
 
 
 def _norms(system: System) -> tuple[float, float, float, float]:
+    """Of ``A, Ā, B, B̄``. For a large sparse system, bounds stand in for the spectral norms."""
     form = system.paper_form
     if form is None:
         raise NotApplicable("the system is not in the paper's form A X Abar + B U Bbar")
-    if (functions := system.polynomials) is not None:
+    if system.is_dense or system.nodes <= SMALL:
+        a, b = spectral_norm(form.A), spectral_norm(form.B)
+    elif (functions := system.polynomials) is not None:
         low, high = functions.interval
         a, b = (float(largest_magnitude(p, (low, high))) for p in (functions.a, functions.b))
     else:
-        a, b = spectral_norm(form.A), spectral_norm(form.B)
+        a, b = norm_bound(form.A), norm_bound(form.B)
     return a, _row_sum(form.Abar), b, _row_sum(form.Bbar)
 
 

@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
+from graphlqr.runs.sweep import failure_file
 
 
 @contextlib.contextmanager
@@ -25,7 +26,7 @@ def short_errors() -> Iterator[None]:
     _plain_warnings()
     try:
         yield
-    except (GraphlqrError, OSError) as error:
+    except (GraphlqrError, OSError, MemoryError) as error:
         if os.environ.get("GRAPHLQR_TRACEBACK") == "1":
             raise
         sys.exit(f"error: {error}")
@@ -48,7 +49,7 @@ def plain_values(config: DictConfig) -> dict[str, Any]:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise GraphlqrError(str(error).splitlines()[0]) from None
-    import_plugins(values.pop("plugins"))
+    import_plugins(values.pop("plugins") or [])
     return dict(values)
 
 
@@ -72,6 +73,17 @@ def preload(module: str) -> None:
         gc.enable()
 
 
+def job_labels(folder: Path, config: DictConfig) -> dict[str, str]:
+    """The job's name and group in W&B."""
+    from graphlqr.wandb_keys import group_name
+
+    hydra = HydraConfig.get()
+    if hydra.mode == RunMode.RUN:
+        return {}
+    shard = f" shard {config.shard}" if config.shards > 1 else ""
+    return {"name": folder.name + shard, "group": group_name(Path(hydra.sweep.dir))}
+
+
 def run_job(work: Callable[[Path], Any], config: DictConfig) -> None:
     """Run one job in Hydra's folder. In a sweep a failure is recorded, and the others go on."""
     hydra = HydraConfig.get()
@@ -86,16 +98,14 @@ def run_job(work: Callable[[Path], Any], config: DictConfig) -> None:
         return
 
     from graphlqr.files import write_text
-    from graphlqr.runs.sweep import failure_file
 
     _plain_warnings()
     record = failure_file(folder, config.shard)
     try:
-        record.unlink(missing_ok=True)
         _finish(work(folder), show=False)
         print(f"done    {folder.name}", file=sys.stderr)
     except Exception as error:
-        expected = isinstance(error, GraphlqrError | OSError)
+        expected = isinstance(error, GraphlqrError | OSError | MemoryError)
         cause = " ".join((str(error) if expected else repr(error)).split())
         print(f"FAILED  {folder.name}: {cause}", file=sys.stderr, flush=True)
         with contextlib.suppress(OSError):

@@ -21,7 +21,8 @@ def job(config: DictConfig) -> None:
         path, note = export(run, options.format, options.out, options.realization, options.nodes)
         print(f"Wrote {shown(path)}: {note}.")
         own = run.results[run.results["realization"] == options.realization]
-        print(*verdict(own.head(1)), sep="\n")
+        if len(nominal := own[own["condition"].isin(["nominal", "other"])]):
+            print(*verdict(nominal), sep="\n")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Start a Hydra command."""
 
 import os
+import re
 import sys
 from collections.abc import Callable
 
@@ -9,22 +10,28 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-import graphlqr.cli.sweep  # noqa: F401  (registers the resolvers that the configs use)
 from graphlqr.cli.common import short_errors
+from graphlqr.cli.sweep import EARLIER_PLANS
 from graphlqr.errors import GraphlqrError
+from graphlqr.runs.sweep import write_plan
 
 _LAUNCHERS = ("joblib.", "submitit.")
 
 
 def launch(job: Callable[[DictConfig], None], config_name: str) -> None:
     # argparse refuses overrides on both sides of a flag, so move the sweep flag to the front.
-    sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
+    sys.argv[1:] = sorted(
+        map(_quoted, sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun")
+    )
     # Hydra then raises its errors, instead of printing some of them with a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    EARLIER_PLANS.clear()
     with short_errors():
         try:
             hydra.main("pkg://graphlqr.conf", config_name, version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:
+            for folder, plan in EARLIER_PLANS.items():
+                write_plan(folder, plan)
             raise GraphlqrError(_short(error)) from error
         except Exception as error:
             if not type(error).__module__.startswith(_LAUNCHERS):
@@ -33,6 +40,18 @@ def launch(job: Callable[[DictConfig], None], config_name: str) -> None:
                 f"the launcher lost a job ({_short(error)}). Finished realizations are kept: "
                 "resume the sweep"
             ) from error
+
+
+def _quoted(word: str) -> str:
+    """Quote a path for Hydra, whose grammar has no room for =, commas, spaces or accents."""
+    key, _, value = word.partition("=")
+    if word.startswith("-") or re.fullmatch(r"[\w./~-]*|['\"].*", value, re.ASCII):
+        return word
+    output = key in ("out", "hydra.run.dir", "hydra.sweep.dir") and "${" not in value
+    if not (output or os.path.exists(value)):
+        return word
+    escaped = value.replace("'", "\\'").replace("${", "\\${")
+    return f"{key}='{escaped}'"
 
 
 def _short(error: Exception) -> str:

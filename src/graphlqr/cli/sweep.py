@@ -4,6 +4,7 @@ import hashlib
 import re
 import shlex
 import sys
+import traceback
 import uuid
 from collections.abc import Sequence
 from itertools import product
@@ -15,6 +16,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from graphlqr.cli.common import short_errors, shown
+from graphlqr.errors import GraphlqrError
+from graphlqr.runs.sweep import Plan, clear_failures, read_plan, write_plan
+
+EARLIER_PLANS: dict[Path, Plan] = {}
+"""Hydra composes the jobs only after the plan is written. If that fails, these go back."""
 
 
 def job_name(varied: Sequence[str], overrides: Sequence[str]) -> str:
@@ -27,8 +33,6 @@ def job_name(varied: Sequence[str], overrides: Sequence[str]) -> str:
 
 
 def _job_folder(sweep: str, overrides: Sequence[str]) -> str:
-    from graphlqr.runs.sweep import read_plan
-
     plan = read_plan(Path(sweep))
     return job_name(plan.varied if plan else [], overrides)
 
@@ -44,35 +48,71 @@ class SweepCallback(Callback):
     """Writes the plan before the jobs start, and the table and the failures after they end."""
 
     def on_multirun_start(self, config: DictConfig, **more: Any) -> None:
-        from graphlqr.runs.sweep import Plan, write_plan
-
-        fixed = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
-        parsed = OverridesParser.create().parse_overrides([*fixed, *config.hydra.overrides.task])
-        swept = {
-            key: [f"{override.get_key_element()}={v}" for v in override.sweep_string_iterator()]
-            for key, override in {each.key_or_group: each for each in parsed}.items()
-            if override.is_discrete_sweep()
-        }
-        names = (job_name(list(swept), job) for job in product(*swept.values()))
         folder = Path(config.hydra.sweep.dir)
         with short_errors():
-            write_plan(folder, Plan(list(swept), list(dict.fromkeys(names))))
+            plan = _plan(config, folder)
+            write_plan(folder, plan)
+            for name in plan.jobs:
+                clear_failures(folder / name)
         resume = shlex.quote(f"hydra.sweep.dir={shown(folder)}")
         print(f"To resume this sweep, repeat the command with {resume}", file=sys.stderr)
 
     def on_multirun_end(self, config: DictConfig, **more: Any) -> None:
-        from graphlqr.reporting.collection import collect
-        from graphlqr.reporting.summary import sweep_summary
+        try:
+            with short_errors():
+                _close(config, Path(config.hydra.sweep.dir))
+        except Exception:
+            # Hydra would turn it into a warning, and exit as if all were well.
+            sys.exit(traceback.format_exc())
 
-        folder = Path(config.hydra.sweep.dir)
-        with short_errors():
-            sweep = collect(folder, planned_only=True)
-            if not sweep.results.empty:
-                print(sweep_summary(sweep))
-                print(f"\nFor figures and intervals: graphlqr-report {shlex.quote(shown(folder))}")
-        # A user who runs one shard by hand expects the rest to be missing.
-        partial = config.shards > 1 and "shard" not in sweep.varied
-        problems = sweep.failed | ({} if partial else sweep.unfinished)
-        if problems:
-            lines = (f"  {name}: {cause}" for name, cause in (problems | sweep.failed).items())
-            sys.exit("\n".join([f"\n{len(problems)} of the sweep's runs did not finish:", *lines]))
+
+def _plan(config: DictConfig, folder: Path) -> Plan:
+    fixed = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*fixed, *config.hydra.overrides.task])
+    overrides = {each.key_or_group: each for each in parsed}
+    varied = [key for key, each in overrides.items() if each.is_sweep_override()]
+    for key in varied:
+        each = overrides[key]
+        if key == "experiment" or not (each.is_range_sweep() or hasattr(each.value(), "list")):
+            advice = (
+                "give one at a time" if key == "experiment" else "list the values, or use range"
+            )
+            raise GraphlqrError(f"cannot sweep over {each.input_line}: {advice}")
+
+    if (earlier := read_plan(folder)) and any(folder.glob("*/realizations/*.npz")):
+        EARLIER_PLANS[folder] = earlier
+        named = [key for key in earlier.varied if key != "shard"]
+        if not set(varied) - {"shard"} <= set(named) <= overrides.keys():
+            raise GraphlqrError(
+                f"the sweep in {folder} varies {', '.join(named) or 'nothing'}, and this one does "
+                f"not. Use another folder, with reuse=[{folder}] to keep what was trained"
+            )
+        varied = named + ["shard"] * ("shard" in varied)
+
+    def values(key: str) -> list[str]:
+        each = overrides[key]
+        one = not each.is_sweep_override()
+        texts = [each.get_value_element_as_str()] if one else each.sweep_string_iterator()
+        return [f"{each.get_key_element()}={text}" for text in texts]
+
+    names = (job_name(varied, job) for job in product(*map(values, varied)))
+    return Plan(varied, list(dict.fromkeys(names)))
+
+
+def _close(config: DictConfig, folder: Path) -> None:
+    from graphlqr.reporting.collection import collect
+    from graphlqr.reporting.summary import sweep_summary
+
+    sweep = collect(folder, planned_only=True)
+    for name in sweep.failed.keys() & sweep.runs.keys() - sweep.unfinished.keys():
+        # The job was refused, and the finished run that is there stays as it was.
+        clear_failures(folder / name)
+        del sweep.runs[name]
+    if sweep.runs:
+        print(sweep_summary(sweep))
+        print(f"\nFor figures and intervals: graphlqr-report {shlex.quote(shown(folder))}")
+    # A user who runs one shard by hand expects the rest to be missing.
+    partial = config.shards > 1 and "shard" not in sweep.varied
+    if problems := ({} if partial else sweep.unfinished) | sweep.failed:
+        lines = (f"  {name}: {cause}" for name, cause in problems.items())
+        sys.exit("\n".join([f"\n{len(problems)} of the sweep's runs did not finish:", *lines]))

@@ -38,6 +38,8 @@ class Optim(Controller):
         return (x.flatten(-2) @ gain.T).unflatten(-1, (self.nodes, self.inputs)), memory + 1
 
     def steady(self) -> Controller:
+        if self.is_linear:
+            return self
         held = copy.copy(self)
         held.is_linear, held.memory_size = True, 0
         return held

@@ -33,7 +33,8 @@ def export(
     if format not in _SUFFIXES:
         raise GraphlqrError(f"format={format} is unknown; choose from {', '.join(_SUFFIXES)}")
     run = run if isinstance(run, Run) else load_run(run)
-    controller, system = run.controller(realization), run.system(realization)
+    system = run.model(realization)
+    controller = run.controller_on(system, realization)
     limit = run.config["plant"]["actuator_limit"]
     if nodes and (
         format != "nodes" or len(nodes) != 2 or not 0 <= nodes[0] < nodes[1] <= system.nodes
@@ -53,7 +54,9 @@ def export(
         if format == "onnx":
             from graphlqr.deploy.onnx import export_onnx
 
-            note = export_onnx(controller, run.controller(realization), system, limit, draft)
+            note = export_onnx(
+                controller, run.controller_on(system, realization), system, limit, draft
+            )
         elif format == "mat":
             from graphlqr.deploy.matlab import export_mat
 

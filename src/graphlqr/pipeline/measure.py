@@ -125,7 +125,7 @@ def add_comparison(config: Config, nominal: Measurement, varied: Measurement) ->
 
 def _ratio(costs: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """A state at the origin costs nothing under either, which counts as a draw."""
-    return np.where(costs == reference, 1.0, costs / reference)
+    return np.where((costs == 0) & (reference == 0), 1.0, costs / reference)
 
 
 def _mean(values: np.ndarray) -> float:

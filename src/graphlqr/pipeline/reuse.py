@@ -1,5 +1,6 @@
 """Controllers taken from stored runs, not trained again."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -29,16 +30,18 @@ def stored_design(run: Run, index: int) -> Design:
     columns = {key: row[key] for key in kept if key in row}
     if row["status"].startswith("no solution"):
         columns["status"] = row["status"]
+    elif not math.isfinite(row.get("validation_cost", 0)):
+        columns["status"] = "diverged"
     weights, training = (run.store.arrays(index, part) for part in ("weights/", "training/"))
     return Design(index, run.home(index), weights, columns, training, facts["seconds"])
 
 
 def same_trainings(folders: list[str], store: Store) -> dict[int, Run]:
     """For each realization, a run under ``folders`` that made the controller this one would."""
-    wanted = _training(store.manifest)
+    wanted = training_of(store.manifest)
     found: dict[int, Run] = {}
     for run in _runs(folders):
-        if _training(run.store.manifest) == wanted:
+        if training_of(run.store.manifest) == wanted:
             found |= dict.fromkeys(run.realizations, run)
     return found
 
@@ -50,7 +53,7 @@ def _runs(folders: list[str]) -> Iterator[Run]:
         yield from (load_run(file.parent) for file in sorted(folder.rglob("run.json")))
 
 
-def _training(manifest: Mapping[str, Any]) -> dict[str, Any]:
+def training_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
     config = flattened({key: manifest["config"][key] for key in _SHAPES_TRAINING})
     settings = {key: value for key, value in config.items() if not INCIDENTAL.fullmatch(key)}
     return settings | {key: manifest[key] for key in ("kind", "inputs", "versions")}

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.reporting.statistics import scored
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import INCIDENTAL
@@ -31,11 +32,11 @@ class Collection:
     @cached_property
     def labels(self) -> dict[str, str]:
         """A short, distinct label for each run."""
-        labels = {name: self._label(name) for name in self.runs}
+        labels = {name: self.label(name) for name in self.runs}
         repeated = pd.Series(labels, dtype=object).duplicated(keep=False)
         return {name: name if repeated[name] else label for name, label in labels.items()}
 
-    def _label(self, name: str) -> str:
+    def label(self, name: str, without: tuple[str, ...] = ()) -> str:
         config = self.configs[name]
 
         def kind(own: dict[str, Any]) -> tuple[str, ...]:
@@ -49,12 +50,17 @@ class Collection:
         peers = [own for own in self.configs.values() if kind(own) == kind(config)]
         for key, value in config.items():
             differs = len({json.dumps(own.get(key)) for own in peers}) > 1
-            if differs and not INCIDENTAL.fullmatch(key):
-                words.append(f"{key.rpartition('.')[2]}={value}")
+            if differs and key not in without and not INCIDENTAL.fullmatch(key):
+                words.append(f"{key.removesuffix('.name').rpartition('.')[2]}={value}")
         return " ".join(words)
 
     @cached_property
     def results(self) -> pd.DataFrame:
+        """The rows, scored for statistics."""
+        return scored(self.rows) if self.runs else self.rows
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
         """All rows, with each one's ``run``, ``label`` and ``design_seconds``."""
         tables = [
             run.results.merge(run.timings, on="realization").assign(

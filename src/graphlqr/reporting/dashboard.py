@@ -21,7 +21,9 @@ def log_report(
 ) -> None:
     """One more W&B run in the sweep's group."""
     options = _logger(sweep)
-    mode = mode or (options.mode if options.name == "wandb" else "disabled")
+    mode = mode or (
+        "offline" if options.name == "wandb" and options.mode != "disabled" else "disabled"
+    )
     if mode == "disabled":
         return
     import wandb

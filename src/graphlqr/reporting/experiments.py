@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.reporting import published
 from graphlqr.reporting.collection import Collection
-from graphlqr.reporting.items import Item, cost_cells, table
+from graphlqr.reporting.items import Item, cost_cells, file_name, table
 from graphlqr.reporting.overview import paired_difference
 from graphlqr.reporting.run_figure import draw_norms
 from graphlqr.reporting.statistics import median, median_interval, number, percent, span
@@ -20,35 +20,34 @@ _SCALES = "The paper divides by its SDP bound; the last column converts that to 
 
 
 def _nominal(sweep: Collection, **settings: str) -> pd.DataFrame:
-    """The nominal rows, with a column for each named config key."""
-    rows = sweep.results.assign(**{name: sweep.setting(key) for name, key in settings.items()})
+    """The nominal rows with a column for each named key, labelled by whatever else varies."""
+    labels = {name: sweep.label(name, without=tuple(settings.values())) for name in sweep.runs}
+    columns = {name: sweep.setting(key) for name, key in settings.items()}
+    rows = sweep.results.assign(**columns, label=sweep.results["run"].map(labels))
     return rows[rows["condition"] == "nominal"]
 
 
 def hyperparameters(sweep: Collection) -> Iterator[Item]:
-    rows = _nominal(
-        sweep, features="controller.features", taps="controller.taps", rate="trainer.learning_rate"
-    )
-    for controller, own in rows.groupby("controller", sort=False):
+    keys = {"features": "controller.features", "taps": "controller.taps"}
+    rows = _nominal(sweep, rate="trainer.learning_rate", **keys)
+    for key in keys:
+        rows = rows.assign(**{key: rows[key].map(lambda value: str(value).removesuffix(".0"))})
+    for label, own in rows.groupby("label", sort=False):
         lines = []
-        for (features, taps), cell in own.groupby(["features", "taps"], dropna=False):
+        for (features, taps), cell in own.groupby(list(keys), sort=False):
             validation = cell.pivot(index="realization", columns="run", values="validation_cost")
             validation = validation.fillna(np.inf)
-            best = validation.div(validation.min(axis=1), axis=0).apply(median).idxmin()
-            chosen = cell[cell["run"] == best]
-            paper = dict(
-                enumerate(published.HYPERPARAMETERS.get(controller, {}).get(features, ()), 2)
-            )
+            relative = validation.div(validation.min(axis=1), axis=0).apply(median)
+            chosen = cell[cell["run"] == relative.fillna(np.inf).idxmin()]
+            paper = published.HYPERPARAMETERS.get(label, {}).get(f"{features}×{taps}")
             lines.append(
-                {"features": features, "taps": "" if pd.isna(taps) else int(taps)}
+                {"features": features, "taps": "" if taps in ("None", "nan") else taps}
                 | {"rate": chosen["rate"].iloc[0], **cost_cells(chosen["normalized_cost"])}
-                | published.cells(paper.get(taps))
+                | published.cells(paper)
             )
         caption = f"Test cost at the learning rate with the lowest validation cost. {_SCALES}"
-        name = "".join(filter(str.isalnum, controller))
-        yield Item(
-            f"hyperparameters_{name}", f"Hyperparameters: {controller}", caption, table(lines)
-        )
+        name = f"hyperparameters_{file_name(label)}"
+        yield Item(name, f"Hyperparameters: {label}", caption, table(lines))
 
 
 def comparison(sweep: Collection) -> Iterator[Item]:
@@ -63,6 +62,7 @@ def comparison(sweep: Collection) -> Iterator[Item]:
                 "paper's count": f"{count:,}" if count else "",
                 **cost_cells(rows["normalized_cost"]),
             }
+            | {"failed": str((rows["status"] != "ok").sum() or "")}
             | published.cells(published.COMPARISON.get(name))
         )
     yield Item("comparison", "The controllers compared", _SCALES, table(lines))
@@ -88,9 +88,11 @@ def open_loop(sweep: Collection) -> Iterator[Item]:
         caption = "The median over realizations, with the quartiles shaded."
         yield Item("state_norm", "State norm over time", caption, figure)
 
-    free = rows.drop_duplicates(["norm", "realization"])
-    free = free.assign(label="open loop", normalized_cost=free["normalized_open_loop"])
-    both = pd.concat([rows.assign(label=rows["controller"]), free])
+    free = rows.drop_duplicates(["system", "realization"])
+    several = free.groupby("norm")["label"].nunique().max() > 1
+    names = "open loop, as " + free["label"] if several else "open loop"
+    free = free.assign(label=names, normalized_cost=free["normalized_open_loop"], status="ok")
+    both = pd.concat([rows, free])
     figure = Figure(figsize=(5, 3))
     _lines(axes := figure.subplots(), both, "norm", "normalized_cost", median)
     axes.set(xlabel="‖A‖", ylabel="cost ÷ bound")
@@ -98,7 +100,7 @@ def open_loop(sweep: Collection) -> Iterator[Item]:
     yield Item("cost_against_norm", "Cost against ‖A‖", "Medians, with 95% intervals.", figure)
     lines = (
         {"‖A‖": f"{norm:g}", "controller": label, **cost_cells(own["normalized_cost"])}
-        | ({} if label == "open loop" else _stability_cells(own))
+        | ({} if label.startswith("open loop") else _stability_cells(own))
         | published.cells(published.OPEN_LOOP.get(label) if norm == 0.995 else None)
         for (norm, label), own in both.groupby(["norm", "label"])
     )

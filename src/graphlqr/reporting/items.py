@@ -36,6 +36,10 @@ class Item(NamedTuple):
     content: pd.DataFrame | Figure
 
 
+def file_name(text: str) -> str:
+    return re.sub(r"\W+", "_", text, flags=re.ASCII)[-100:]
+
+
 def table(lines: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     """Cells as text, without the columns that are empty throughout."""
     cells = pd.DataFrame([{key: str(value) for key, value in line.items()} for line in lines])

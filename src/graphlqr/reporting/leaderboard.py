@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from graphlqr.reporting.collection import Collection
-from graphlqr.reporting.items import Item, table
+from graphlqr.reporting.items import Item, file_name, table
 from graphlqr.reporting.statistics import median, median_interval, number, percent, span
 from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
 
@@ -30,8 +30,7 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
             f"Medians over {own['realization'].nunique()} realizations. Messages are the numbers "
             "that cross a link in one step. Design time is in CPU seconds."
         ) + ("" if pd.isna(epsilon) else f" The model error is at distance {epsilon:g}.")
-        file = "".join(filter(str.isalnum, name))
-        yield Item(f"leaderboard_{file}", f"Leaderboard: {name}", caption, table(ranked))
+        yield Item(f"leaderboard_{file_name(name)}", f"Leaderboard: {name}", caption, table(ranked))
         _scatter(axes, own[own["condition"] == "nominal"], list(rows["design"].unique()))
         axes.set_title(name)
     panels[0].set_ylabel("cost above the optimum, %")

@@ -25,7 +25,8 @@ from graphlqr.reporting.style import COLOURS, log_scale
 def overview(sweep: Collection) -> Iterator[Item]:
     caption = (
         "Cost ÷ bound. The interval is a bootstrap interval of the median over realizations. "
-        "A diverged realization counts as an infinite cost. Certified means proved globally stable."
+        "A diverged or unsolved one counts as an infinite cost. "
+        "Certified means proved globally stable."
     )
     yield Item("summary", "All runs", caption, table(_summary(sweep)))
     if len(differences := table(_paired(sweep))):
@@ -64,8 +65,8 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
 
 
 def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> dict[str, str]:
-    """``first − second`` over the realizations and draws that both have."""
-    both = first.merge(second, on=["realization", "draw"])
+    """``first − second`` over the tests in which both met the same system."""
+    both = first.merge(second, on=["realization", "draw", "system"])
     with np.errstate(invalid="ignore"):
         gaps = (both[f"{column}_x"] - both[f"{column}_y"]).dropna()
     return {
@@ -78,11 +79,11 @@ def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) ->
 
 def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
     def setting(name: str) -> str:
-        manifest = sweep.runs[name].store.manifest
-        config = manifest["config"]
-        shared = [config[key] for key in ("seed", "horizon", "system", "plant")]
-        content = manifest["inputs"].get("system") if manifest["kind"] == "train" else None
-        return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], content])
+        config = sweep.runs[name].config
+        shared = [config[key] for key in ("seed", "horizon", "plant")]
+        first = sweep.runs[name].results.iloc[0]
+        system = [config["system"], first["system"] if config["system"]["name"] == "given" else ""]
+        return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], system])
 
     settings = sweep.results["run"].map({name: setting(name) for name in sweep.runs})
     named = set(sweep.results["condition"]) != {"nominal"}
@@ -92,7 +93,13 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
             scores = pd.Series({k: median(v["normalized_cost"]) for k, v in runs.items()}).dropna()
             for label in scores.sort_values(kind="stable").index[1:]:
                 cells = paired_difference(runs[label], runs[scores.idxmin()], "normalized_cost")
-                yield {"run": label, "minus": scores.idxmin(), "test": condition * named, **cells}
+                if cells["pairs"] != "0":
+                    yield {
+                        "run": label,
+                        "minus": scores.idxmin(),
+                        "test": condition * named,
+                        **cells,
+                    }
 
 
 def _costs(sweep: Collection) -> Figure:

@@ -39,8 +39,8 @@ def report(
 ) -> Path:
     """Write the report and return its page.
 
-    ``wandb`` is a W&B mode, by default the runs' own. ``workspace`` names a W&B entity for which
-    to save the ready layout.
+    ``wandb`` is a W&B mode; by default offline, if the runs used W&B. ``workspace`` names
+    a W&B entity for which to save the ready layout.
     """
     folder = Path(folder).expanduser()
     sweep = collect(folder)
@@ -53,7 +53,7 @@ def report(
             items = [*(special(sweep) if special else ()), *overview(sweep)]
             for item in items:
                 write(item, target)
-        write_text(target / "tables" / "all_rows.csv", to_csv(sweep.results))
+        write_text(target / "tables" / "all_rows.csv", to_csv(sweep.rows))
     page = target / "index.html"
     write_text(page, _page(sweep, sweep.experiment or folder.absolute().name, items, target))
     if sweep.runs:

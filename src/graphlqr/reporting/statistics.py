@@ -1,4 +1,4 @@
-"""Robust summaries. A diverged realization counts as an infinite cost, and is never dropped."""
+"""Robust summaries. A diverged or unsolved realization is an infinite cost, never dropped."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,18 @@ import numpy as np
 import pandas as pd
 
 from graphlqr.runs.results import CONDITION
+
+
+def scored(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows as statistics take them. With no working controller, nothing was stable."""
+    unsolved = rows["status"].str.startswith("no solution").astype(bool)
+    untrained = rows["engine"].notna() & rows["validation_cost"].isna()
+    return rows.assign(
+        normalized_cost=rows["normalized_cost"].mask(
+            unsolved | (rows["status"] == "diverged"), np.inf
+        ),
+        stable_fraction=rows["stable_fraction"].mask(unsolved | untrained, 0.0),
+    )
 
 
 def values_of(column: Any) -> np.ndarray:

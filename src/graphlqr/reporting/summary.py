@@ -7,12 +7,20 @@ import pandas as pd
 from tabulate import tabulate
 
 from graphlqr.reporting.collection import Collection
-from graphlqr.reporting.statistics import by_condition, median, number, percent, quantile, span
+from graphlqr.reporting.statistics import (
+    by_condition,
+    median,
+    number,
+    percent,
+    quantile,
+    scored,
+    span,
+)
 from graphlqr.runs.run import Run
 
 
 def run_summary(run: Run) -> str:
-    config, results = run.config, run.results
+    config, results = run.config, scored(run.results)
     if results.empty:
         return "This shard has no realizations."
     name, count = config["controller"]["name"], results["realization"].nunique()

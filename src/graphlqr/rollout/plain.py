@@ -11,7 +11,7 @@ from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
 from graphlqr.systems.linalg import identity_multiple
-from graphlqr.systems.system import System
+from graphlqr.systems.system import System, require_states
 
 IDEAL = PlantConfig()
 
@@ -97,6 +97,7 @@ def simulate(
     noise: np.ndarray | None = None,
 ) -> Simulation:
     """Run the closed loop in float64 from ``states`` (batch, N, F)."""
+    require_states(np.shape(states), system.nodes, system.states)
     model, x = Plant(system, plant), torch.as_tensor(states, dtype=torch.float64)
     disturbances = None if noise is None else torch.from_numpy(noise)
     costs, norms = [], []

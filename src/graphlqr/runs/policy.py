@@ -5,6 +5,7 @@ import torch
 
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
+from graphlqr.systems.system import require_states
 
 
 class Policy:
@@ -18,12 +19,7 @@ class Policy:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         state = torch.from_numpy(np.array(x, dtype=float))
-        expected = (self.controller.nodes, self.controller.states)
-        if state.ndim != 3 or state.shape[1:] != expected:
-            raise GraphlqrError(
-                f"the state must have shape (batch, {expected[0]}, {expected[1]}), "
-                f"but it has {tuple(state.shape)}"
-            )
+        require_states(tuple(state.shape), self.controller.nodes, self.controller.states)
         if self.memory is None or not self.controller.memory_size:
             self.memory = self.controller.initial_memory(state)
         if len(self.memory) != len(state):

@@ -25,6 +25,7 @@ COLUMNS = {
     **dict.fromkeys(("certificate", "certificate_note", "engine"), _TEXT),
     "validation_cost": _REAL,
     **dict.fromkeys(("best_update", "failed_updates"), _INTEGER),
+    "system": _TEXT,
     "status": _TEXT,
 }
 CONDITION = ["condition", "epsilon", "link_failure", "nodes"]

@@ -49,10 +49,18 @@ class Run:
 
     def system(self, realization: int = 0, test: int = 0) -> System:
         """The system tested."""
-        digests = self.store.facts(realization)["systems"]
-        if not 0 <= test < len(digests):
-            raise GraphlqrError(f"this run has tests 0 to {len(digests) - 1}, not {test}")
-        return self.store.system(digests[test])
+        self._row(realization, test)
+        return self.store.system(self.store.facts(realization)["systems"][test])
+
+    def _row(self, realization: int, test: int) -> dict[str, Any]:
+        rows = self.store.facts(realization)["rows"]
+        if not 0 <= test < len(rows):
+            raise GraphlqrError(f"this run has tests 0 to {len(rows) - 1}, not {test}")
+        return dict(rows[test])
+
+    def model(self, realization: int = 0) -> System:
+        """The system that the tests start from, before any perturbation or lost link."""
+        return self.store.system(self.store.facts(realization)["model"])
 
     def home(self, realization: int = 0) -> System:
         """The system that the controller was made for."""
@@ -60,20 +68,26 @@ class Run:
 
     def weights(self, realization: int = 0) -> dict[str, np.ndarray]:
         weights = self.store.arrays(realization, "weights/")
-        row = self.store.facts(realization)["rows"][0]
+        row = self._row(realization, 0)
         if row["status"].startswith("no solution"):
             raise GraphlqrError(f"realization {realization} has no controller: {row['status']}")
         return weights
 
     def controller(self, realization: int = 0, test: int = 0) -> Controller:
         """The float64 torch module, as it ran in that test."""
-        from graphlqr.controllers.factory import known_system, restored
+        from graphlqr.controllers.factory import known_system
 
-        home, tested = self.home(realization), self.system(realization, test)
-        perturbed = self.store.facts(realization)["rows"][test]["condition"] == "perturbed"
-        model = self.store.system(self.store.facts(realization)["model"])
-        known = known_system(model, tested) if perturbed else tested
-        return restored(self.config["controller"], self.weights(realization), home, known)
+        known = self.system(realization, test)
+        if self._row(realization, test)["condition"] == "perturbed":
+            known = known_system(self.model(realization), known)
+        return self.controller_on(known, realization)
+
+    def controller_on(self, system: System, realization: int = 0) -> Controller:
+        """The same weights on any system that they transfer to."""
+        from graphlqr.controllers.factory import restored
+
+        weights = self.weights(realization)
+        return restored(self.config["controller"], weights, self.home(realization), system)
 
     def policy(self, realization: int = 0, test: int = 0) -> Policy:
         """A fresh NumPy callable from states (batch, N, F) to the inputs applied (batch, N, G)."""
@@ -90,7 +104,7 @@ class Run:
         """What was proved, with its witness, which ``graphlqr.verify`` checks again."""
         from graphlqr.analysis.certificates.certificate import Certificate
 
-        row = self.store.facts(realization)["rows"][test]
+        row = self._row(realization, test)
         return Certificate.stored(row, self.store.arrays(realization, f"witness/{test}/"))
 
 

@@ -13,6 +13,7 @@ So whatever is in ``realizations`` is finished work, whenever the process died.
 import json
 import platform
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,13 +26,14 @@ import pandas as pd
 import yaml
 from filelock import FileLock
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import prefixed, read_arrays, write_arrays, write_text
 from graphlqr.runs.results import flattened, results_table, to_csv
 from graphlqr.systems import storage
 from graphlqr.systems.system import System
 
 FORMAT = 1
+_OWN_FILES = ("results.csv", "timings.csv", "config.yaml", "figure.png", "realizations")
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
 # These say how a job runs, not what it computes, so they may change when it resumes.
 INCIDENTAL = re.compile(
@@ -85,36 +87,46 @@ class Store:
         """
         self.path.mkdir(parents=True, exist_ok=True)
         wanted = {"kind": kind, "config": config, "inputs": inputs}
+        versions = {name: version(name) for name in _PACKAGES}
+        versions["python"] = platform.python_version()
         with self._lock():
-            if (self.path / "run.json").exists() and self.realizations():
-                self._require_same(wanted)
-                if config["realizations"] == self.manifest["config"]["realizations"]:
+            if not (self.path / "run.json").exists():
+                if found := [name for name in _OWN_FILES if (self.path / name).exists()]:
+                    raise GraphlqrError(
+                        f"{self.path} is not a run, but has a {found[0]} that a run would "
+                        "overwrite; use another folder"
+                    )
+            elif stored := self.realizations():
+                self._require_same(self.manifest, wanted)
+                if config["realizations"] <= stored[-1]:
+                    raise GraphlqrError(
+                        f"realizations was at least {stored[-1] + 1} in {self.path}, and is now "
+                        f"{config['realizations']}. Nothing was changed"
+                    )
+                if versions != self.manifest["versions"]:
+                    message = f"{self.path} was begun with other package versions than these"
+                    warnings.warn(message, GraphlqrWarning, stacklevel=2)
+                same_size = config["realizations"] == self.manifest["config"]["realizations"]
+                if same_size and (self.path / "config.yaml").exists():
                     return
-            elif (self.path / "results.csv").exists() or self.realizations():
-                raise GraphlqrError(
-                    f"{self.path} holds results but is not a whole run; use another folder"
-                )
-            versions = {name: version(name) for name in _PACKAGES}
-            versions["python"] = platform.python_version()
+                versions = self.manifest["versions"]
             self.manifest = {"format": FORMAT, **wanted, "versions": versions}
-            write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
             write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
+            write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
 
-    def _require_same(self, wanted: dict[str, Any]) -> None:
+    def _require_same(self, there: dict[str, Any], wanted: dict[str, Any]) -> None:
         old, new = (
             flattened({"kind": m["kind"], **m["config"], "content of": m["inputs"]})
-            for m in (self.manifest, wanted)
+            for m in (there, wanted)
         )
-        if new["realizations"] > old["realizations"]:
-            old["realizations"] = new["realizations"]
         changes = [
             f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
-            for key in sorted(old.keys() | new.keys())
+            for key in sorted((old.keys() | new.keys()) - {"realizations"})
             if old.get(key) != new.get(key) and not INCIDENTAL.fullmatch(key)
         ]
         if changes:
             raise GraphlqrError(
-                f"{self.path} holds finished work from another config: {'; '.join(changes[:3])}. "
+                f"{self.path} holds the work of another config: {'; '.join(changes[:3])}. "
                 "Nothing was changed. Use another folder, or delete this one"
             )
 
@@ -150,7 +162,10 @@ class Store:
         }
         encoded = np.frombuffer(json.dumps(facts).encode(), np.uint8)
         arrays = {"facts": encoded, **prefixed("weights/", record.weights), **record.arrays}
-        write_arrays(self.file(realization), arrays)
+        with self._lock():
+            # A folder with nothing finished can be claimed by another config while this one trains.
+            self._require_same(Store(self.path).manifest, self.manifest)
+            write_arrays(self.file(realization), arrays)
 
     def arrays(self, realization: int, prefix: str) -> dict[str, np.ndarray]:
         if not self.file(realization).exists():
@@ -170,7 +185,13 @@ class Store:
         facts = {index: self.facts(index) for index in self.realizations()}
         timings = [(index, each["seconds"]) for index, each in facts.items()]
         return (
-            results_table([row for each in facts.values() for row in each["rows"]]),
+            results_table(
+                [
+                    row | {"system": digest}
+                    for each in facts.values()
+                    for row, digest in zip(each["rows"], each["systems"], strict=True)
+                ]
+            ),
             pd.DataFrame(timings, columns=["realization", "design_seconds"]),
         )
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.files import write_text
 
 FORMAT = 1
 
@@ -21,6 +20,9 @@ class Plan(NamedTuple):
 
 
 def write_plan(folder: Path, plan: Plan) -> None:
+    # It brings in NumPy, which --help should not wait for.
+    from graphlqr.files import write_text
+
     write_text(folder / "sweep.json", json.dumps({"format": FORMAT, **plan._asdict()}, indent=1))
 
 
@@ -39,6 +41,11 @@ def read_plan(folder: Path) -> Plan | None:
 
 def failure_file(run: Path, shard: int) -> Path:
     return run / (f"failure-{shard}.txt" if shard else "failure.txt")
+
+
+def clear_failures(run: Path) -> None:
+    for file in run.glob("failure*.txt"):
+        file.unlink(missing_ok=True)
 
 
 def failures(run: Path) -> list[str]:

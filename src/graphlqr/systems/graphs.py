@@ -55,7 +55,9 @@ def support_matrix(adjacency: Matrix, kind: SupportKind) -> sp.csr_array:
     degrees = weights.sum(axis=1)
     support = sp.diags_array(degrees) - weights if kind.endswith("laplacian") else weights
     if kind.startswith("scaled"):
-        support = support / (spectral_norm(support) or 1.0)
+        # A large graph's top eigenvalues crowd together, and the scale need not be exact.
+        tolerance = 1e-7 if len(degrees) <= 2000 else 1e-2
+        support = support / (spectral_norm(support, tolerance) or 1.0)
     elif kind.startswith(("normalized", "random_walk")):
         if weights.nnz and weights.data.min() < 0:
             raise GraphlqrError(

@@ -33,13 +33,19 @@ def require_dense_size(rows: int, what: str, alternative: str, limit: int = DENS
         )
 
 
-def spectral_norm(matrix: Matrix) -> float:
+def spectral_norm(matrix: Matrix, tolerance: float = 1e-5) -> float:
+    """Of a sparse matrix by Lanczos' method, to a relative residual of ``tolerance`` squared."""
     if isinstance(matrix, np.ndarray) or min(matrix.shape) <= 20:
         return float(np.linalg.norm(dense(matrix), 2))
     if sp.issparse(matrix) and matrix.count_nonzero() == 0:
         return 0.0
     start = np.random.default_rng(0).standard_normal(min(matrix.shape))
-    return float(svds(matrix, k=1, v0=start, tol=1e-7, return_singular_vectors=False)[0])
+    return float(svds(matrix, k=1, v0=start, tol=tolerance, return_singular_vectors=False)[0])
+
+
+def norm_bound(matrix: Matrix) -> float:
+    """``sqrt(‖M‖₁‖M‖∞)``, which bounds the spectral norm, also of the entries' absolute values."""
+    return float(np.sqrt(abs(matrix).sum(axis=0).max() * abs(matrix).sum(axis=1).max()))
 
 
 def spectral_radius(matrix: np.ndarray) -> float:

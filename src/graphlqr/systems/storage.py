@@ -69,3 +69,7 @@ def digest(arrays: Mapping[str, np.ndarray]) -> str:
         hasher.update(f"{name}{array.dtype}{array.shape}".encode())
         hasher.update(np.ascontiguousarray(array).tobytes())
     return hasher.hexdigest()[:20]
+
+
+def system_digest(system: System) -> str:
+    return digest(to_arrays(system))

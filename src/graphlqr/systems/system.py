@@ -137,3 +137,8 @@ class System:
 
     def node_names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.nodes)))
+
+
+def require_states(shape: tuple[int, ...], nodes: int, states: int) -> None:
+    if len(shape) != 3 or shape[1:] != (nodes, states):
+        raise GraphlqrError(f"states must have shape (batch, {nodes}, {states}), not {shape}")

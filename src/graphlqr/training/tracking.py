@@ -15,7 +15,9 @@ from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, table_cells, wandb_sett
 
 
 @contextmanager
-def tracking(config: Config, folder: Path, name: str, group: str | None) -> Iterator[Logger]:
+def tracking(
+    config: Config, folder: Path, name: str, group: str | None, kind: str
+) -> Iterator[Logger]:
     """The job's logger. Unless each job finishes its W&B run, a sweep's jobs merge into one."""
     options = config.logger
     if options.name == "csv":
@@ -29,7 +31,7 @@ def tracking(config: Config, folder: Path, name: str, group: str | None) -> Iter
         run = wandb.init(
             name=name,
             group=group,
-            job_type="train",
+            job_type=kind,
             dir=folder,
             config=config.model_dump(mode="json"),
             **wandb_settings(options),

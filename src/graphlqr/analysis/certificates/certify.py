@@ -49,9 +49,8 @@ def certify(
         return Certificate(note=obstacle)
     radius, limit = subject.spectral_radius, plant.actuator_limit
     if radius >= SLOWEST:
-        return Certificate(
-            spectral_radius=radius, note="the linearised loop is unstable or marginal"
-        )
+        where = "" if subject.fits or not subject.interval else " somewhere on the interval"
+        return Certificate(spectral_radius=radius, note=f"the linearised loop is not stable{where}")
 
     provers = list(_provers(subject, options, multipliers))
     note = _ruled_out(subject, limit)
@@ -80,7 +79,7 @@ def verify(
     if subject.obstacle() or (certificate.certified and limit is not None):
         return False
     if certificate.method == "xi":
-        return _paper_rate(subject) <= certificate.rate < 1
+        return math.isnan(certificate.margin) and _paper_rate(subject) <= certificate.rate < 1
     basis = subject.interval if certificate.method == "interval" else subject.enclosure
     if basis is None or not arrays:
         return False
@@ -128,6 +127,8 @@ def _ruled_out(subject: Subject, limit: float | None) -> str | None:
     if saturates and isinstance(enclosure, ShallowEnclosure | DeepEnclosure):
         far = dense(enclosure.system.A) + dense(enclosure.system.B) @ enclosure.path
         if spectral_radius(far) >= SLOWEST:
+            if enclosure.path.any():
+                return "far from the origin only the linear path acts, and its loop is not stable"
             return (
                 "a bounded input cannot stabilise an unstable or marginal plant from everywhere; "
                 "penalty=certificate trains a linear path that can"
@@ -147,6 +148,8 @@ def _scope(subject: Subject, prover: Prover) -> str | None:
     if prover is subject.interval:
         low, high = subject.interval.interval
         return f"it holds on every undirected graph with eigenvalues in [{low:g}, {high:g}]"
+    if not type(subject.controller).__module__.startswith("graphlqr."):
+        return "it rests on the structure that the controller declares, which was spot-checked"
     if subject.time_varying:
         return "it concerns the gain that is held past the horizon"
     if subject.enclosure is not None and not subject.enclosure.covers_support:
@@ -161,7 +164,7 @@ def _why_not(subject: Subject, provers: list[Prover]) -> str:
         scalar = subject.is_scalar_filter and subject.system.factors is None
         return f"{why_no_modes(subject.system)}; {last.remark}" if scalar else last.remark
     if provers:
-        return "no multipliers make every mode contract; penalty=certificate trains for that"
+        return "no multipliers found make every mode contract; penalty=certificate trains for that"
     if subject.fits and subject.enclosure is None:
         return "no certificate is known for this kind of controller"
     return (

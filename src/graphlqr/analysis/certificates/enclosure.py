@@ -17,7 +17,7 @@ from graphlqr.analysis.certificates.linearisation import closed_loop
 from graphlqr.analysis.filters import frequency_response
 from graphlqr.controllers.gnn import GNN, collapsed
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
-from graphlqr.systems.linalg import dense, is_symmetric, spectral_norm
+from graphlqr.systems.linalg import dense, is_symmetric, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 
@@ -62,6 +62,8 @@ class Enclosure(ABC):
 
     def __init__(self, system: System) -> None:
         self.system = system
+        self.plant = system
+        """What model errors act on: ``system`` without a controller's memory added to it."""
 
     @abstractmethod
     def bounds(self, amplitude: float, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -70,6 +72,17 @@ class Enclosure(ABC):
     def guess(self) -> np.ndarray:
         """Multipliers that need no search."""
         return np.ones(1)
+
+    def takes(self, multipliers: np.ndarray) -> bool:
+        """Whether these are positive, and of a shape that this controller can use."""
+        shape = self.guess().shape
+        per_node = (self.system.nodes, shape[1]) if len(shape) == 2 else shape
+        fits = multipliers.shape in (shape, per_node)
+        return bool(fits and (multipliers > 0).all() and np.isfinite(multipliers).all())
+
+    def term_sizes(self, multipliers: np.ndarray) -> tuple[float, float]:
+        """How large the terms that are summed to form ``K`` and ``Z`` are, before they cancel."""
+        return 0.0, 0.0
 
     def reach(self, inverse: np.ndarray) -> float:
         """The largest pre-activation on the ellipsoid ``xᵀPx ≤ 1``, given ``P⁻¹``."""
@@ -165,6 +178,11 @@ class ShallowEnclosure(Enclosure):
             into = into.mean(axis=0, keepdims=True)
         return np.asarray((out + 1e-9) / (into + 1e-9))
 
+    def term_sizes(self, multipliers: np.ndarray) -> tuple[float, float]:
+        reads = norm_bound(self.reads.reshape(-1, self.system.order))
+        gram = ((self.hidden**2).sum(axis=1) * multipliers).sum(axis=1).max()
+        return reads * float(self._tap_gains.sum()), reads**2 * float(gram)
+
     def reach(self, inverse: np.ndarray) -> float:
         return float(self._unit_sizes(inverse).max(initial=0))
 
@@ -198,9 +216,7 @@ class DeepEnclosure(Enclosure):
         if is_symmetric(support):
             responses = frequency_response(taps, np.linalg.eigvalsh(support))
             return float(np.linalg.norm(responses, 2, axis=(1, 2)).max()) * (1 + 1e-8)
-        return float(
-            np.linalg.norm(taps, 2, axis=(1, 2)) @ self.support_norm ** np.arange(len(taps))
-        )
+        return self._tap_sum(taps)
 
     def bounds(self, amplitude: float, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
         middle, radius = sector(self.nonlinearity, amplitude)
@@ -208,6 +224,13 @@ class DeepEnclosure(Enclosure):
         error = self.norms.prod() * ((middle + radius) ** depth - middle**depth)
         K = self.path + middle**depth * self.through
         return K, math.sqrt(error / scale) * np.eye(len(K)), error * scale * np.eye(K.shape[1])
+
+    def term_sizes(self, multipliers: np.ndarray) -> tuple[float, float]:
+        return math.prod(map(self._tap_sum, self.layers)) + sum(map(self._tap_sum, self.beside)), 0
+
+    def _tap_sum(self, taps: np.ndarray) -> float:
+        powers = self.support_norm ** np.arange(len(taps))
+        return float(np.linalg.norm(taps, 2, axis=(1, 2)) @ powers)
 
     def reach(self, inverse: np.ndarray) -> float:
         return float(self.norms[:-1].cumprod().max() * math.sqrt(np.linalg.eigvalsh(inverse)[-1]))

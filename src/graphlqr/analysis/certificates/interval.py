@@ -78,7 +78,8 @@ class IntervalProver(ModalProver):
 
     def holds(self, witness: Witness) -> bool:
         """``rate ∓ c > 0`` and ``(rate ∓ c)² > (e² + κ)(ζ² + κ)`` all along the interval."""
-        if not witness.is_sound() or self.margin(witness) <= ROUND_OFF:
+        fits = witness.multipliers.shape == (1, len(self.readout))
+        if not (fits and witness.is_sound() and self.margin(witness) > 0):
             return False
         centre, into, out = self._polynomials(witness)
         gaps = [polyadd(_exact(np.array([witness.rate])), centre * sign) for sign in (1, -1)]
@@ -87,7 +88,9 @@ class IntervalProver(ModalProver):
 
     def margin(self, witness: Witness) -> float:
         gains, norm, b_norm = self._sizes
-        return tolerated_error(
+        # Moving S by ROUND_OFF, into the hypothesis, moves a(S) and b(S) by up to this.
+        slopes = (np.abs(p) @ drifts(norm, ROUND_OFF, len(p)) for p in (self.a, self.b))
+        return -float(ROUND_OFF + max(slopes)) + tolerated_error(
             self.system,
             witness.disturbance,
             float(gains @ norm ** np.arange(len(gains))),
@@ -104,7 +107,8 @@ class IntervalProver(ModalProver):
         """``P = p(S)`` with ``p² ∝ (ζ² + κ)/(e² + κ)``, whose range bounds the overshoot."""
         ranges = [extremes(p.astype(float), self.interval) for p in self._polynomials(witness)[1:]]
         overshoot = math.prod(float(high / low) for low, high in ranges) ** 0.25
-        reach = float(largest_magnitude(self.form[0][0], self.interval).max(initial=1e-300))
+        hidden = self.form[0][0]
+        reach = 1e-300 + (largest_magnitude(hidden, self.interval).max() if hidden.size else 0)
         gains, norm, _ = self._sizes
         gain = float(gains @ norm ** np.arange(len(gains))) + 1e-300
         return 0.999 * min(witness.amplitude / reach, (limit or math.inf) / gain) / overshoot

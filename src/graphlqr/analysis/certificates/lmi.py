@@ -32,12 +32,11 @@ class LmiProver:
     def __init__(self, enclosure: Enclosure, hint: np.ndarray | None, solver_limit: int) -> None:
         self.enclosure, self.hint, self.solver_limit = enclosure, hint, solver_limit
         self.scales: tuple[float, ...] = (1.0,)
-        self.remark = "no multipliers satisfy the LMI"
+        self.remark = "the LMI solver found no multipliers that pass the check"
 
     def _candidates(self, amplitude: float) -> Iterator[np.ndarray | None]:
         enclosure, guess = self.enclosure, self.enclosure.guess()
-        nodes = enclosure.system.nodes
-        if self.hint is not None and self.hint.shape in (guess.shape, (nodes, guess.shape[-1])):
+        if self.hint is not None and enclosure.takes(self.hint):
             yield self.hint
         yield guess
         if math.isfinite(amplitude):

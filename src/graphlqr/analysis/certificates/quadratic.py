@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from graphlqr.analysis.certificates.enclosure import Enclosure, Loop
-from graphlqr.systems.linalg import dense, spectral_norm
+from graphlqr.systems.linalg import dense, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 
@@ -49,9 +49,9 @@ def holds(enclosure: Enclosure, witness: Witness) -> bool:
     """Whether ``rate² V − xᵀZx + ‖w‖² − V⁺`` is a positive definite form in ``(x, w)``.
 
     It rebuilds everything from the weights and the system, and so trusts no solver. Eigenvalues
-    must clear a margin several times the round-off in forming and decomposing the matrix.
+    must clear a margin for the round-off in forming and decomposing the matrix.
     """
-    if not witness.is_sound():
+    if not witness.is_sound() or not enclosure.takes(witness.multipliers):
         return False
     loop = enclosure.loop(witness.amplitude, witness.multipliers)
     if witness.P.shape != loop.closed.shape:
@@ -64,15 +64,12 @@ def holds(enclosure: Enclosure, witness: Witness) -> bool:
     if not np.isfinite(form).all():
         return False
     spectrum = np.linalg.eigvalsh(P)
-    parts = (step, dense(enclosure.system.A), np.abs(dense(enclosure.system.B)) @ np.abs(loop.K))
-    scale = spectrum[-1] * (1 + _size(step) * sum(map(_size, parts))) + _size(Z) + 1
+    in_gain, in_gram = enclosure.term_sizes(witness.multipliers)
+    A, B = (norm_bound(dense(matrix)) for matrix in (enclosure.system.A, enclosure.system.B))
+    terms = norm_bound(step) + A + B * max(in_gain, norm_bound(loop.K))
+    scale = spectrum[-1] * (1 + norm_bound(step) * terms) + max(in_gram, norm_bound(Z)) + 1
     margin = 8 * len(form) * np.finfo(float).eps * scale
     return bool(spectrum[0] > margin and np.linalg.eigvalsh((form + form.T) / 2)[0] > margin)
-
-
-def _size(matrix: np.ndarray) -> float:
-    """An upper bound on the spectral norm, also of the entries' absolute values."""
-    return math.sqrt(np.abs(matrix).sum(0).max() * np.abs(matrix).sum(1).max())
 
 
 def region_radius(enclosure: Enclosure, witness: Witness, limit: float | None) -> float:
@@ -95,7 +92,7 @@ def robustness_margin(enclosure: Enclosure, witness: Witness) -> float:
     if loop.spread.size:
         gain += spectral_norm(loop.spread) * math.sqrt(spectral_norm(loop.Z))
     b_norm = spectral_norm(dense(enclosure.system.B))
-    return tolerated_error(enclosure.system, witness.disturbance, gain, b_norm, enclosure.drift)
+    return tolerated_error(enclosure.plant, witness.disturbance, gain, b_norm, enclosure.drift)
 
 
 def tolerated_error(
@@ -109,7 +106,9 @@ def tolerated_error(
         growth = [(spectral_norm(b), spectral_norm(dense(m)), len(b) ** 0.5) for m, b in pairs]
 
     def within(epsilon: float) -> bool:
-        in_a, in_b = (epsilon * (block + (node + epsilon) * root) for block, node, root in growth)
+        in_a, in_b = (
+            epsilon * max(1, block + (node + epsilon) * root) for block, node, root in growth
+        )
         moved = drift(epsilon)
         return in_a + in_b * (gain + moved) + b_norm * moved <= disturbance
 

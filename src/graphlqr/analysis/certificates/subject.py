@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from graphlqr.analysis.certificates import linearisation
 from graphlqr.analysis.certificates.enclosure import (
@@ -15,7 +16,7 @@ from graphlqr.analysis.certificates.enclosure import (
 )
 from graphlqr.analysis.certificates.interval import IntervalProver, is_as_declared
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.forms import checked_shallow
+from graphlqr.controllers.forms import checked_shallow, is_altered, starts_at_rest
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
@@ -36,13 +37,21 @@ class Subject:
             raise GraphlqrError(
                 f"the controller has (N, F, G) = {sizes[0]}, but the system has {sizes[1]}"
             )
+        tensors = (*controller.parameters(), *controller.buffers())
+        if any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors):
+            raise GraphlqrError("a certificate needs a float64 controller, as run.controller() is")
         support = getattr(controller, "support", None)
         # The loop runs on the controller's own copy of S, whatever the system's is.
-        if isinstance(support, Operator) and abs(support.source - system.S).max() > 0:
+        self.own_support = (
+            isinstance(support, Operator) and abs(support.source - system.S).max() > 0
+        )
+        if self.own_support and isinstance(support, Operator):
             system = replace(system, S=support.source, polynomials=None)
         self.controller, self.system = controller.steady(), system
         self.time_varying = self.controller is not controller
         self.nonlinearity = "identity" if self.controller.is_linear else controller.nonlinearity
+        if is_altered(controller):
+            self.nonlinearity = None
         self.function = NONLINEARITIES.get(self.nonlinearity or "")
         self.fits = (system.is_dense or system.order <= SMALL) and (
             linearisation.loop_order(self.controller) <= LOOP_LIMIT
@@ -54,6 +63,8 @@ class Subject:
             return "the weights are not finite"
         if self.function is not None and self.function.slopes is None:
             return f"the {self.nonlinearity} is not zero at zero, so the origin is no equilibrium"
+        if not starts_at_rest(self.controller):
+            return "the memory does not start at zero"
         if not linearisation.keeps_origin(self.controller):
             return "the input is not zero at the origin, so the origin is no equilibrium"
         return None
@@ -91,7 +102,9 @@ class Subject:
         if not self.fits or name is None or self.function is None:
             return None
         if self.form is not None:
-            return ShallowEnclosure(with_memory(system, controller.memory_size), self.form, name)
+            shallow = ShallowEnclosure(with_memory(system, controller.memory_size), self.form, name)
+            shallow.plant, shallow.covers_support = system, not self.own_support
+            return shallow
         if controller.is_linear:
             linear = linearisation.acts_linearly(controller, self.jacobian)
             return LinearEnclosure(system, self.jacobian) if linear else None

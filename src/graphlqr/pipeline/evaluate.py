@@ -1,0 +1,86 @@
+"""Evaluation as a Python call."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from graphlqr.controllers.factory import restored
+from graphlqr.errors import GraphlqrError
+from graphlqr.pipeline import job
+from graphlqr.pipeline.examine import examine
+from graphlqr.pipeline.reuse import stored_design, training_of
+from graphlqr.runs.run import Run, load_run
+from graphlqr.systems.storage import system_digest
+
+_FIXED = ("controller", "penalty", "trainer")
+_NOT_INHERITED = (
+    *("perturbation", "evaluation", "experiment_name"),
+    *("shard", "shards", "threads", "reuse"),
+)
+
+
+def evaluate(
+    run: Run | str | Path,
+    folder: str | Path | None = None,
+    *,
+    name: str | None = None,
+    group: str | None = None,
+    **keys: Any,
+) -> Run:
+    """Test a stored run's controllers again, as ``graphlqr-eval`` does, into a new folder.
+
+    ``keys`` replace the run's own; a dictionary is merged into the stored one, unless it gives a
+    ``name``. The run's perturbation and further test conditions are not inherited.
+    """
+    run = run if isinstance(run, Run) else load_run(run)
+    stored = run.realizations
+    if not stored:
+        raise GraphlqrError(f"{run.path} has no finished realization")
+    config, source = job.parsed(_merged(run, keys))
+    source.trusted = config.system["_target_"] != run.config["system"]["_target_"]
+    if config.realizations > run.config["realizations"]:
+        raise GraphlqrError(f"the run has only {run.config['realizations']} realizations")
+
+    with job.job_threads(config) as threads:
+        other = source.system(stored[0]) if "system" in keys else None
+        first = stored_design(run, stored[0])
+        if first.weights:
+            restored(config.controller, first.weights, first.home, other)
+        job.rehearse(config, source, other or first.home)
+        origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
+        inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
+        if other is not None:
+            inputs["system"] = "drawn" if source.is_random else system_digest(other)
+        store = job.store_at(folder)
+        store.claim("eval", config.model_dump(mode="json"), inputs)
+
+        def examine_one(index: int) -> None:
+            design = stored_design(run, index)
+            if other is None:
+                system = run.model(index)
+            else:
+                system = other if index == stored[0] else source.system(index)
+            elsewhere = system if system_digest(system) != system_digest(design.home) else None
+            examine(config, store, source, design, elsewhere, with_nominal=False)
+            advance(1)
+
+        if missing := [index for index in job.missing(config, store) if index in stored]:
+            with job.session(config, store, name, group, len(missing)) as (_, advance):
+                job.for_each(examine_one, missing, other or first.home, threads)
+        store.publish()
+    return load_run(store.path)
+
+
+def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
+    if fixed := [key for key in _FIXED if key in keys]:
+        raise GraphlqrError(f"an evaluation cannot change {fixed[0]}: train again instead")
+    values = {key: value for key, value in run.config.items() if key not in _NOT_INHERITED}
+    # A stored file never decides to go online, or where to write.
+    values["logger"] = values["logger"] | {"mode": "offline"}
+    values["bound"] = values["bound"] | {"cache": None}
+    for key, value in keys.items():
+        merges = isinstance(value, Mapping) and not {"name", "_target_"} & value.keys()
+        values[key] = {**values.get(key, {}), **value} if merges else value
+    return values

@@ -1,0 +1,109 @@
+"""What training and evaluation share. Both resume: they do what their folder still lacks."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from graphlqr.analysis.relaxation import check_relaxation
+from graphlqr.config import Config
+from graphlqr.controllers.factory import require_transfer
+from graphlqr.pipeline.conditions import further_conditions
+from graphlqr.runs.store import Store
+from graphlqr.seeds import Stream
+from graphlqr.systems.riccati import require_riccati_size
+from graphlqr.systems.source import GIVEN, SystemSource
+from graphlqr.systems.states import initial_states
+from graphlqr.systems.system import System
+from graphlqr.threads import available_threads, parallel_map
+from graphlqr.training.tracking import log_results, tracking
+
+
+class Session(NamedTuple):
+    logger: Any
+    advance: Callable[[float], object]
+    """Moves the progress bar on by so many realizations."""
+
+
+def parsed(keys: Mapping[str, Any]) -> tuple[Config, SystemSource]:
+    given = keys.get("system") if isinstance(keys.get("system"), System) else None
+    config = Config.parse({**keys, "system": GIVEN} if given else keys)
+    return config, SystemSource(config.system, config.seed, given)
+
+
+def rehearse(config: Config, source: SystemSource, system: System) -> None:
+    """Refuse now, not after training, tests that cannot run."""
+    resized = set(config.evaluation.nodes) - {system.nodes}
+    require_transfer(config.controller, system.nodes, min(resized, default=system.nodes))
+    once = config.evaluation.model_copy(update={"draws": 1})
+    further = further_conditions(config.model_copy(update={"evaluation": once}), source, system, 0)
+    for tested in (system, *(condition.system for condition in further)):
+        if config.bound.name == "sdp":
+            check_relaxation(tested, config.bound)
+        if config.plant.process_noise:
+            require_riccati_size(tested, "the optimum under process noise")
+    initial_states(system, config.data, config.seed, 0, Stream.TEST)
+
+
+def store_at(folder: str | Path | None) -> Store:
+    fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{uuid.uuid4().hex[:6]}"
+    return Store(Path(folder or fresh).expanduser().absolute())
+
+
+def missing(config: Config, store: Store) -> list[int]:
+    own = range(config.shard, config.realizations, config.shards)
+    return sorted(set(own) - set(store.realizations()))
+
+
+def for_each(work: Callable[[Any], None], items: Sequence[Any], like: System, threads: int) -> None:
+    """Large systems are tested one at a time, to spare memory."""
+    parallel_map(work, items, threads if like.order <= 10_000 else 1)
+
+
+@contextmanager
+def session(
+    config: Config, store: Store, name: str | None, group: str | None, realizations: int
+) -> Iterator[Session]:
+    """The logger and the progress bar. At the end, this shard's results are logged."""
+    name = name or config.controller["name"]
+    with (
+        tracking(config, store.path, name, group, store.manifest["kind"]) as logger,
+        tqdm(
+            desc=name,
+            total=realizations + 1e-6,
+            disable=not config.trainer.enable_progress_bar,
+            bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+            leave=False,
+            mininterval=0.5,
+        ) as bar,
+    ):
+        yield Session(logger, bar.update)
+        own = [i for i in store.realizations() if i % config.shards == config.shard]
+        files = {store.path / "run.json", *map(store.file, own)}
+        for facts in map(store.facts, own):
+            files |= set(
+                map(store.system_file, [facts["home"], facts["model"], facts["systems"][0]])
+            )
+        results = store.tables()[0]
+        names = {file.relative_to(store.path).as_posix(): file for file in sorted(files)}
+        log_results(logger, results[results["realization"].isin(own)], names)
+
+
+@contextmanager
+def job_threads(config: Config) -> Iterator[int]:
+    """Parallelism is across realizations and tiles. Library threads would fight with it, and
+    would make sums depend on the thread count.
+    """
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield config.threads or max(1, available_threads() // config.trainer.devices)
+    finally:
+        torch.set_num_threads(before)
