@@ -1,0 +1,77 @@
+seed: 0
+realizations: 1
+horizon: 10
+shard: 0
+shards: 1
+threads: null
+reuse: []
+experiment_name: null
+system:
+  name: geometric
+  _target_: graphlqr.systems.geometric.geometric
+  nodes: 6
+  neighbours: 2
+  a_norm: 0.995
+  b_norm: 1.0
+controller:
+  name: sls
+  _target_: graphlqr.controllers.sls.SLS
+  hops: 3
+  length: 3
+  form: robust
+penalty:
+  name: none
+  _target_: graphlqr.training.penalties.Penalty
+data:
+  train: 40
+  validation: 6
+  test: 5
+  batch_size: 20
+  fresh: false
+trainer:
+  max_epochs: 3
+  learning_rate: 0.01
+  schedule: constant
+  gradient_clip_val: 0.0
+  loss: cost
+  first_horizon: null
+  betas:
+  - 0.9
+  - 0.999
+  val_check_interval: 5
+  family: 0
+  engine: auto
+  precision: 32
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  stack: 100
+  memory_mb: 600
+  enable_progress_bar: false
+plant:
+  actuator_limit: null
+  process_noise: 0.0
+  measurement_noise: 0.0
+perturbation:
+  name: none
+  epsilon:
+  - 0.05
+evaluation:
+  nodes: []
+  transfer:
+  - fresh
+  link_failure: []
+  draws: 1
+bound:
+  name: riccati
+  solver: SCS
+  cache: null
+certificate:
+  enabled: true
+  region: true
+  lmi_limit: 60
+logger:
+  name: csv
+  mode: offline
+  project: graphlqr
+  entity: null
