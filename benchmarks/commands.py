@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
+# A warm start needs Python's bytecode cache, which some environments turn off.
+WARM = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
 
 
 class Usage(NamedTuple):
@@ -25,7 +27,7 @@ def measured(*words: object, succeeds: bool = True) -> Usage:
     command = [SCRIPTS / str(words[0]), *map(str, words[1:])]
     with tempfile.TemporaryFile() as errors:
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors)
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, env=WARM)
         process.stdout.readline()
         first = time.perf_counter() - start
         process.stdout.read()

@@ -1,6 +1,6 @@
 """Whole commands against plain eager float64 torch, one realization at a time.
 
-    python benchmarks/speed.py [ratios] [start] [memory] [quality]
+    python benchmarks/speed.py [gnn] [gf] [dmlp] [start] [memory] [quality]
 
 Run it on a quiet machine. With no argument it runs every part.
 """
@@ -28,34 +28,35 @@ def train(*overrides: str) -> tuple[Usage, pd.DataFrame]:
     return usage, results.merge(timings)
 
 
-def ratios() -> None:
+def against_baseline(name: str) -> tuple[Usage, pd.DataFrame]:
     """The baseline is charged for its training alone; graphlqr for its whole command."""
-    for name in ("gnn", "gf", "dmlp"):
-        # A baseline on either side evens out a machine whose speed drifts.
-        before = train(f"controller={name}", *BASELINE)[1]["design_seconds"][0]
-        usage, rows = train(f"controller={name}", "realizations=100", "threads=2")
-        after = train(f"controller={name}", *BASELINE)[1]["design_seconds"][0]
-        baseline, each = (before + after) / 2, usage.cpu / 100
-        print(
-            f"{name}: baseline {before:.1f} and {after:.1f} s; "
-            f"{each:.3f} s each, {baseline / each:.0f}×; "
-            f"{usage.wall:.0f} s wall; "
-            f"{usage.megabytes:.0f} MB; median {rows['normalized_cost'].median():.4f}"
-        )
-        if name == "gnn":
-            alone = train("realizations=100", "threads=1")[0]
-            print(
-                f"gnn on one core: {alone.cpu / 100:.3f} s each, "
-                f"{100 * baseline / alone.cpu:.0f}×; "
-                f"{alone.wall:.0f} s wall; two cores are {alone.wall / usage.wall:.2f}× faster"
-            )
-            cost, proved = train("penalty=certificate", "realizations=100", "threads=2")
-            ratio = (proved["cost"] / rows["cost"]).median()
-            print(
-                f"penalty=certificate: {proved['certified'].sum()} certified "
-                f"(plain: {rows['certified'].sum()}); "
-                f"paired cost × {ratio:.4f}; time × {cost.wall / usage.wall:.2f}"
-            )
+    baseline = train(f"controller={name}", *BASELINE)[1]["design_seconds"][0]
+    usage, rows = train(f"controller={name}", "realizations=100", "threads=2")
+    print(
+        f"{name}: baseline {baseline:.1f} s; {usage.cpu / 100:.3f} s each, "
+        f"{100 * baseline / usage.cpu:.0f}×; {usage.wall:.0f} s wall; {usage.megabytes:.0f} MB"
+    )
+    return usage, rows
+
+
+def gnn() -> None:
+    usage, rows = against_baseline("gnn")
+    alone = train("realizations=100", "threads=1")[0]
+    print(f"one core: {alone.wall:.0f} s wall; two are {alone.wall / usage.wall:.2f}× faster")
+    cost, proved = train("penalty=certificate", "realizations=100", "threads=2")
+    print(
+        f"penalty=certificate: {proved['certified'].sum()} certified, against "
+        f"{rows['certified'].sum()}; paired cost × {(proved['cost'] / rows['cost']).median():.4f}; "
+        f"time × {cost.wall / usage.wall:.2f}"
+    )
+
+
+def gf() -> None:
+    against_baseline("gf")
+
+
+def dmlp() -> None:
+    against_baseline("dmlp")
 
 
 def start() -> None:
@@ -84,6 +85,6 @@ def quality() -> None:
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (ratios, start, memory, quality)}
+    parts = {part.__name__: part for part in (gnn, gf, dmlp, start, memory, quality)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -34,10 +34,6 @@ def main() -> None:
     options = parser.parse_args()
     protocols = {
         "paper": {},
-        "unstable, linear path": {
-            "trainer": "unstable",
-            "controller": {"name": "gnn", "linear_path": True},
-        },
         "unstable, penalty=certificate": {"trainer": "unstable", "penalty": "certificate"},
     }
     lines = []

@@ -68,9 +68,11 @@ def preload(module: str) -> None:
     """Import with the garbage collector off: torch and Lightning make a million objects to keep."""
     if module not in sys.modules:
         gc.disable()
-        importlib.import_module(module)
-        gc.freeze()
-        gc.enable()
+        try:
+            importlib.import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
 
 
 def job_labels(folder: Path, config: DictConfig) -> dict[str, str]:

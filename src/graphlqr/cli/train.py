@@ -1,5 +1,6 @@
 """``graphlqr-train``."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,10 @@ def job(config: DictConfig) -> None:
         trainer = Config.parse(values).trainer
         if labels and trainer.devices * trainer.num_nodes > 1:
             raise GraphlqrError("DDP runs one config at a time; spread a sweep with shards")
+        if values["logger"]["name"] == "wandb":
+            # wandb.init imports this, which takes a second longer once torch's modules are loaded.
+            with contextlib.suppress(ImportError):
+                preload("wandb.apis.public")
         preload("graphlqr.pipeline.train")
         from graphlqr.pipeline.train import train
 

@@ -34,6 +34,8 @@ class Designer:
 
     def __init__(self, config: Config, source: SystemSource, system: System, threads: int) -> None:
         self.config, self.source, self.threads = config, source, threads
+        self.before_training: Callable[[int, System], object] = lambda index, home: None
+        """Told of each realization as its stack starts to train."""
         sample = self._learner(Source(system, 0))
         self.trains = sample.controller.trainable and bool(config.trainer.max_epochs)
         if not sample.controller.trainable and config.penalty["name"] != "none":
@@ -81,6 +83,8 @@ class Designer:
         for group in groups.values():
             assert self.engine is not None
             start = time.process_time()
+            for home, _, own in group:
+                self.before_training(own[0].source.realization, home)
             learners = [learner for _, _, own in group for learner in own]
             results = fit(config, learners, self.engine, self.threads, logger, advance)
             share = (time.process_time() - start) / len(group)

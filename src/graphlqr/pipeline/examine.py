@@ -10,7 +10,7 @@ from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
 from graphlqr.files import prefixed
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
-from graphlqr.pipeline.measure import add_comparison, measure
+from graphlqr.pipeline.measure import Trial, add_comparison, measure, trial
 from graphlqr.runs.store import Record, Store
 from graphlqr.systems.source import SystemSource
 from graphlqr.systems.system import System
@@ -36,8 +36,12 @@ def examine(
     design: Design,
     other: System | None = None,
     with_nominal: bool = True,
+    prepared: Trial | None = None,
 ) -> None:
-    """``other`` replaces the home system. Further conditions may push the nominal row out."""
+    """``other`` replaces the home system. Further conditions may push the nominal row out.
+
+    ``prepared`` is the nominal trial, if it was computed ahead.
+    """
     model, index = other or design.home, design.realization
     nominal = Condition({"condition": "other" if other else "nominal"}, model, model)
     conditions: Iterable[Condition] = further_conditions(config, source, model, index)
@@ -46,7 +50,9 @@ def examine(
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
         controller = restored(config.controller, design.weights, design.home, condition.known)
-        return measure(config, controller, condition, index, multipliers)
+        ready = prepared if condition is nominal else None
+        test = ready or trial(config, condition.system, index, condition.keys)
+        return measure(config, controller, condition.system, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", design.training)
     solved = not design.facts.get("status", "").startswith("no solution")

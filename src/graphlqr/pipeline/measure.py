@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
-from graphlqr.pipeline.conditions import Condition
 from graphlqr.rollout.plain import Plant, Simulation, draw_noise, simulate, trajectory
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
@@ -37,20 +36,32 @@ class Measurement:
     curves: dict[str, np.ndarray] = field(default_factory=dict)
 
 
+class Trial(NamedTuple):
+    """What a test needs that does not depend on the controller."""
+
+    states: np.ndarray
+    noise: np.ndarray
+    open_loop: Simulation
+    optimum: Simulation
+
+
+def trial(config: Config, system: System, realization: int, keys: tuple[int, ...] = ()) -> Trial:
+    horizon, plant, stream = config.horizon, config.plant, (config.seed, realization)
+    states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
+    noise = draw_noise(plant, generator(*stream, Stream.TEST_NOISE), horizon, states.shape)
+    free = simulate(OpenLoop(system), system, states, horizon, plant, noise)
+    return Trial(states, noise, free, optimum(system, states, horizon, plant, noise))
+
+
 def measure(
     config: Config,
     controller: Controller,
-    condition: Condition,
-    realization: int,
+    system: System,
+    test: Trial,
     multipliers: np.ndarray | None,
 ) -> Measurement:
-    system, horizon, plant = condition.system, config.horizon, config.plant
-    stream = (config.seed, realization)
-    states = initial_states(system, config.data, *stream, Stream.TEST, *condition.keys)
-    noise = draw_noise(plant, generator(*stream, Stream.TEST_NOISE), horizon, states.shape)
+    horizon, plant, (states, noise, free, best) = config.horizon, config.plant, test
     closed = simulate(controller, system, states, horizon, plant, noise)
-    free = simulate(OpenLoop(system), system, states, horizon, plant, noise)
-    best = optimum(system, states, horizon, plant, noise)
     # Noise keeps the norm wandering, so stability is judged without it.
     quiet = simulate(controller, system, states, horizon, plant) if plant.noisy else closed
     certificate = certify(controller, system, config.certificate, plant, multipliers)

@@ -1,17 +1,22 @@
 """Training as a Python call."""
 
 import os
-from functools import partial
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline import job
 from graphlqr.pipeline.design import Designer, resolved
-from graphlqr.pipeline.examine import examine
+from graphlqr.pipeline.examine import Design, examine
+from graphlqr.pipeline.measure import Trial, trial
 from graphlqr.pipeline.reuse import same_trainings, stored_design
 from graphlqr.runs.run import Run, load_run
+from graphlqr.runs.store import Store
+from graphlqr.systems.linalg import SMALL
 from graphlqr.systems.storage import system_digest
+from graphlqr.systems.system import System
 from graphlqr.training.fit import is_main_process
 
 # Lightning starts further DDP processes with the same command, and they must find the same folder.
@@ -50,19 +55,47 @@ def train(
         store.claim("train", config.model_dump(mode="json"), inputs)
         os.environ[_DDP_FOLDER] = str(store.path)
         if missing := job.missing(config, store):
-            donors, finish = (
-                same_trainings(config.reuse, store),
-                partial(examine, config, store, source),
-            )
-            with job.session(config, store, name, group, len(missing)) as (logger, advance):
-
-                def take_over(index: int) -> None:
-                    finish(stored_design(donors[index], index))
-                    advance(1)
-
-                job.for_each(take_over, [i for i in missing if i in donors], first, threads)
-                rest = [i for i in missing if i not in donors]
-                for designs in designer.designs(rest, logger, advance):
-                    job.for_each(finish, designs, first, threads)
+            with job.session(config, store, name, group, len(missing)) as session:
+                _produce(config, store, designer, missing, first, session)
         store.publish()
     return load_run(store.path)
+
+
+def _produce(
+    config: Config,
+    store: Store,
+    designer: Designer,
+    missing: list[int],
+    like: System,
+    session: job.Session,
+) -> None:
+    donors, threads = same_trainings(config.reuse, store), designer.threads
+    ahead: dict[int, Future[Trial]] = {}
+
+    def prepare(home: System, index: int) -> Trial:
+        store.save_system(home)
+        return trial(config, home, index)
+
+    def finish(design: Design) -> None:
+        future = ahead.pop(design.realization, None)
+        prepared = None if future is None else future.result()
+        examine(config, store, designer.source, design, prepared=prepared)
+
+    def take_over(index: int) -> None:
+        finish(stored_design(donors[index], index))
+        session.advance(1)
+
+    job.for_each(take_over, [index for index in missing if index in donors], like, threads)
+    # Testing small systems is mostly Python, which threads cannot share out. The part that needs
+    # no controller is therefore done while the compiled rollout leaves the interpreter idle.
+    helper = ThreadPoolExecutor(1)
+    if threads > 1 and designer.engine == "fused" and like.order <= SMALL:
+        designer.before_training = lambda i, home: ahead.update(
+            {i: helper.submit(prepare, home, i)}
+        )
+    try:
+        rest = [index for index in missing if index not in donors]
+        for designs in designer.designs(rest, session.logger, session.advance):
+            job.for_each(finish, designs, like, threads)
+    finally:
+        helper.shutdown(cancel_futures=True)

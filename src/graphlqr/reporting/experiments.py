@@ -143,7 +143,9 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
             | {"deviation": number(median(own["deviation"]))}
             | {"bound": number(median(own["deviation_bound"])), "ξ": number(median(own["xi"]), 2)}
         )
-    caption = "Medians over realizations. The paper's entries are those that its text states."
+    caption = (
+        "Shares, and medians over realizations. The paper's entries are those that its text states."
+    )
     yield Item("unknown_system", "Unknown system matrices, in numbers", caption, table(lines))
 
 

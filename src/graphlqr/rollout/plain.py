@@ -101,7 +101,7 @@ def simulate(
     model, x = Plant(system, plant), torch.as_tensor(states, dtype=torch.float64)
     disturbances = None if noise is None else torch.from_numpy(noise)
     costs, norms = [], []
-    with torch.no_grad():
+    with torch.inference_mode():
         for state, applied in trajectory(controller, model, x, horizon, disturbances):
             costs.append(model.stage_cost(state, applied))
             norms.append(torch.linalg.vector_norm(state, dim=(-2, -1)))
