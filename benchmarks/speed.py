@@ -80,8 +80,8 @@ def quality() -> None:
     """Ten epochs, since the plain rollout would need half an hour for all thirty."""
     keys = ("realizations=100", "trainer.max_epochs=10", "trainer.stack=10")
     fused, plain = (train(*keys, f"trainer.engine={engine}")[1] for engine in ("fused", "torch"))
-    medians = [round(rows["normalized_cost"].median(), 4) for rows in (fused, plain)]
-    difference = paired_difference(fused.fillna(0), plain.fillna(0), "normalized_cost")
+    medians = [round(float(rows["normalized_cost"].median()), 4) for rows in (fused, plain)]
+    difference = paired_difference(fused, plain, "normalized_cost")
     print(f"fused and torch medians: {medians}; fused − torch: {difference}")
 
 

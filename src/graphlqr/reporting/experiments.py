@@ -159,7 +159,7 @@ def scalability(sweep: Collection) -> Iterator[Item]:
     for (kind, own), (top, bottom) in zip(kinds, panels.T, strict=True):
         _lines(top, own, "nodes", "normalized_stable_cost", median)
         free = own.groupby("nodes")["normalized_open_loop"].agg(median)
-        top.plot(free.index.to_numpy(int), free, ":", color="0.4", label="open loop")
+        top.plot(free.index.to_numpy(int), free, ":", color="0.4", label="open loop, all systems")
         _lines(bottom, own, "nodes", "stable_fraction", np.mean)
         top.set(title=f"{kind} systems", ylabel="cost ÷ bound, where stable")
         bottom.set(xlabel="nodes", ylabel="stable share")
