@@ -53,8 +53,6 @@ def steps(folder: Path) -> None:
             f"process {now[2]:.0f} MB{growth[2]}"
         )
         previous = now
-    words = ("system=diffusion", f"system.nodes={SIZES[-1]}", "trainer.max_epochs=1")
-    report("the whole command for one epoch at 100,000", folder / "epoch", "graphlqr-train", *words)
 
 
 def million(folder: Path) -> None:
