@@ -65,6 +65,7 @@ def test_training_commands_compose_and_links_resolve(page):
     for name, *words in commands("\n".join(blocks(page, "sh"))):
         # Of a sweep, the first value of each key.
         first = [w if "[" in w else w.partition(",")[0] for w in words if "=" in w]
+        first = [re.sub(r"range\(\d+\)", "0", word) for word in first]
         if name == "train" and not any(word.startswith("--") for word in words):
             with initialize_config_module("graphlqr.conf", version_base="1.3"):
                 assert compose("train", first).controller.name

@@ -102,7 +102,7 @@ def test_shards_on_a_launcher_give_the_same_results(undisturbed, launcher):
         if not shutil.which("slurmctld") or os.geteuid():
             pytest.skip("needs Slurm's daemons, and root to start them")
         cluster = [Path(__file__).parents[1] / "slurm" / "one-node"]
-    shards = ("shards=2", "shard=0,1", "hydra.sweep.dir=spread")
+    shards = ("shards=2", "shard=range(2)", "hydra.sweep.dir=spread")
     process = start(*cluster, TRAIN, *SWEEP, *shards, *LAUNCHERS[launcher])
     printed = process.communicate(timeout=400)[0]
     assert process.returncode == 0, printed
