@@ -41,7 +41,10 @@ def test_kill_interrupt_and_a_full_disk_lose_nothing(command, undisturbed):
     words = (*SWEEP, "hydra.sweep.dir=sweep")
     kept = {}
     for stop in (signal.SIGKILL, signal.SIGINT):
-        process = start(TRAIN, *words)
+        # A test runner started in the background would pass on that Ctrl-C is ignored.
+        process = start(
+            TRAIN, *words, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        )
         while len(finished("sweep")) < len(kept) + 2:
             assert process.poll() is None, process.stdout.read()
             time.sleep(0.005)
