@@ -153,9 +153,10 @@ class Store:
         return digest
 
     def save(self, realization: int, record: Record) -> None:
+        home = self.save_system(record.home)
         facts = {
-            "home": self.save_system(record.home),
-            "model": self.save_system(record.model),
+            "home": home,
+            "model": home if record.model is record.home else self.save_system(record.model),
             "systems": record.systems,
             "rows": record.rows,
             "seconds": record.seconds,
