@@ -15,10 +15,10 @@ from scipy.sparse.linalg import spsolve_triangular
 from tabulate import tabulate
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.circuit import Circuit
-from graphlqr.systems.grid import grid
-from graphlqr.systems.grid_machines import RatingColumn
-from graphlqr.systems.readers.matpower import packaged_cases
+from graphlqr.numerics.circuit import Circuit
+from graphlqr.sources.files.matpower import packaged_cases
+from graphlqr.sources.grid.machines import RatingColumn
+from graphlqr.sources.grid.model import grid
 
 
 def single_precision_error(circuit: Circuit, steps: int = 49) -> float:

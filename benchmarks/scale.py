@@ -25,7 +25,7 @@ def time_steps(nodes: int, out: Path) -> None:
     from graphlqr.controllers.base import Shallow
     from graphlqr.controllers.gnn import GNN
     from graphlqr.rollout.fused.engine import FusedRollout
-    from graphlqr.systems.diffusion import diffusion
+    from graphlqr.sources.diffusion import diffusion
 
     torch.manual_seed(0)
     torch.set_num_threads(1)

@@ -7,7 +7,7 @@ import torch
 import graphlqr
 from graphlqr.components import complete
 from graphlqr.controllers.factory import new_controller, seeded
-from graphlqr.systems.geometric import geometric
+from graphlqr.sources.geometric import geometric
 from graphlqr.systems.system import Factors, System
 
 TINY = (

@@ -1,5 +1,5 @@
 name: diffusion
-_target_: graphlqr.systems.diffusion.diffusion
+_target_: graphlqr.sources.diffusion.diffusion
 nodes: 200
 neighbours: 5
 # A = a(S) and B = b(S), lowest power first.

@@ -1,5 +1,5 @@
 name: file
-_target_: graphlqr.systems.file.file
+_target_: graphlqr.sources.files.system.file
 # A .npz, .mat or .xlsx file, or a folder, with entries called A, B, S or graph, Q, R, ...
 path: null
 # Each of these is an entry of path, a file, or file:entry.

@@ -1,5 +1,5 @@
 name: geometric
-_target_: graphlqr.systems.geometric.geometric
+_target_: graphlqr.sources.geometric.geometric
 nodes: 50
 neighbours: 5
 a_norm: 0.995

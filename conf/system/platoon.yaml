@@ -1,5 +1,5 @@
 name: platoon
-_target_: graphlqr.systems.platoon.platoon
+_target_: graphlqr.sources.platoon.platoon
 nodes: 20
 # Seconds between samples; a horizon of 50 is then 10 s.
 dt: 0.2

@@ -4,14 +4,19 @@ Names load on first use, so that a command can answer ``--help`` before torch is
 """
 
 import importlib
+import sys
 from importlib.metadata import version
 from typing import Any
+
+from graphlqr.moved import Forwarder
+
+sys.meta_path.insert(0, Forwarder())
 
 _MODULES = {
     "errors": ("GraphlqrError", "GraphlqrWarning"),
     "config": ("CertificateConfig", "PlantConfig"),
     "systems.system": ("System",),
-    "systems.build": ("make_system",),
+    "sources.build": ("make_system",),
     "controllers.base": ("Controller",),
     "controllers.operator": ("Operator",),
     "rollout.plain": ("simulate",),

@@ -16,6 +16,7 @@ import yaml
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.moved import current
 
 Component: TypeAlias = dict[str, Any]
 
@@ -57,7 +58,7 @@ def complete(group: str, entry: Any) -> Component:
     if callable(target):
         path = f"{target.__module__}.{target.__qualname__}"
         _HANDED_OVER[path], target = target, path
-    return {"name": target.rpartition(".")[2].lower(), **entry, "_target_": target}
+    return {"name": target.rpartition(".")[2].lower(), **entry, "_target_": current(target)}
 
 
 def target_of(component: Component, trusted: bool = True) -> Any:

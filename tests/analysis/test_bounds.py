@@ -12,8 +12,8 @@ from graphlqr.analysis.conjugate_gradients import conjugate_gradient_optimum
 from graphlqr.analysis.optimum import riccati_optimum
 from graphlqr.analysis.relaxation import relaxed_costs
 from graphlqr.config import BoundConfig
-from graphlqr.systems.diffusion import diffusion
-from graphlqr.systems.grid import grid
+from graphlqr.sources.diffusion import diffusion
+from graphlqr.sources.grid.model import grid
 
 
 def assert_is_riccati(method, system, horizon, norms=1e-3):

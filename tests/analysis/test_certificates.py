@@ -19,9 +19,9 @@ from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.subject import Subject
 from graphlqr.controllers.gf import GraphFilter
 from graphlqr.controllers.gnn import GNN
+from graphlqr.numerics.linalg import dense
 from graphlqr.runs.policy import Policy
-from graphlqr.systems.diffusion import diffusion
-from graphlqr.systems.linalg import dense
+from graphlqr.sources.diffusion import diffusion
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.perturbation import gaussian
 from graphlqr.systems.system import Factors

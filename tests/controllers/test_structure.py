@@ -132,7 +132,7 @@ def test_linear_layers_collapse_into_one_filter():
 
 @pytest.mark.parametrize("name", ["mlp", "optim", "truncated_lqr", "sls"])
 def test_dense_controllers_refuse_a_large_system_and_name_another(name):
-    from graphlqr.systems.diffusion import diffusion
+    from graphlqr.sources.diffusion import diffusion
 
     with pytest.raises(GraphlqrError, match=r"limited to .* controller=(gnn|model_aware)"):
         controller(name, diffusion(np.random.default_rng(0), nodes=5000))

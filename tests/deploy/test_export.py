@@ -13,7 +13,7 @@ from builders import by_hand, general, quick, states
 import graphlqr
 from graphlqr import GraphlqrError
 from graphlqr.deploy import runtime
-from graphlqr.systems.linalg import dense
+from graphlqr.numerics.linalg import dense
 
 NAMES = ("=A1", "../b", "ç", "d d", "e", "f")
 SYSTEM = replace(general(nodes=6, inputs=1, a_norm=0.7), names=NAMES)

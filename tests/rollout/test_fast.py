@@ -14,7 +14,7 @@ from graphlqr.rollout.fused import jit, kernel, layout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.plain import Plant, rollout_cost
-from graphlqr.systems.grid import grid
+from graphlqr.sources.grid.model import grid
 from graphlqr.systems.memory import with_memory
 
 

@@ -11,7 +11,7 @@ from builders import benchmark, by_hand, quick, states
 import graphlqr
 from graphlqr import GraphlqrError, load_run
 from graphlqr.config import DataConfig
-from graphlqr.pipeline import design
+from graphlqr.pipeline import synthesis
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
 
@@ -48,9 +48,9 @@ def test_a_job_stops_if_another_config_took_its_folder_meanwhile(tmp_path, monke
     def fit_while_another_starts(*arguments):
         monkeypatch.undo()
         quick(tmp_path, controller="optim")
-        return design.fit(*arguments)
+        return synthesis.fit(*arguments)
 
-    monkeypatch.setattr(design, "fit", fit_while_another_starts)
+    monkeypatch.setattr(synthesis, "fit", fit_while_another_starts)
     with pytest.raises(GraphlqrError, match="another config"):
         quick(tmp_path)
     assert load_run(tmp_path).results["controller"].tolist() == ["optim"]
@@ -71,7 +71,7 @@ def test_a_changed_system_is_not_mistaken_for_the_old_one(tmp_path):
 
 def test_reuse_takes_only_what_was_trained_the_same_way(tmp_path, monkeypatch):
     first = quick(tmp_path / "first", realizations=2)
-    monkeypatch.setattr(design, "fit", None)
+    monkeypatch.setattr(synthesis, "fit", None)
     again = quick(
         tmp_path / "again", realizations=2, reuse=str(first.path), perturbation="gaussian"
     )

@@ -6,7 +6,7 @@ A filter is its taps, an array (K, F, G) for ``Y = Σ_k Sᵏ X taps[k]``.
 import numpy as np
 from numpy.polynomial import polynomial
 
-from graphlqr.systems.linalg import SMALL, dense, is_symmetric
+from graphlqr.numerics.linalg import SMALL, dense, is_symmetric
 from graphlqr.systems.system import System
 
 Interval = tuple[float, float]

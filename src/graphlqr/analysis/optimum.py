@@ -6,8 +6,8 @@ from graphlqr.analysis.chebyshev import chebyshev_optimum
 from graphlqr.analysis.conjugate_gradients import conjugate_gradient_optimum
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.optim import Optim
+from graphlqr.numerics.linalg import SMALL, identity_multiple
 from graphlqr.rollout.plain import IDEAL, Simulation, simulate
-from graphlqr.systems.linalg import SMALL, identity_multiple
 from graphlqr.systems.riccati import RICCATI_LIMIT, require_riccati_size
 from graphlqr.systems.system import System, require_states
 

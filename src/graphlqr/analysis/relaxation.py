@@ -14,10 +14,10 @@ from graphlqr.analysis.certificates.lmi import CVXPY
 from graphlqr.config import BoundConfig
 from graphlqr.errors import GraphlqrError, require
 from graphlqr.files import read_arrays, write_arrays
+from graphlqr.numerics.linalg import dense, require_dense_size, square_root
 from graphlqr.rollout.fused.jit import cache_folder
 from graphlqr.systems import storage
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.linalg import dense, require_dense_size, square_root
 from graphlqr.systems.system import System
 
 

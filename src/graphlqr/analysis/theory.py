@@ -17,7 +17,7 @@ from graphlqr.controllers.forms import is_altered
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import SMALL, dense, norm_bound, spectral_norm
+from graphlqr.numerics.linalg import SMALL, dense, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from graphlqr.controllers.base import Controller, Law, Shallow, uniform
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
-from graphlqr.systems.linalg import dense, require_dense_size
+from graphlqr.numerics.linalg import dense, require_dense_size
 from graphlqr.systems.system import System
 
 # A learned weight this close to zero is exactly zero, so that an ℓ1 penalty really removes links.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from graphlqr.controllers.base import Controller, uniform
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
-from graphlqr.systems.linalg import require_dense_size
+from graphlqr.numerics.linalg import require_dense_size
 from graphlqr.systems.system import System
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.local_linear import LocalLinear, stacked
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.linalg import Matrix, dense
 from graphlqr.systems.system import System
 
 NODE_LIMIT = 100_000

@@ -10,7 +10,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor, nn
 
-from graphlqr.systems.linalg import Matrix
+from graphlqr.numerics.linalg import Matrix
 
 
 class Operator(nn.Module):

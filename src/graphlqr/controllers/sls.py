@@ -11,7 +11,7 @@ from torch import Tensor
 from graphlqr.controllers.base import Law, designed
 from graphlqr.controllers.local_linear import LocalLinear, stacked
 from graphlqr.errors import NoSolution
-from graphlqr.systems.linalg import require_dense_size, spectral_radius, square_root
+from graphlqr.numerics.linalg import require_dense_size, spectral_radius, square_root
 from graphlqr.systems.riccati import dense_problem
 from graphlqr.systems.system import System
 

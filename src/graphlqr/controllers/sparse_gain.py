@@ -13,7 +13,7 @@ from torch import Tensor
 from graphlqr.controllers.base import designed
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.systems.linalg import spectral_radius
+from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.systems.riccati import finite_horizon_gains, require_riccati_size
 from graphlqr.systems.system import System
 

@@ -12,7 +12,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.systems.linalg import SMALL
+from graphlqr.numerics.linalg import SMALL
 from graphlqr.systems.system import System
 
 FORMAT = 1

@@ -18,8 +18,8 @@ from graphlqr.controllers.sls import SLS
 from graphlqr.deploy import runtime
 from graphlqr.deploy.check import require_match
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import DENSE_LIMIT
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.linalg import DENSE_LIMIT
 from graphlqr.systems.system import System
 
 FILE_LIMIT = 100_000

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from graphlqr.config import Config
 from graphlqr.controllers.factory import known_system
 from graphlqr.seeds import Stream, generator
-from graphlqr.systems.geometric import with_spectrum_of
+from graphlqr.sources.geometric import with_spectrum_of
+from graphlqr.sources.source import SystemSource
 from graphlqr.systems.perturbation import gaussian, without_links
-from graphlqr.systems.source import SystemSource
 from graphlqr.systems.system import System
 
 

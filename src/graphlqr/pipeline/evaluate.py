@@ -9,8 +9,8 @@ from typing import Any
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline import job
-from graphlqr.pipeline.examine import examine
-from graphlqr.pipeline.reuse import stored_design, training_of
+from graphlqr.pipeline.reuse import stored_solution, training_of
+from graphlqr.pipeline.testing import examine
 from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.storage import system_digest
 
@@ -45,7 +45,7 @@ def evaluate(
 
     with job.job_threads(config) as threads:
         other = source.system(stored[0]) if "system" in keys else None
-        first = stored_design(run, stored[0])
+        first = stored_solution(run, stored[0])
         if first.weights:
             restored(config.controller, first.weights, first.home, other)
         job.rehearse(config, source, other or first.home)
@@ -57,13 +57,13 @@ def evaluate(
         store.claim("eval", config.model_dump(mode="json"), inputs)
 
         def examine_one(index: int) -> None:
-            design = stored_design(run, index)
+            solution = stored_solution(run, index)
             if other is None:
                 system = run.model(index)
             else:
                 system = other if index == stored[0] else source.system(index)
-            elsewhere = system if system_digest(system) != system_digest(design.home) else None
-            examine(config, store, source, design, elsewhere, with_nominal=False)
+            elsewhere = system if system_digest(system) != system_digest(solution.home) else None
+            examine(config, store, source, solution, elsewhere, with_nominal=False)
             advance(1)
 
         if missing := [index for index in job.missing(config, store) if index in stored]:

@@ -17,8 +17,8 @@ from graphlqr.controllers.factory import require_transfer
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
+from graphlqr.sources.source import GIVEN, SystemSource
 from graphlqr.systems.riccati import require_riccati_size
-from graphlqr.systems.source import GIVEN, SystemSource
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import available_threads, parallel_map

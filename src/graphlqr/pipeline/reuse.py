@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.pipeline.examine import Design
+from graphlqr.pipeline.testing import Solution
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import INCIDENTAL, Store
@@ -23,7 +23,7 @@ _SHAPES_TRAINING = (
 )
 
 
-def stored_design(run: Run, index: int) -> Design:
+def stored_solution(run: Run, index: int) -> Solution:
     facts = run.store.facts(index)
     row = facts["rows"][0]
     kept = ("engine", "validation_cost", "best_update", "failed_updates")
@@ -33,7 +33,7 @@ def stored_design(run: Run, index: int) -> Design:
     elif not math.isfinite(row.get("validation_cost", 0)):
         columns["status"] = "diverged"
     weights, training = (run.store.arrays(index, part) for part in ("weights/", "training/"))
-    return Design(index, run.home(index), weights, columns, training, facts["seconds"])
+    return Solution(index, run.home(index), weights, columns, training, facts["seconds"])
 
 
 def same_trainings(folders: list[str], store: Store) -> dict[int, Run]:

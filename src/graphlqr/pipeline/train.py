@@ -7,14 +7,14 @@ from typing import Any
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
-from graphlqr.pipeline.design import Designer, resolved
-from graphlqr.pipeline.examine import Design, examine
-from graphlqr.pipeline.measure import Trial, trial
-from graphlqr.pipeline.reuse import same_trainings, stored_design
+from graphlqr.pipeline.metrics import Trial, trial
+from graphlqr.pipeline.reuse import same_trainings, stored_solution
+from graphlqr.pipeline.synthesis import Synthesizer, resolved
+from graphlqr.pipeline.testing import Solution, examine
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
-from graphlqr.systems.linalg import SMALL
 from graphlqr.systems.storage import system_digest
 from graphlqr.systems.system import System
 from graphlqr.training.fit import is_main_process
@@ -42,11 +42,11 @@ def train(
     with job.job_threads(config) as threads:
         first = source.system(0)
         config = resolved(config, first)
-        designer = Designer(config, source, first, threads)
+        synthesizer = Synthesizer(config, source, first, threads)
         job.rehearse(config, source, first)
         if not is_main_process(config):
             store = job.store_at(os.environ.get(_DDP_FOLDER) or folder)
-            for _ in designer.designs(job.missing(config, store), None, lambda done: None):
+            for _ in synthesizer.solutions(job.missing(config, store), None, lambda done: None):
                 pass
             raise SystemExit(0)
 
@@ -56,7 +56,7 @@ def train(
         os.environ[_DDP_FOLDER] = str(store.path)
         if missing := job.missing(config, store):
             with job.session(config, store, name, group, len(missing)) as session:
-                _produce(config, store, designer, missing, first, session)
+                _produce(config, store, synthesizer, missing, first, session)
         store.publish()
     return load_run(store.path)
 
@@ -64,38 +64,38 @@ def train(
 def _produce(
     config: Config,
     store: Store,
-    designer: Designer,
+    synthesizer: Synthesizer,
     missing: list[int],
     like: System,
     session: job.Session,
 ) -> None:
-    donors, threads = same_trainings(config.reuse, store), designer.threads
+    donors, threads = same_trainings(config.reuse, store), synthesizer.threads
     ahead: dict[int, Future[Trial]] = {}
 
     def prepare(home: System, index: int) -> Trial:
         store.save_system(home)
         return trial(config, home, index)
 
-    def finish(design: Design) -> None:
-        future = ahead.pop(design.realization, None)
+    def finish(solution: Solution) -> None:
+        future = ahead.pop(solution.realization, None)
         prepared = None if future is None else future.result()
-        examine(config, store, designer.source, design, prepared=prepared)
+        examine(config, store, synthesizer.source, solution, prepared=prepared)
 
     def take_over(index: int) -> None:
-        finish(stored_design(donors[index], index))
+        finish(stored_solution(donors[index], index))
         session.advance(1)
 
     job.for_each(take_over, [index for index in missing if index in donors], like, threads)
     # Testing small systems is mostly Python, which threads cannot share out. The part that needs
     # no controller is therefore done while the compiled rollout leaves the interpreter idle.
     helper = ThreadPoolExecutor(1)
-    if threads > 1 and designer.engine == "fused" and like.order <= SMALL:
-        designer.before_training = lambda i, home: ahead.update(
+    if threads > 1 and synthesizer.engine == "fused" and like.order <= SMALL:
+        synthesizer.before_training = lambda i, home: ahead.update(
             {i: helper.submit(prepare, home, i)}
         )
     try:
         rest = [index for index in missing if index not in donors]
-        for designs in designer.designs(rest, session.logger, session.advance):
-            job.for_each(finish, designs, like, threads)
+        for solutions in synthesizer.solutions(rest, session.logger, session.advance):
+            job.for_each(finish, solutions, like, threads)
     finally:
         helper.shutdown(cancel_futures=True)

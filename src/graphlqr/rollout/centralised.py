@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.systems.linalg import dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
 

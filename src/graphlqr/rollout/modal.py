@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.systems.linalg import identity_multiple
+from graphlqr.numerics.linalg import identity_multiple
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.system import System
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
-from graphlqr.systems.linalg import identity_multiple
+from graphlqr.numerics.linalg import identity_multiple
 from graphlqr.systems.system import System, require_states
 
 IDEAL = PlantConfig()

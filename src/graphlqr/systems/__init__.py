@@ -1,1 +1,1 @@
-"""The system type, its sources, perturbations and the Riccati solution."""
+"""The plant, its network, and the steps that bring it to a standard form."""

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import Matrix, spectral_norm
+from graphlqr.numerics.linalg import Matrix, spectral_norm
 
 SupportKind: TypeAlias = Literal[
     "adjacency",

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.systems.linalg import Matrix, dense
+from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.systems.system import System
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphlqr.systems.linalg import SMALL, dense, is_symmetric
+from graphlqr.numerics.linalg import SMALL, dense, is_symmetric
 from graphlqr.systems.system import System
 
 _TOLERANCE = 1e-10

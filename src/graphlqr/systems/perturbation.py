@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import Matrix, dense, is_symmetric, kron, spectral_norm
+from graphlqr.numerics.linalg import Matrix, dense, is_symmetric, kron, spectral_norm
 from graphlqr.systems.system import Factors, System
 
 

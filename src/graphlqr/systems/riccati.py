@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from graphlqr.errors import NoSolution
-from graphlqr.systems.linalg import dense, require_dense_size, spectral_radius
+from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.systems.system import System
 
 RICCATI_LIMIT = 2000

@@ -4,8 +4,8 @@ import numpy as np
 
 from graphlqr.config import DataConfig
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import dense, square_root
 from graphlqr.seeds import Stream, generator
-from graphlqr.systems.linalg import dense, square_root
 from graphlqr.systems.system import System
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.systems.circuit import Circuit
-from graphlqr.systems.linalg import Matrix
+from graphlqr.numerics.circuit import Circuit
+from graphlqr.numerics.linalg import Matrix
 from graphlqr.systems.system import Factors, Polynomials, System
 
 _PLAIN = ("S", "Q", "R", "positions", "initial_samples", "initial_covariance")

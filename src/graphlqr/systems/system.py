@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.circuit import Circuit
-from graphlqr.systems.linalg import Matrix
+from graphlqr.numerics.circuit import Circuit
+from graphlqr.numerics.linalg import Matrix
 
 
 class Matrices(NamedTuple):

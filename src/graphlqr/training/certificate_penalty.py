@@ -17,7 +17,7 @@ from graphlqr.controllers.base import Controller, Shallow
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import dense, require_dense_size, spectral_radius
+from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.systems.modes import Modes, modes_of
 from graphlqr.systems.system import System
 from graphlqr.training.penalties import Penalty

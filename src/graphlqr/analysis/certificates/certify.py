@@ -23,8 +23,8 @@ from graphlqr.analysis.certificates.search import (
 from graphlqr.analysis.certificates.subject import LOOP_LIMIT, Subject
 from graphlqr.config import CertificateConfig, PlantConfig
 from graphlqr.controllers.base import Controller
+from graphlqr.numerics.linalg import SMALL, dense, spectral_radius
 from graphlqr.rollout.plain import IDEAL
-from graphlqr.systems.linalg import SMALL, dense, spectral_radius
 from graphlqr.systems.modes import modes_of, why_no_modes
 from graphlqr.systems.system import System
 

@@ -17,7 +17,7 @@ from graphlqr.analysis.certificates.linearisation import closed_loop
 from graphlqr.analysis.filters import frequency_response
 from graphlqr.controllers.gnn import GNN, collapsed
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
-from graphlqr.systems.linalg import dense, is_symmetric, norm_bound, spectral_norm
+from graphlqr.numerics.linalg import dense, is_symmetric, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 

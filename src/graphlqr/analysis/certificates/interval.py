@@ -16,7 +16,7 @@ from graphlqr.analysis.certificates.enclosure import drifts, sector, tap_gains
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.quadratic import Witness, tolerated_error
 from graphlqr.analysis.filters import extremes, largest_magnitude
-from graphlqr.systems.linalg import matrix_polynomial
+from graphlqr.numerics.linalg import matrix_polynomial
 from graphlqr.systems.modes import Modes
 from graphlqr.systems.system import System
 

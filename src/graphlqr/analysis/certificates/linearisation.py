@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import agree, probe
-from graphlqr.systems.linalg import dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.system import System
 
 

@@ -17,7 +17,7 @@ from graphlqr.analysis.certificates.enclosure import (
 from graphlqr.analysis.certificates.modal import SLOWEST
 from graphlqr.analysis.certificates.quadratic import bisect, disturbed
 from graphlqr.errors import require
-from graphlqr.systems.linalg import dense, spectral_radius
+from graphlqr.numerics.linalg import dense, spectral_radius
 
 ORDER_LIMIT = 300
 """The most states for which the Riccati equation is solved again and again."""

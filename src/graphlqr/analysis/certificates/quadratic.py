@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from graphlqr.analysis.certificates.enclosure import Enclosure, Loop
-from graphlqr.systems.linalg import dense, norm_bound, spectral_norm
+from graphlqr.numerics.linalg import dense, norm_bound, spectral_norm
 from graphlqr.systems.system import System
 
 

@@ -22,7 +22,7 @@ from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.linalg import SMALL, spectral_radius
+from graphlqr.numerics.linalg import SMALL, spectral_radius
 from graphlqr.systems.memory import with_memory
 from graphlqr.systems.system import System
 

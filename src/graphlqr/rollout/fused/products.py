@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.circuit import Circuit
+from graphlqr.numerics.linalg import Matrix
 from graphlqr.rollout.fused.code import F32, I32, I64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.layout import Variant
-from graphlqr.systems.circuit import Circuit
-from graphlqr.systems.linalg import Matrix
 
 
 class Packed:

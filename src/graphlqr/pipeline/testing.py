@@ -1,0 +1,78 @@
+"""Test a finished controller under every condition, and store its realization."""
+
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphlqr.config import Config
+from graphlqr.controllers.factory import restored
+from graphlqr.files import prefixed
+from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
+from graphlqr.pipeline.metrics import Trial, add_comparison, measure, trial
+from graphlqr.runs.store import Record, Store
+from graphlqr.sources.source import SystemSource
+from graphlqr.systems.system import System
+
+
+class Solution(NamedTuple):
+    """A realization's controller, however it was made."""
+
+    realization: int
+    home: System
+    weights: Mapping[str, np.ndarray]
+    facts: Mapping[str, Any]
+    """Columns for its rows. A ``status`` among them overrides the tests' own."""
+    training: Mapping[str, np.ndarray]
+    """The training's ``history``, and the ``multipliers`` that a penalty learned."""
+    seconds: float
+
+
+def examine(
+    config: Config,
+    store: Store,
+    source: SystemSource,
+    solution: Solution,
+    other: System | None = None,
+    with_nominal: bool = True,
+    prepared: Trial | None = None,
+) -> None:
+    """``other`` replaces the home system. Further conditions may push the nominal row out.
+
+    ``prepared`` is the nominal trial, if it was computed ahead.
+    """
+    model, index = other or solution.home, solution.realization
+    nominal = Condition({"condition": "other" if other else "nominal"}, model, model)
+    conditions: Iterable[Condition] = further_conditions(config, source, model, index)
+    if with_nominal or not has_further_conditions(config):
+        conditions = chain([nominal], conditions)
+
+    def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
+        controller = restored(config.controller, solution.weights, solution.home, condition.known)
+        ready = prepared if condition is nominal else None
+        test = ready or trial(config, condition.system, index, condition.keys)
+        return measure(config, controller, condition.system, test, multipliers)
+
+    rows, digests, arrays = [], [], prefixed("training/", solution.training)
+    solved = not solution.facts.get("status", "").startswith("no solution")
+    reference = measured(nominal, solution.training.get("multipliers")) if solved else None
+    for test, condition in enumerate(conditions):
+        row = {"realization": index, "controller": config.controller["name"], "test": test}
+        row |= {**condition.columns, "nodes": condition.system.nodes, "certified": False}
+        if reference is not None:
+            result = reference
+            if condition is not nominal:
+                learned = solution.training.get("multipliers")
+                result = measured(
+                    condition, reference.certificate.witness.get("multipliers", learned)
+                )
+                if not condition.keys:
+                    add_comparison(config, reference, result)
+            row |= result.row
+            arrays |= prefixed(f"curves/{test}/", result.curves)
+            arrays |= prefixed(f"witness/{test}/", result.certificate.witness)
+        rows.append(row | dict(solution.facts))
+        digests.append(store.save_system(condition.system))
+    record = Record(solution.home, model, solution.weights, rows, digests, arrays, solution.seconds)
+    store.save(index, record)

@@ -1,0 +1,1 @@
+"""Where systems come from: generators, grids, files, and the checks at the door."""

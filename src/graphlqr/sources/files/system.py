@@ -1,0 +1,199 @@
+"""A user's own system, from one archive, a folder, or one file for each matrix."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import PositiveFloat, PositiveInt
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.sources.build import make_system
+from graphlqr.sources.checks import warn
+from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader, called
+from graphlqr.sources.files.layout import graph_of, matrix_of, names_of
+from graphlqr.sources.files.table import Table
+from graphlqr.systems.graphs import SupportKind
+from graphlqr.systems.system import System
+
+# The names that each part goes by, in lower case and without spaces or underscores.
+_SPELLINGS = {
+    "A": ("a",),
+    "B": ("b",),
+    "S": ("s", "support"),
+    "graph": ("graph", "adjacency", "adjacencymatrix", "adj", "edges", "edgelist"),
+    "Abar": ("abar",),
+    "Bbar": ("bbar",),
+    "Q": ("q",),
+    "R": ("r",),
+    "names": ("names", "nodenames"),
+    "initial_states": ("initialstates",),
+    "initial_covariance": ("initialcovariance",),
+}
+_RIVALS = (("S", "graph"), ("initial_states", "initial_covariance"))
+
+
+def file(
+    path: str | None = None,
+    A: str | None = None,
+    B: str | None = None,
+    S: str | None = None,
+    graph: str | None = None,
+    Abar: str | None = None,
+    Bbar: str | None = None,
+    Q: float | str | None = None,
+    R: float | str | None = None,
+    names: list[str] | str | None = None,
+    initial_states: str | None = None,
+    initial_covariance: float | str | None = None,
+    support: SupportKind | None = None,
+    dt: PositiveFloat | None = None,
+    nodes: PositiveInt | None = None,
+    directed: bool | None = None,
+    first_node: Literal[0, 1] | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    encoding: str | None = None,
+    check_modes: bool = True,
+) -> System:
+    """Read the arguments of ``make_system`` from files.
+
+    ``path`` is a ``.npz``, ``.mat`` or ``.xlsx`` file, or a folder, whose entries are called
+    ``A``, ``B`` and so on. An option of that name takes the entry's place: it is another entry of
+    ``path``, a file, or ``file:entry``. ``decimal`` and ``encoding`` settle what text leaves open.
+    """
+    if decimal not in (None, "point", "comma"):
+        raise GraphlqrError(f"decimal must be point or comma, not {decimal!r}")
+    reader = Reader(None if decimal is None else "." if decimal == "point" else ",", encoding)
+    options = (A, B, S, graph, Abar, Bbar, Q, R, names, initial_states, initial_covariance)
+    named = {part: v for part, v in zip(_SPELLINGS, options, strict=True) if v is not None}
+    source = None if path is None else Path(path).expanduser()
+    parts = _gather(reader, source, named, prefer_graph=support is not None, continuous=bool(dt))
+    return make_system(
+        **_interpreted(parts),
+        support=support,
+        dt=dt,
+        nodes=nodes,
+        directed=directed,
+        first_node=first_node,
+        check_modes=check_modes,
+    )
+
+
+def _gather(
+    reader: Reader, source: Path | None, named: dict[str, Any], prefer_graph: bool, continuous: bool
+) -> dict[str, Any]:
+    contents = {} if source is None else reader.contents(source)
+    folder = source if source is not None and source.is_dir() else None
+    chosen = {
+        part: key
+        for part, value in named.items()
+        if isinstance(value, str) and (key := called(contents, value)) is not None
+    }
+    overruled = {part for pair in _RIVALS if named.keys() & pair for part in pair} | set(named)
+    free = [key for key in contents if key not in chosen.values()]
+    for part in _SPELLINGS:
+        if part not in overruled and (key := _entry_for(part, free, folder is not None)):
+            chosen[part] = key
+    if {"S", "graph"} <= chosen.keys() - named.keys():
+        del chosen["S" if prefer_graph else "graph"]
+    for part in ("A", "B"):
+        if part not in chosen and part not in named:
+            raise _missing(part, source, contents)
+    parts = {}
+    for part, value in (named | chosen).items():
+        if part in chosen and folder is None:
+            parts[part] = contents[value]()
+        else:
+            own = replace(reader, spaces=part != "names")
+            parts[part] = _read_option(own, part, value, folder, contents)
+    if source is not None:
+        mentioned = {Path(str(value).split(":")[0]).name for value in named.values()}
+        _report_unused(source, contents.keys() - chosen.values() - mentioned, continuous)
+    return parts
+
+
+def _entry_for(part: str, keys: list[str], are_files: bool) -> str | None:
+    stems = {key: Path(key).stem if are_files else key for key in keys}
+    matches = [key for key in keys if re.sub("[ _-]", "", stems[key].lower()) in _SPELLINGS[part]]
+    matches = [key for key in matches if stems[key] == part] or matches
+    if not matches and part == "graph" and are_files:
+        matches = [key for key in keys if key.lower().endswith((".graphml", ".edges", ".edgelist"))]
+    if len(matches) > 1:
+        raise GraphlqrError(
+            f"{' and '.join(matches)} could each be {part}; "
+            f"choose one, as in system.{part}={matches[0]}"
+        )
+    return matches[0] if matches else None
+
+
+def _missing(part: str, source: Path | None, contents: Contents) -> GraphlqrError:
+    if source is None:
+        return GraphlqrError(
+            f"system=file has no {part}. Give system.path=plant.npz (or .mat, .xlsx, a folder), "
+            "or one file for each matrix, as in system.A=a.csv system.B=b.csv"
+        )
+    cure = f"name the right entry or file with system.{part}=NAME"
+    if source.suffix.lower() == ".mat":
+        cure += ". Unpack a struct with save -struct, and a model with [A, B] = ssdata(sys)"
+    held = ", ".join(list(contents)[:12]) or "nothing that can be read"
+    return GraphlqrError(f"{source.name or source} has no {part}: it holds {held}; {cure}")
+
+
+def _read_option(
+    reader: Reader, part: str, value: Any, folder: Path | None, contents: Contents
+) -> Any:
+    if not isinstance(value, str | Path):
+        return value
+    name, _, key = str(value).rpartition(":")
+    if not name.lower().endswith(ARCHIVES):
+        name, key = str(value), ""
+    path = Path(name).expanduser()
+    if folder is not None and (folder / path).exists():
+        path = folder / path
+    if contents and not path.suffix and not path.exists():
+        raise GraphlqrError(
+            f"system.{part}={value} is neither a file nor one of {', '.join(list(contents)[:12])}"
+        )
+    return reader.single(path, key or None)
+
+
+def _report_unused(source: Path, unused: set[str], continuous: bool) -> None:
+    """A misspelt Q would otherwise become the identity without a word."""
+    if not unused:
+        return
+    listed = ", ".join(sorted(unused)[:12]) + ", ..." * (len(unused) > 12)
+    message = (
+        f"not used from {source.name or source}: {listed}. "
+        "To use an entry, name its role, as in system.Q=NAME"
+    )
+    if not continuous and any(Path(key).stem.lower() in ("dt", "ts") for key in unused):
+        message += ". A and B are taken as discrete-time; if they are not, give system.dt"
+    warn(message)
+
+
+def _interpreted(parts: dict[str, Any]) -> dict[str, Any]:
+    """Tables become what their role asks for; ``A`` is first, as it tells the height of ``B``."""
+    result: dict[str, Any] = {}
+    for part in (part for part in _SPELLINGS if part in parts):
+        value = parts[part]
+        if hasattr(value, "is_directed") and part != "graph":
+            raise GraphlqrError(f"{part} cannot be a GraphML file; give that as system.graph")
+        if not isinstance(value, Table):
+            result[part] = _names(value) if part == "names" else value
+        elif part == "graph":
+            result[part] = graph_of(value)
+        elif part == "names":
+            result[part] = names_of(value)
+        elif part == "B":
+            result[part] = matrix_of(value, height=(np.shape(result["A"]) or (1,))[0])
+        else:
+            result[part] = matrix_of(value, square=part not in ("Bbar", "initial_states"))
+    return result
+
+
+def _names(value: Any) -> list[Any]:
+    names = np.asarray(value)
+    if names.size != max(names.shape, default=1) or names.dtype == object:
+        raise GraphlqrError("names must be a single row or column, with a name for each node")
+    return [n.decode(errors="replace") if isinstance(n, bytes) else n for n in names.flat]

@@ -1,0 +1,1 @@
+"""Power grids on the classical machine model."""
