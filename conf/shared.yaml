@@ -1,7 +1,12 @@
 # The keys that training and evaluation share.
 seed: 0
 realizations: 1
-horizon: 50
+# paper: no scaling, 50 steps and the paper's training. null: that on system=geometric, else plant.
+protocol: null
+# A number of steps, inf or auto. null: auto on your own systems, and 50 on the built-in ones.
+horizon: null
+# With horizon=inf, the steps that curves show and validation runs. null: as for auto.
+window: null
 # This job does the realizations whose index is `shard` modulo `shards`.
 shard: 0
 shards: 1
@@ -10,6 +15,7 @@ threads: null
 # Modules to import first, such as those with your own controllers.
 plugins: []
 
+# Each is one number, or a list with one for each input or state.
 plant:
   actuator_limit: null
   process_noise: 0.0

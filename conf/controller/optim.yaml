@@ -1,3 +1,4 @@
 name: optim
 _target_: graphlqr.controllers.optim.Optim
-stationary: false
+# null: only with horizon=inf.
+stationary: null

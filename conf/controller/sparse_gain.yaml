@@ -3,3 +3,5 @@ _target_: graphlqr.controllers.sparse_gain.SparseGain
 hops: 3
 method: auto # exact or rollouts
 iterations: 150
+# Design for an unending run. null: with horizon=auto or inf.
+long_run: null

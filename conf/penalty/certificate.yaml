@@ -1,4 +1,5 @@
 name: certificate
 _target_: graphlqr.training.certificate_penalty.CertificatePenalty
 weight: 300.0
-rate: 0.998
+# null: 0.998, or nearer 1 for a slow plant with horizon=auto or inf.
+rate: null

@@ -16,10 +16,24 @@ R: null
 names: null
 initial_states: null
 initial_covariance: null
+disturbance: null
+# The node that owns each state and input: a list, an entry, a file, or by_quantity.
+state_nodes: null
+input_nodes: null
+# Lists, entries or files too. Sizes may be one number; null takes them from Q and R.
+node_kinds: null
+state_names: null
+input_names: null
+state_units: null
+input_units: null
+state_sizes: null
+input_sizes: null
 # How a graph becomes S; null is scaled_adjacency.
 support: null
 # The sampling step of a continuous-time model; null for a discrete-time one.
 dt: null
+# The step of a discrete-time model.
+period: null
 # Needed only where the files leave it open, and an error then asks for it.
 nodes: null
 directed: null

@@ -5,6 +5,9 @@ schedule: null # [constant] or cosine
 gradient_clip_val: null # [0], which is off
 loss: null # [cost] or log
 first_horizon: null # [off]; the training horizon grows from here
+warm_start: null # [false]; true under protocol=plant
+long_run: null # true with horizon=auto or inf
+rollout: null # [the horizon]; at most 200 steps with long_run
 betas: [0.9, 0.999]
 val_check_interval: 5
 # Train on this many other systems, and meet the realization's own only in the test.

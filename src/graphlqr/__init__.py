@@ -13,7 +13,7 @@ from graphlqr.moved import Forwarder
 sys.meta_path.insert(0, Forwarder())
 
 _MODULES = {
-    "errors": ("GraphlqrError", "GraphlqrWarning"),
+    "errors": ("GraphlqrError", "GraphlqrWarning", "LongRunWarning"),
     "config": ("CertificateConfig", "PlantConfig"),
     "systems.system": ("System",),
     "sources.build": ("make_system",),
@@ -21,6 +21,8 @@ _MODULES = {
     "controllers.operator": ("Operator",),
     "rollout.plain": ("simulate",),
     "analysis.optimum": ("optimum",),
+    "analysis.long_run": ("long_run",),
+    "systems.features": ("Feature",),
     "analysis.filters": (
         "filter_lipschitz",
         "filter_size",

@@ -1,5 +1,7 @@
 """The typed config that the commands and the Python calls share. Defaults are the paper's."""
 
+import math
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -22,7 +24,14 @@ from graphlqr.errors import GraphlqrError
 
 _AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 _BY_NAME = BeforeValidator(lambda value: {"name": value} if isinstance(value, str) else value)
+_ARRAY_AS_LIST = BeforeValidator(
+    lambda value: value.tolist() if hasattr(value, "tolist") else value
+)
+_INFINITY_AS_TEXT = BeforeValidator(lambda value: "inf" if value == math.inf else value)
+Steps = Annotated[int, Field(ge=2)]
 Share = Annotated[float, Field(ge=0, le=1)]
+# Where a key takes several types, pydantic adds the one that it tried to the key's path.
+_KEY = re.compile(r"[^\[-]+")
 Forgetting = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -43,7 +52,9 @@ class Section(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             first = error.errors()[0]
-            key = ".".join(map(str, first["loc"]))
+            key = ".".join(part for part in map(str, first["loc"]) if _KEY.fullmatch(part))
+            if key == "horizon":
+                first["msg"] = "it must be a whole number of at least 2, inf or auto"
             if first["type"] == "value_error":
                 raise GraphlqrError(first["msg"].removeprefix("Value error, ")) from None
             if first["type"] == "extra_forbidden":
@@ -67,7 +78,10 @@ class TrainerConfig(Section):
     schedule: Literal["constant", "cosine"] | None = None
     gradient_clip_val: NonNegativeFloat | None = None
     loss: Literal["cost", "log"] | None = None
-    first_horizon: Annotated[int, Field(ge=2)] | None = None
+    first_horizon: Steps | None = None
+    warm_start: bool | None = None
+    long_run: bool | None = None
+    rollout: Steps | None = None
     betas: tuple[Forgetting, Forgetting] = (0.9, 0.999)
     val_check_interval: PositiveInt = 5
     family: NonNegativeInt = 0
@@ -88,6 +102,8 @@ class TrainerConfig(Section):
             "schedule": "constant",
             "gradient_clip_val": 0.0,
             "loss": "cost",
+            "warm_start": False,
+            "long_run": False,
         }
         values = self.model_dump()
         for recipe in (*recipes, paper):
@@ -96,13 +112,16 @@ class TrainerConfig(Section):
 
 
 class PlantConfig(Section):
-    actuator_limit: PositiveFloat | None = None
-    process_noise: NonNegativeFloat = 0.0
-    measurement_noise: NonNegativeFloat = 0.0
+    """Each is one number for all, or a list with one for each input or state."""
+
+    actuator_limit: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
+    process_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
+    measurement_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
 
     @property
     def noisy(self) -> bool:
-        return bool(self.process_noise or self.measurement_noise)
+        levels = (self.process_noise, self.measurement_noise)
+        return any(any(level) if isinstance(level, list) else level for level in levels)
 
     @property
     def ideal(self) -> bool:
@@ -149,7 +168,9 @@ class LoggerConfig(Section):
 class Config(Section):
     seed: NonNegativeInt = 0
     realizations: PositiveInt = 1
-    horizon: Annotated[int, Field(ge=2)] = 50
+    protocol: Literal["paper", "plant"] | None = None
+    horizon: Annotated[Steps | Literal["inf", "auto"] | None, _INFINITY_AS_TEXT] = None
+    window: Steps | None = None
     shard: NonNegativeInt = 0
     shards: PositiveInt = 1
     threads: PositiveInt | None = None
@@ -171,12 +192,21 @@ class Config(Section):
     certificate: CertificateConfig = CertificateConfig()
     logger: Annotated[LoggerConfig, _BY_NAME] = LoggerConfig()
 
+    @property
+    def steps(self) -> int:
+        """The states in a simulated trajectory, once the horizon is decided."""
+        return self.horizon if isinstance(self.horizon, int) else self.window or 50
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.shard >= self.shards:
             raise ValueError(f"shard={self.shard} must be below shards={self.shards}")
         if self.bound.name == "sdp" and self.plant.process_noise:
             raise ValueError("bound=sdp knows no process noise; use bound=riccati")
+        if self.bound.name == "sdp" and self.horizon == "inf":
+            raise ValueError("bound=sdp needs a finite horizon; use bound=riccati")
+        if self.window and self.horizon != "inf":
+            raise ValueError("window is for horizon=inf; give a number as horizon instead")
         return self
 
 

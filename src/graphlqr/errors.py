@@ -16,6 +16,10 @@ class GraphlqrWarning(UserWarning):
     """Input that works, but perhaps not as the user expects."""
 
 
+class LongRunWarning(GraphlqrWarning):
+    """The cost over the horizon does not tell how the loop does in the long run."""
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra installs it."""
     try:

@@ -31,7 +31,9 @@ def composed(*overrides):
 @pytest.mark.parametrize("choice", [f"{g}={name}" for g in GROUPS for name in choices(g)])
 def test_every_config_runs(command, choice):
     np.savez("plant.npz", **benchmark().matrices()._asdict())
-    tiny = TINY[1:] if choice in ("system=file", "system=grid") else TINY
+    group, _, name = choice.partition("=")
+    sized = group != "system" or name in ("geometric", "diffusion", "platoon")
+    tiny = TINY if sized else TINY[1:]
     printed = command("train", choice, *tiny, *NEEDS.get(choice, ()), "hydra.run.dir=run")
     results = pd.read_csv("run/results.csv")
     assert set(results["status"]) == {"ok"} and "open loop" in printed and "roved" in printed

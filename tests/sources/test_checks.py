@@ -96,7 +96,8 @@ def test_stabilisability_follows_the_kalman_decomposition(seed, kind, size):
     B = np.r_[rng.normal(size=size), np.zeros(len(A) - size)]
     basis = np.linalg.qr(rng.normal(size=A.shape))[0]
     plant = basis @ A @ basis.T, basis @ B
-    if kind.startswith("stable"):
+    # In a random basis, an integrator that nothing drives is a conserved sum.
+    if kind.startswith("stable") or kind == "integrator":
         assert make_system(*plant, S=1).order == len(A)
     else:
         with pytest.raises(GraphlqrError, match="cannot be stabilised"):

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import Simulation
+from graphlqr.systems.layout import Slots
 from graphlqr.systems.system import System
 
 _TOLERANCE = 1e-10
@@ -21,14 +22,18 @@ class _Sweep:
     """A rollout and its adjoint: arrays are (time, stacked entry, batch)."""
 
     def __init__(self, system: System, gain: np.ndarray, start: np.ndarray, v: np.ndarray) -> None:
-        def local(block: np.ndarray, signal: np.ndarray) -> np.ndarray:
-            by_node = signal.reshape(system.nodes, block.shape[1], -1)
-            return np.asarray((block @ by_node).reshape(-1, signal.shape[-1]))
+        layout = system.layout(by_kind=True)
+
+        def local(block: np.ndarray, signal: np.ndarray, source: Slots, sink: Slots) -> np.ndarray:
+            if layout.is_plain:
+                by_node = signal.reshape(system.nodes, block.shape[1], -1)
+                return np.asarray((block @ by_node).reshape(-1, signal.shape[-1]))
+            return sink.collect(source.spread(signal.T) @ block.T).T
 
         x, u = np.empty((len(v) + 1, *start.shape)), np.empty_like(v)
         x[0] = start
         for t in range(len(v)):
-            u[t] = local(gain, x[t]) + v[t]
+            u[t] = local(gain, x[t], layout.x, layout.u) + v[t]
             x[t + 1] = system.advance(x[t], u[t])
         costate = system.Q @ x[-1]
         self.costs = (x[-1] * costate).sum(axis=0)
@@ -38,7 +43,7 @@ class _Sweep:
             self.costs += (x[t] * of_x).sum(axis=0) + (u[t] * of_u).sum(axis=0)
             through_a, through_b = system.pull_back(costate)
             self.half_gradient[t] = of_u + through_b
-            costate = of_x + through_a + local(gain.T, self.half_gradient[t])
+            costate = of_x + through_a + local(gain.T, self.half_gradient[t], layout.u, layout.x)
 
 
 def conjugate_gradient_optimum(system: System, states: np.ndarray, horizon: int) -> Simulation:
@@ -53,13 +58,18 @@ def conjugate_gradient_optimum(system: System, states: np.ndarray, horizon: int)
 
 
 def _local_gain(system: System, start: np.ndarray, horizon: int) -> np.ndarray:
-    shape = (system.inputs, system.states)
+    layout = system.layout(by_kind=True)
+    shape = (layout.u.width, layout.x.width)
     v = np.zeros((horizon - 1, system.B.shape[1], 1))
 
     def log_cost(entries: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
             sweep = _Sweep(system, entries.reshape(shape), start, v)
-            outer = sweep.half_gradient.reshape(-1, shape[0]).T @ sweep.x[:-1].reshape(-1, shape[1])
+            of_u, x = (
+                layout.u.spread(sweep.half_gradient[..., 0]),
+                layout.x.spread(sweep.x[:-1, :, 0]),
+            )
+            outer = of_u.reshape(-1, shape[0]).T @ x.reshape(-1, shape[1])
             return np.log(sweep.costs[0]), 2 * outer.ravel() / sweep.costs[0]
 
     zero = np.zeros(np.prod(shape))

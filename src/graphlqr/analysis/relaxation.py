@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 from tqdm import tqdm
 
 from graphlqr.analysis.certificates.lmi import CVXPY
@@ -17,7 +16,9 @@ from graphlqr.files import read_arrays, write_arrays
 from graphlqr.numerics.linalg import dense, require_dense_size, square_root
 from graphlqr.rollout.fused.jit import cache_folder
 from graphlqr.systems import storage
+from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.graphs import reach
+from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
 
@@ -28,6 +29,11 @@ class RelaxationFailed(GraphlqrError):
 def check_relaxation(system: System, options: BoundConfig) -> None:
     """Refuse at once what could only fail after training."""
     require_dense_size(system.order, "bound=sdp", "Use bound=riccati.", limit=200)
+    require_support(
+        "bound=sdp",
+        system,
+        {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.MEASUREMENT_NOISE, Feature.FACTORISED},
+    )
     solvers = require("cvxpy", "sdp", "bound=sdp").installed_solvers()
     if options.solver not in solvers:
         raise GraphlqrError(
@@ -40,11 +46,13 @@ def relaxed_costs(
 ) -> np.ndarray:
     """For each state, the plain cost of the relaxation's trajectory. Each is solved once, ever."""
     check_relaxation(system, options)
+    system, frame = standard_form(system)
+    states = frame.x.inward(states.reshape(len(states), -1))
     folder = Path(options.cache).expanduser() if options.cache else cache_folder() / "sdp"
     problem = storage.to_arrays(system) | {"settings": np.array([options.solver, str(horizon)])}
     solver = cache(lambda: _solver(system, horizon, options.solver))
     costs = []
-    for state in tqdm(states.reshape(len(states), -1), "SDP bound", leave=False, delay=1):
+    for state in tqdm(states, "SDP bound", leave=False, delay=1):
         file = folder / f"{storage.digest(problem | {'state': state})}.npz"
         with CVXPY:
             try:
@@ -54,7 +62,7 @@ def relaxed_costs(
                 with contextlib.suppress(OSError):
                     write_arrays(file, {"cost": cost})
         costs.append(cost)
-    return np.array(costs)
+    return frame.cost * np.array(costs)
 
 
 def _solver(system: System, horizon: int, name: str) -> Callable[[np.ndarray], float]:
@@ -62,7 +70,7 @@ def _solver(system: System, horizon: int, name: str) -> Callable[[np.ndarray], f
     cp = require("cvxpy", "sdp", "bound=sdp")
     A, B, Q, R = (dense(matrix) for matrix in system.matrices()[1:])
     order, inputs = B.shape
-    pattern = sp.kron(reach(system.links, 1), np.ones((system.inputs, system.states))).toarray()
+    pattern = reach(system.links, 1).toarray()[np.ix_(system.input_owners, system.state_owners)]
     X, U = cp.Variable((order, horizon)), cp.Variable((inputs, horizon))
     K = cp.multiply(pattern, cp.Variable(pattern.shape))
     W22 = cp.Variable((horizon, horizon), symmetric=True)

@@ -16,9 +16,14 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
+from graphlqr.controllers.scaled import Scaled, core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import SMALL, dense, norm_bound, spectral_norm
+from graphlqr.systems.features import NOISE, Feature, unsupported
 from graphlqr.systems.system import System
+
+# Clipping moves no input away from zero, nor two inputs apart, so the bounds hold under a limit.
+_SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
 
 
 class NotApplicable(GraphlqrError):
@@ -46,6 +51,7 @@ class Stability(NamedTuple):
 
 def network_constants(controller: Controller, *systems: System) -> Constants:
     """The constants on an interval that holds the spectra of all the systems' supports."""
+    controller, systems = _in_own_units(controller, *systems)
     if not isinstance(controller, GNN) or is_altered(controller):
         raise NotApplicable("the paper's theorems cover the GNN and the graph filter only")
     if NONLINEARITIES[controller.nonlinearity].slopes is None:
@@ -73,6 +79,7 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
 
 def stability(controller: Controller, system: System) -> Stability:
     """``ξ = ‖A‖₂‖Ā‖∞ + C_Φ ‖B‖₂‖B̄‖∞``, and the input-state gains that ``ξ < 1`` gives."""
+    controller, (system,) = _in_own_units(controller, system)
     size = network_constants(controller, system).size
     a, abar, b, bbar = _norms(system)
     xi = a * abar + size * b * bbar
@@ -99,6 +106,7 @@ def system_distance(first: System, second: System) -> float:
 
 def xi_change_bound(controller: Controller, system: System, other: System) -> float:
     """A bound on ``|ξ − ξ̂|``, both taken with the ``C_Φ`` that covers the two supports."""
+    controller, (system, other) = _in_own_units(controller, system, other)
     size = network_constants(controller, system, other).size
     return _xi_slope(size, system, other) * system_distance(system, other)
 
@@ -121,10 +129,23 @@ def uniform_deviation_bound(controller: Controller, system: System, other: Syste
     return -scale / (math.e * xi * math.log(xi)) if xi else scale
 
 
+def _in_own_units(
+    controller: Controller, *systems: System
+) -> tuple[Controller, tuple[System, ...]]:
+    """The theorems speak of the signals that the filters act on: those in typical sizes."""
+    if missing := next(filter(None, (unsupported(s, _SUPPORTS) for s in systems)), None):
+        raise NotApplicable(f"the paper's theorems do not cover {missing}")
+    if not isinstance(controller, Scaled) or not systems:
+        return controller, systems
+    cores = [core_of(controller, system) for system in systems]
+    return cores[0].controller, tuple(core.system for core in cores)
+
+
 def _deviation_constants(
     controller: Controller, system: System, other: System
 ) -> tuple[float, float]:
     """``Ĉ_Φ ε`` and ``max(ξ, ξ̂)``."""
+    controller, (system, other) = _in_own_units(controller, system, other)
     size, _, sensitivity = network_constants(controller, system, other)
     if math.isnan(sensitivity):
         raise NotApplicable("the deviation bound needs symmetric supports")

@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from graphlqr.errors import GraphlqrError, GraphlqrWarning
+from graphlqr.errors import GraphlqrError, GraphlqrWarning, LongRunWarning
 from graphlqr.runs.sweep import failure_file
 
 
@@ -41,6 +41,8 @@ def _plain_warnings() -> None:
         print(f"{kind}: {message}", file=sys.stderr)
 
     warnings.showwarning = show
+    # The closing table says it.
+    warnings.simplefilter("ignore", LongRunWarning)
 
 
 def plain_values(config: DictConfig) -> dict[str, Any]:

@@ -1,18 +1,35 @@
 """What every controller offers to training, analysis and export."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
+from graphlqr.systems.features import NOISE, Feature, require_support
 from graphlqr.systems.system import System
 
 Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """One control step: (state, memory) → (input, next memory)."""
+
+
+ANY_LAW = NOISE | {Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+"""What happens outside a controller, and so works with every one."""
+ANY_NODES = ANY_LAW | {Feature.UNLIKE_NODES}
+
+
+class Timing(NamedTuple):
+    """What a job has decided about time, for controllers with options that depend on it."""
+
+    steps: int
+    long_run: bool
+    """Whether the aim is the cost of an unending run."""
+    endless: bool
+    """Whether that is also what is scored: ``horizon=inf``."""
 
 
 class Shallow(NamedTuple):
@@ -38,12 +55,21 @@ class Controller(nn.Module):
     defines ``step`` and ``memory_size`` instead. Draw initial weights from torch's global
     generator, which is seeded per realization. Training runs the module under ``torch.vmap``, so
     it must not branch on the values of tensors.
+
+    Training hands it the system's standard form, in which states and inputs are of size 1. Where
+    nodes differ, F and G are wide enough for all, and ``layout`` says which slots each one uses:
+    an empty state slot holds zero, and an empty input slot is not applied.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {}
     """Trainer keys that suit this controller, used where the config leaves them open."""
     transfers: ClassVar[bool] = False
     """Whether the weights mean something on a graph of another size."""
+
+    supports: Set[Feature] = ANY_LAW
+    """The features of a plant that it handles. It is refused for any other."""
+    by_kind: bool = False
+    """Whether nodes share weights, so that each kind of node needs slots of its own."""
 
     hops: int | None = None
     """How far information travels in one step; ``None`` for a centralised controller."""
@@ -57,7 +83,18 @@ class Controller(nn.Module):
 
     def __init__(self, system: System) -> None:
         super().__init__()
-        self.nodes, self.states, self.inputs = system.nodes, system.states, system.inputs
+        require_support(f"the controller {type(self).__name__}", system, self.supports)
+        self.layout = layout = system.layout(self.by_kind)
+        self.compact_layout = system.layout()
+        self.nodes, self.states, self.inputs = system.nodes, layout.x.width, layout.u.width
+        self.state_wiring, self.input_wiring = Wiring(layout.x), Wiring(layout.u)
+
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        """Values for the options left at ``None``, and anything that the user should be told."""
+        return {}, None
 
     @classmethod
     def can_transfer(cls, options: Mapping[str, Any]) -> bool:
@@ -70,11 +107,25 @@ class Controller(nn.Module):
         """The step for one rollout. Override it to do once the work that needs no state."""
         return self.step
 
+    def flat_law(self) -> Law:
+        """The same on the plant's own vectors: (batch, states) → (batch, inputs)."""
+        law = self.law()
+
+        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+            u, memory = law(self.state_wiring.spread(x), memory)
+            return self.input_wiring.collect(u), memory
+
+        return step
+
     def initial_memory(self, x: Tensor) -> Tensor:
         return x.new_zeros(*x.shape[:-1], self.memory_size)
 
     def design(self, system: System, horizon: int) -> None:
         """Set weights from the model, before any training. Not called on stored weights."""
+
+    def warm_start(self, system: System) -> bool:
+        """Start from the model, not from chance. True if the weights now give a stable loop."""
+        return False
 
     def shallow(self) -> Shallow | None:
         """The weights in the form that the fast rollouts and the certificates know."""

@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Shallow, uniform
+from graphlqr.controllers.base import ANY_NODES, Controller, Shallow, uniform
+from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
 from graphlqr.systems.system import System
@@ -18,7 +19,7 @@ class DistributedMLP(Controller):
     On a graph of another size, node ``i`` runs the network of node ``i mod N``.
     """
 
-    transfers = True
+    transfers, supports = True, ANY_NODES
     nonlinearity: str
 
     def __init__(
@@ -41,6 +42,16 @@ class DistributedMLP(Controller):
         by_node = shifts(self.support, x, self.hidden.shape[1]).transpose(0, 1)
         signal = NONLINEARITIES[self.nonlinearity].apply(by_node @ self.hidden.flatten(1, 2))
         return (signal @ self.readout).transpose(0, 1)
+
+    def warm_start(self, system: System) -> bool:
+        self.readout.data.zero_()
+        if (start := best_filter(system, self.hidden.shape[1], True)) is None:
+            return False
+        for gain, gram, *layers in zip(
+            *start, self.hidden.data.flatten(1, 2), self.readout.data, strict=True
+        ):
+            carry(gain, gram, layers, self.nonlinearity)
+        return True
 
     def shallow(self) -> Shallow:
         no_path = self.hidden.new_zeros(self.nodes, 0, self.states, self.inputs)

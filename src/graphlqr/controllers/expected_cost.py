@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.riccati import dense_problem
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System
@@ -16,17 +17,19 @@ class ExpectedCost(nn.Module):
     Q: Tensor
     R: Tensor
     moment: Tensor
+    final: Tensor
 
     def __init__(self, system: System) -> None:
         super().__init__()
-        matrices = (*dense_problem(system, "the exact expected cost"), second_moment(system))
-        for name, matrix in zip(("A", "B", "Q", "R", "moment"), matrices, strict=True):
+        final = dense(system.Q if system.final_cost is None else system.final_cost)
+        matrices = (*dense_problem(system, "the exact expected cost"), second_moment(system), final)
+        for name, matrix in zip(("A", "B", "Q", "R", "moment", "final"), matrices, strict=True):
             self.register_buffer(name, torch.tensor(matrix), persistent=False)
 
     def forward(self, gain: Tensor, horizon: int) -> Tensor:
         # ``power`` and ``block`` are the loop and the cost of 2^k steps; bit k prepends them.
         power, block = self.A + self.B @ gain, self.Q + gain.T @ self.R @ gain
-        to_go, steps = self.Q, horizon - 1
+        to_go, steps = self.final, horizon - 1
         while True:
             if steps & 1:
                 to_go = block + power.T @ to_go @ power

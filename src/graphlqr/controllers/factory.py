@@ -9,6 +9,7 @@ import torch
 
 from graphlqr.components import Component, options_of, target_of
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.scaled import Scaled, form_under
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.system import System
 
@@ -53,15 +54,52 @@ def restored(
     home: System,
     system: System | None = None,
 ) -> Controller:
-    """The controller that was made for ``home``, running on ``system``'s graph."""
+    """The controller that was made for ``home``, on ``system``'s graph and in its units."""
     system = system or home
-    name = component["name"]
-    if (system.states, system.inputs) != (home.states, home.inputs):
+    name, kind = component["name"], controller_class(component, trusted=False)
+    (x, u), (other_x, other_u) = ((s.states, s.inputs) for s in (home, system))
+    if (x, u) != (other_x, other_u):
         raise GraphlqrError(
-            f"this {name} controller takes {home.states} states and gives {home.inputs} inputs "
-            f"per node, but the system has {system.states} and {system.inputs}"
+            f"this {name} controller takes {x} states and gives {u} inputs per node, but the "
+            f"system has {other_x} and {other_u}"
         )
     require_transfer(component, home.nodes, system.nodes)
-    controller = new_controller(component, system, trusted=False)
+    if system is not home and not _same_nodes(home, system, kind.by_kind):
+        raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
+    scaled, frame = form_under(system, *_carried_sizes(home, system))
+    controller = new_controller(component, scaled, trusted=False)
     controller.load_weights(weights)
-    return controller.eval()
+    return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
+
+
+def _same_nodes(home: System, system: System, by_kind: bool) -> bool:
+    if all(each.layout(by_kind=True).is_full for each in (home, system)):
+        return True
+    (kinds, of_node), (other_kinds, other_of_node) = home.kinds, system.kinds
+    return kinds == other_kinds and (by_kind or np.array_equal(of_node, other_of_node))
+
+
+def _carried_sizes(home: System, system: System) -> list[np.ndarray | None]:
+    """The weights mean something in the home system's sizes, so those go with them.
+
+    On other nodes, a slot takes the size that it had at home, if that was the same everywhere.
+    """
+    old, new = home.layout(by_kind=True), system.layout(by_kind=True)
+    sides = (
+        (home.state_sizes, system.state_sizes, old.x, new.x),
+        (home.input_sizes, system.input_sizes, old.u, new.u),
+    )
+    carried: list[np.ndarray | None] = []
+    for sizes, own, before, after in sides:
+        if sizes is None or before.matches(after):
+            carried.append(sizes)
+            continue
+        by_node = before.spread(sizes, fill=np.nan)
+        if not np.array_equal(before.entries >= 0, after.entries >= 0):
+            low, high = np.nanmin(by_node, axis=0), np.nanmax(by_node, axis=0)
+            if own is not None and (high > low * (1 + 1e-12)).any():
+                carried.append(own)
+                continue
+            by_node = np.tile(np.nanmedian(by_node, axis=0), (system.nodes, 1))
+        carried.append(after.collect(by_node))
+    return carried

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import Controller, Shallow, uniform
+from graphlqr.controllers.base import ANY_NODES, Controller, Shallow, uniform
+from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
 from graphlqr.errors import GraphlqrError
@@ -20,7 +21,7 @@ class GNN(Controller):
     it is off unless ``penalty=certificate`` needs it.
     """
 
-    transfers = True
+    transfers, supports, by_kind = True, ANY_NODES, True
     nonlinearity: str
 
     def __init__(
@@ -65,6 +66,15 @@ class GNN(Controller):
                 signal = shifts(self.support, signal, len(layer))
             signal = signal @ layer.flatten(0, 1)
         return signal if self.linear is None else signal + shifted @ self.linear.flatten(0, 1)
+
+    def warm_start(self, system: System) -> bool:
+        layers = [layer.data.flatten(0, 1) for layer in self.layers]
+        layers[-1].zero_()
+        if (start := best_filter(system, len(self.layers[0]), False)) is None:
+            return False
+        path = layers if self.linear is None else [self.linear.data.flatten(0, 1)]
+        carry(start.gain[0], start.gram[0], path, self.nonlinearity)
+        return True
 
     def shallow(self) -> Shallow | None:
         first, *rest = self.layers

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import Controller, Law, Shallow, uniform
+from graphlqr.controllers.base import ANY_NODES, Controller, Law, Shallow, uniform
+from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
 from graphlqr.numerics.linalg import dense, require_dense_size
@@ -24,7 +26,7 @@ class GRNN(Controller):
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "gradient_clip_val": 20.0}
-    transfers = True
+    transfers, supports, by_kind = True, ANY_NODES, True
     nonlinearity: str
     present: Tensor
 
@@ -73,6 +75,18 @@ class GRNN(Controller):
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.law()(x, memory)
+
+    def warm_start(self, system: System) -> bool:
+        self.readout.data.zero_()
+        # Random weights on the memory could make it unstable on its own.
+        self.hidden.data[:, self.states :] *= 0.1
+        taps, signals, _ = self.hidden.shape
+        if (start := best_filter(system, taps, False)) is None:
+            return False
+        states = np.kron(np.eye(taps), np.eye(signals, self.states))
+        layers = [self.hidden.data.flatten(0, 1), self.readout.data]
+        carry(states @ start.gain[0], states @ start.gram[0] @ states.T, layers, self.nonlinearity)
+        return self.memory_size >= self.inputs
 
     def shallow(self) -> Shallow | None:
         if self.link_weights is not None and self.training:

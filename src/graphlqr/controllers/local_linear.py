@@ -6,8 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Law
+from graphlqr.controllers.base import ANY_NODES, Controller, Law
+from graphlqr.numerics.structured import Row, gain_of
 from graphlqr.systems.graphs import reach
+from graphlqr.systems.layout import Slots
+from graphlqr.systems.marginal import marginal_modes
+from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.system import System
 
 
@@ -17,7 +21,7 @@ class LocalLinear(Controller):
     A signal is relayed along shortest paths, so it crosses one link for each node that needs it.
     """
 
-    is_linear = True
+    is_linear, supports = True, ANY_NODES
     hops: int
     pairs: Tensor
     """(2, pairs): listeners, then speakers."""
@@ -64,17 +68,48 @@ class LocalLinear(Controller):
         return self.step(x, self.initial_memory(x))[0]
 
     def as_matrix(self, blocks: Tensor) -> Tensor:
-        """Blocks (pairs, D, C) as a dense matrix on stacked vectors."""
+        """Gains (pairs, G, F) as a dense matrix on the plant's flat vectors."""
         empty = blocks.new_zeros(self.nodes, self.nodes, *blocks.shape[1:])
         full = empty.index_put((self.pairs[0], self.pairs[1]), blocks)
-        return full.transpose(1, 2).reshape(self.nodes * blocks.shape[1], -1)
+        by_state = self.state_wiring.collect(full.transpose(1, 2))
+        return self.input_wiring.collect(by_state.permute(2, 0, 1)).T
 
-    def as_blocks(self, matrix: np.ndarray) -> Tensor:
-        """The blocks of a dense matrix that lie on the pairs."""
-        by_node = matrix.reshape(self.nodes, len(matrix) // self.nodes, self.nodes, -1)
-        return torch.from_numpy(by_node)[self.pairs[0], :, self.pairs[1]]
+    def as_blocks(self, matrix: np.ndarray, rows: Slots | None = None) -> Tensor:
+        """The blocks on the pairs of a dense matrix from states to inputs, or to other ``rows``."""
+        by_row = (rows or self.layout.u).spread(matrix.T)
+        by_node = self.layout.x.spread(by_row.transpose(1, 2, 0))
+        return torch.tensor(by_node)[self.pairs[0], :, self.pairs[1]]
 
+    def neighbourhood(self, node: int) -> np.ndarray:
+        return np.asarray(self.within.indices[slice(*self.within.indptr[node : node + 2])])
 
-def stacked(nodes: np.ndarray, per_node: int) -> np.ndarray:
-    """The entries of a stacked vector that belong to these nodes."""
-    return np.asarray((nodes[:, None] * per_node + np.arange(per_node)).ravel())
+    def free_rows(self, system: System) -> list[Row]:
+        """Each input may weigh every state in reach, but is blind to modes that are inert.
+
+        Such a mode never decays and costs nothing, so a gain on it would pay for ever.
+        """
+        inert = well_scaled(system).frame.x.outward(marginal_modes(system).inert.T).T
+        sizes, rows = well_scaled(system).frame.x.sizes, []
+        for index, node in enumerate(system.input_owners):
+            columns = self.layout.x.of(self.neighbourhood(node))
+            reads, own = np.eye(len(columns)), inert[columns] / sizes[columns, None]
+            if own.size and np.abs(own).max() > 1e-12:
+                reads -= own @ np.linalg.pinv(own, 1e-10)
+                reads[np.abs(reads) < 1e-12] = 0
+                reads *= sizes[columns, None] / sizes[columns]
+            rows.append(Row(columns, reads, index))
+        return rows
+
+    def cut(self, system: System, gain: np.ndarray) -> np.ndarray:
+        """What ``free_rows`` leave of a centralised gain."""
+        if not marginal_modes(system).inert.size:
+            return self.as_matrix(self.as_blocks(gain)).numpy()
+        rows = self.free_rows(system)
+        own = [entries[row.columns] for entries, row in zip(gain, rows, strict=True)]
+        return gain_of(rows, own, system.order)
+
+    def entry_count(self, rows: Slots) -> int:
+        """The entries on the pairs of a matrix from states to ``rows``, empty slots left out."""
+        listeners, speakers = self.pairs.numpy(force=True)
+        heights, widths = ((slots.entries >= 0).sum(axis=1) for slots in (rows, self.layout.x))
+        return int(heights[listeners] @ widths[speakers])

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, uniform
+from graphlqr.controllers.base import ANY_NODES, Controller, uniform
+from graphlqr.controllers.linear_start import carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.numerics.linalg import require_dense_size
+from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System
 
 
@@ -16,6 +19,7 @@ class MLP(Controller):
     """One hidden layer of ``features × N`` units that sees the whole state."""
 
     recipe: ClassVar[Mapping[str, Any]] = {"learning_rate": 0.005}
+    supports = ANY_NODES
     nonlinearity: str
 
     def __init__(
@@ -25,10 +29,18 @@ class MLP(Controller):
         require_dense_size(system.order, "controller=mlp", "Use controller=gnn.", limit=1000)
         units = features * self.nodes
         self.hidden = uniform(system.order, units, fan_in=system.order)
-        self.readout = uniform(units, self.nodes * self.inputs, fan_in=units)
+        self.readout = uniform(units, system.B.shape[1], fan_in=units)
         self.nonlinearity = nonlinearity
         self.is_linear = nonlinearity == "identity"
 
     def forward(self, x: Tensor) -> Tensor:
-        signal = NONLINEARITIES[self.nonlinearity].apply(x.flatten(-2) @ self.hidden)
-        return (signal @ self.readout).unflatten(-1, (self.nodes, self.inputs))
+        signal = NONLINEARITIES[self.nonlinearity].apply(self.state_wiring.collect(x) @ self.hidden)
+        return self.input_wiring.spread(signal @ self.readout)
+
+    def warm_start(self, system: System) -> bool:
+        self.readout.data.zero_()
+        if (optimum := stabilising_optimum(system)) is None:
+            return False
+        layers = [self.hidden.data, self.readout.data]
+        carry(optimum.K.T, np.eye(system.order), layers, self.nonlinearity)
+        return True

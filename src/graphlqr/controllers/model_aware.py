@@ -9,13 +9,19 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.local_linear import LocalLinear, stacked
+from graphlqr.controllers.base import ANY_NODES, Timing
+from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.long_run_gain import best_weights, can_design_exactly
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import Matrix, dense
+from graphlqr.numerics.structured import Row
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.system import System
+from graphlqr.systems.layout import Slots
+from graphlqr.systems.system import System, remembered
+from graphlqr.systems.timescale import PAPER_HORIZON
 
 NODE_LIMIT = 100_000
+_LOOKAHEAD = 20
 
 
 class ModelAware(LocalLinear):
@@ -35,12 +41,12 @@ class ModelAware(LocalLinear):
         "schedule": "cosine",
         "loss": "log",
     }
-    transfers = True
+    transfers, supports, by_kind = True, ANY_NODES, True
     opinions: Tensor
     distances: Tensor
 
     def __init__(
-        self, system: System, hops: NonNegativeInt = 3, lookahead: PositiveInt = 20
+        self, system: System, hops: NonNegativeInt = 3, lookahead: PositiveInt | None = None
     ) -> None:
         if system.circuit is not None or system.nodes > NODE_LIMIT:
             raise GraphlqrError(
@@ -53,9 +59,35 @@ class ModelAware(LocalLinear):
         nearer = sum((reach(self.links, h) for h in range(hops)), 0 * self.within)
         distances = hops - np.asarray(nearer[listeners, speakers], dtype=np.int64)
         self.register_buffer("distances", torch.from_numpy(distances), persistent=False)
-        opinions = self._opinions(system, lookahead)
-        self.register_buffer("opinions", torch.from_numpy(opinions), persistent=False)
+        opinions = _opinions(system, hops, lookahead or _LOOKAHEAD)
+        self.register_buffer("opinions", torch.tensor(opinions), persistent=False)
         self.blend = nn.Parameter(torch.full((hops + 1, 2, self.inputs, self.states), 0.5))
+
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        slow = timing.long_run and timing.steps > PAPER_HORIZON
+        return {"lookahead": timing.steps if slow else _LOOKAHEAD}, None
+
+    def warm_start(self, system: System) -> bool:
+        if not can_design_exactly(system):
+            return False
+        opinions, distances, rows = self.opinions.numpy(), self.distances.numpy(), []
+        for node, slot in zip(*np.divmod(self.layout.u.places, self.inputs), strict=True):
+            own = np.arange(*self.within.indptr[node : node + 2])
+            entries = self.layout.x.entries[self.neighbourhood(node)]
+            pair, state = np.nonzero(entries >= 0)
+            reads = np.zeros((self.hops + 1, 2, self.states, len(pair)))
+            places = (distances[own[pair]], slice(None), state, np.arange(len(pair)))
+            reads[places] = opinions[own[pair], :, slot, state]
+            signals = 2 * (self.hops + 1) * self.states
+            rows.append(Row(entries[pair, state], reads.reshape(signals, len(pair)), slot))
+        by_input = self.blend.data.permute(2, 0, 1, 3)
+        weights = best_weights(system, rows, list(by_input.flatten(1).numpy().copy()))
+        if weights is not None:
+            by_input.copy_(torch.tensor(np.array(weights)).reshape(by_input.shape))
+        return weights is not None
 
     def gains(self) -> Tensor:
         return (self.blend.index_select(0, self.distances) * self.opinions).sum(1)
@@ -63,51 +95,75 @@ class ModelAware(LocalLinear):
     def gain(self) -> Tensor | None:
         return self.as_matrix(self.gains()) if self.is_dense else None
 
-    def _opinions(self, system: System, lookahead: int) -> np.ndarray:
-        """(pairs, 2, G, F): the listener's, then the speaker's."""
-        F, G, within = self.states, self.inputs, self.within
-        A, B = (m if system.is_dense else sp.csc_array(m) for m in (system.A, system.B))
-        own, of_others = np.zeros((2, within.nnz, G, F))
-        for node in range(self.nodes):
-            span = slice(*within.indptr[node : node + 2])
-            near = within.indices[span]
-            xs, us, me = stacked(near, F), stacked(near, G), np.searchsorted(near, node)
-            weights = dense(system.Q[xs][:, xs]), dense(system.R[us][:, us])
-            gain = _local_gain(*_effects(A[:, xs], B[:, us], xs, F), *weights, lookahead)
-            by_node = gain.reshape(len(near), G, len(near), F)
-            own[span], of_others[span] = by_node[me].transpose(1, 0, 2), by_node[:, :, me]
-        # Entry (j, i) of ``of_others`` is about pair (i, j). On a directed graph j may not know i.
-        numbered = sp.csr_array((np.arange(1, within.nnz + 1), within.indices, within.indptr))
-        listeners, speakers = self.pairs.numpy()
-        mirror = np.asarray(numbered[speakers, listeners])
-        return np.stack([own, np.where(mirror[:, None, None], of_others[mirror - 1], own)], axis=1)
+
+@remembered
+def _opinions(system: System, hops: int, lookahead: int) -> np.ndarray:
+    """(pairs, 2, G, F): the listener's, then the speaker's."""
+    layout, within = system.layout(by_kind=True), reach(system.links, hops)
+    A, B = (m if system.is_dense else sp.csc_array(m) for m in (system.A, system.B))
+    own, of_others = np.zeros((2, within.nnz, layout.u.width, layout.x.width))
+    for node in range(system.nodes):
+        span = slice(*within.indptr[node : node + 2])
+        near = within.indices[span]
+        xs, us, me = layout.x.of(near), layout.u.of(near), np.searchsorted(near, node)
+        if not len(xs) or not len(us):
+            continue
+        x, u = (_among(slots, near) for slots in (layout.x, layout.u))
+        weights = dense(system.Q[xs][:, xs]), dense(system.R[us][:, us])
+        gain = _local_gain(*_effects(A[:, xs], B[:, us], near, layout.x), *weights, x, lookahead)
+        by_node = x.spread(u.spread(gain.T).transpose(1, 2, 0))
+        own[span], of_others[span] = by_node[me].transpose(1, 0, 2), by_node[:, :, me]
+    # Entry (j, i) of ``of_others`` is about pair (i, j). On a directed graph j may not know i.
+    numbered = sp.csr_array((np.arange(1, within.nnz + 1), within.indices, within.indptr))
+    listeners, speakers = within.nonzero()
+    mirror = np.asarray(numbered[speakers, listeners])
+    return np.stack([own, np.where(mirror[:, None, None], of_others[mirror - 1], own)], axis=1)
 
 
-def _effects(A: Matrix, B: Matrix, xs: np.ndarray, states: int) -> tuple[np.ndarray, np.ndarray]:
+def _among(slots: Slots, nodes: np.ndarray) -> Slots:
+    """The slots of these nodes alone."""
+    taken = slots.entries[nodes].ravel() >= 0
+    return Slots(len(nodes), slots.width, None if taken.all() else np.flatnonzero(taken))
+
+
+def _effects(A: Matrix, B: Matrix, near: np.ndarray, slots: Slots) -> tuple[np.ndarray, np.ndarray]:
     """``[A B]``'s rows inside the neighbourhood, and those of the nodes outside, (nodes, F, ·)."""
-    if sp.issparse(A):
-        both = sp.hstack([A, B], format="csc")
-        rows = np.union1d(xs, stacked(np.unique(both.indices // states), states))
-        compact = (both.data, np.searchsorted(rows, both.indices), both.indptr)
-        effects = sp.csc_array(compact, shape=(len(rows), both.shape[1])).toarray()
-    else:
-        rows, effects = np.arange(len(A)), np.hstack([A, B])
-    inside = np.isin(rows, xs)
-    return effects[inside], effects[~inside].reshape(-1, states, effects.shape[1])
+    both = sp.hstack([A, B], format="coo") if sp.issparse(A) else sp.coo_array(np.hstack([A, B]))
+    owners, places = np.divmod(slots.places[both.row], slots.width)
+    nodes = np.union1d(near, owners)
+    effects = np.zeros((len(nodes), slots.width, both.shape[1]))
+    effects[np.searchsorted(nodes, owners), places, both.col] = both.data
+    inside = np.isin(nodes, near)
+    return effects[inside][slots.entries[near] >= 0], effects[~inside]
 
 
 def _local_gain(
-    inside: np.ndarray, outside: np.ndarray, Q: np.ndarray, R: np.ndarray, lookahead: int
+    inside: np.ndarray,
+    outside: np.ndarray,
+    Q: np.ndarray,
+    R: np.ndarray,
+    slots: Slots,
+    lookahead: int,
 ) -> np.ndarray:
     """Riccati steps in which state that leaks out costs what it does inside, on average."""
-    order, F = len(Q), outside.shape[1]
+    order, F = len(Q), slots.width
     flat = outside.reshape(len(outside), F * inside.shape[1])
     leaks = (flat.T @ flat).reshape(F, -1, F, inside.shape[1]).transpose(1, 3, 0, 2).copy()
-    P = Q
+    taken = slots.entries >= 0
+    pairs = taken[:, :, None] & taken[:, None, :]
+    shares = pairs / pairs.sum(axis=0).clip(min=1)
+    # A kind of node that the neighbourhood lacks is charged like the average state in it.
+    strangers = np.diag(~taken.any(axis=0)) / order
+    P, gain = Q, np.zeros((len(R), order))
     for _ in range(lookahead):
-        average = np.einsum("nfng->fg", P.reshape(-1, F, order // F, F)) * (F / order)
+        blocks = P[slots.entries[:, :, None], slots.entries[:, None, :]]
+        average = (blocks * shares).sum(axis=0) + np.trace(P) * strangers
         value = inside.T @ P @ inside + np.tensordot(leaks, average)
         gain = -np.linalg.solve(R + value[order:, order:], value[order:, :order])
-        P = Q + value[:order, :order] + value[:order, order:] @ gain
+        previous, P = P, Q + value[:order, :order] + value[:order, order:] @ gain
         P = (P + P.T) / 2
+        # The cost of a mode that the neighbourhood cannot hold grows without end.
+        size = np.abs(P).max()
+        if np.abs(P - previous).max() <= 1e-13 * size or size > 1e12 * np.abs(Q).max():
+            break
     return np.asarray(gain)

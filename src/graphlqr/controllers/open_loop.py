@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller
+from graphlqr.controllers.base import ANY_NODES, Controller
 
 
 class OpenLoop(Controller):
-    transfers = True
+    transfers, supports = True, ANY_NODES
     hops = 0
     messages = 0
     is_linear = True

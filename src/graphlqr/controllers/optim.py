@@ -1,12 +1,19 @@
 """The centralised optimum."""
 
 import copy
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, designed
-from graphlqr.systems.riccati import finite_horizon_gains, require_riccati_size, stationary_gain
+from graphlqr.controllers.base import ANY_NODES, Controller, Timing, designed
+from graphlqr.systems.riccati import (
+    finite_horizon_gains,
+    long_run_optimum,
+    require_riccati_size,
+    solved,
+)
 from graphlqr.systems.system import System
 
 
@@ -17,16 +24,24 @@ class Optim(Controller):
     the one nearest the stationary gain.
     """
 
-    def __init__(self, system: System, stationary: bool = False) -> None:
+    supports = ANY_NODES
+
+    def __init__(self, system: System, stationary: bool | None = None) -> None:
         super().__init__(system)
         require_riccati_size(system, "controller=optim")
         self.gains = designed()
-        self.is_linear = stationary
+        self.is_linear = bool(stationary)
         self.memory_size = 0 if stationary else 1
+
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        return {"stationary": timing.endless}, None
 
     def design(self, system: System, horizon: int) -> None:
         if self.is_linear:
-            self.gains.data = torch.from_numpy(stationary_gain(system))[None]
+            self.gains.data = torch.tensor(solved(long_run_optimum(system)).K)[None]
         else:
             self.gains.data = torch.from_numpy(finite_horizon_gains(system, horizon))
 
@@ -35,7 +50,7 @@ class Optim(Controller):
         if self.memory_size:
             time = memory[:1, 0, 0].long()
             gain = self.gains.index_select(0, time * (time < len(self.gains)))[0]
-        return (x.flatten(-2) @ gain.T).unflatten(-1, (self.nodes, self.inputs)), memory + 1
+        return self.input_wiring.spread(self.state_wiring.collect(x) @ gain.T), memory + 1
 
     def steady(self) -> Controller:
         if self.is_linear:

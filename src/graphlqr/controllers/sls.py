@@ -1,6 +1,7 @@
 """Localized System Level Synthesis (Wang, Matni and Doyle 2019), with its robust form."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
@@ -8,16 +9,22 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import Law, designed
-from graphlqr.controllers.local_linear import LocalLinear, stacked
+from graphlqr.controllers.base import Law, Timing, designed
+from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.errors import NoSolution
 from graphlqr.numerics.linalg import require_dense_size, spectral_radius, square_root
+from graphlqr.systems.layout import Slots
+from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import dense_problem
 from graphlqr.systems.system import System
+from graphlqr.systems.timescale import PAPER_HORIZON
 
 # Prices of the residual, relative to Q. The last is high enough to enforce the constraint.
 _PRICES = (1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e5, 1e16)
 _FEASIBLE = 1e-7
+_LENGTH = 10
+_AUTO_LOOP = 1000
+"""The most states × length that ``horizon=auto`` chooses, so that the loop is proved in seconds."""
 
 
 class SLS(LocalLinear):
@@ -35,9 +42,10 @@ class SLS(LocalLinear):
         self,
         system: System,
         hops: NonNegativeInt = 3,
-        length: PositiveInt = 10,
+        length: PositiveInt | None = None,
         form: Literal["robust", "exact"] = "robust",
     ) -> None:
+        length = length or _LENGTH
         advice = "Lower controller.length, or use controller=model_aware."
         require_dense_size(
             system.order, f"controller=sls of length {length}", advice, 4000 // length
@@ -46,6 +54,24 @@ class SLS(LocalLinear):
         self.length, self.form = length, form
         self.memory_size = (length - 1) * self.states
         self.state_response, self.input_response = designed(), designed()
+
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        wanted = timing.steps // 2 if timing.long_run and timing.steps > PAPER_HORIZON else _LENGTH
+        length = max(_LENGTH, min(wanted, _AUTO_LOOP // (system.nodes * system.states)))
+        if length == wanted or options.get("length"):
+            return {"length": length}, None
+        return {"length": length}, (
+            f"controller=sls would need responses of about {wanted} steps on this plant, but its "
+            f"size allows controller.length={length}, which may cost far more. Sample more slowly, "
+            "or use controller=sparse_gain"
+        )
+
+    def parameter_count(self) -> int:
+        of_x, of_u = map(self.entry_count, (self.layout.x, self.layout.u))
+        return (self.length - 1) * of_x + self.length * of_u
 
     def gains(self) -> Tensor:
         return self.input_response
@@ -60,7 +86,7 @@ class SLS(LocalLinear):
         return step
 
     def design(self, system: System, horizon: int) -> None:
-        problem = A, B, Q, _ = dense_problem(system, "controller=sls")
+        problem = A, B, Q, _ = dense_problem(without_marginal_modes(system), "controller=sls")
         prices = np.array(_PRICES[-1:] if self.form == "exact" else _PRICES)
         of_x, of_u = self._responses(problem, prices * (np.abs(Q).max() or 1.0))
         residuals = of_x[:, 1:] - A @ of_x[:, :-1] - B @ of_u
@@ -75,13 +101,15 @@ class SLS(LocalLinear):
             companion = np.eye(system.order * self.length, k=-system.order)
             companion[: system.order] = -np.hstack(residuals[best])
             if spectral_radius(companion) < 1:
-                self.state_response.data = self._joined(of_x[best, :-1])[..., self.states :]
-                self.input_response.data = self._joined(of_u[best])
+                self.state_response.data = self._joined(of_x[best, :-1], self.layout.x)[
+                    ..., self.states :
+                ]
+                self.input_response.data = self._joined(of_u[best], self.layout.u)
                 return
         raise NoSolution(f"no robust SLS response {where} gives a stable loop")
 
-    def _joined(self, response: np.ndarray) -> Tensor:
-        return torch.cat([self.as_blocks(matrix) for matrix in response], dim=-1)
+    def _joined(self, response: np.ndarray, rows: Slots) -> Tensor:
+        return torch.cat([self.as_blocks(matrix, rows) for matrix in response], dim=-1)
 
     def _responses(
         self, problem: tuple[np.ndarray, ...], prices: np.ndarray
@@ -93,17 +121,18 @@ class SLS(LocalLinear):
         listeners, speakers = self.pairs.numpy()
         for node in range(self.nodes):
             near = listeners[speakers == node]
-            own, xs, us = (
-                stacked(np.array([node]), self.states),
-                *(stacked(near, size) for size in (self.states, self.inputs)),
-            )
+            own, xs, us = self.layout.x.of(node), self.layout.x.of(near), self.layout.u.of(near)
+            if not len(own):
+                continue
             mismatch = np.hstack([np.eye(len(A))[:, xs], -B[:, us], -A[:, xs]])
             roots = square_root(R[np.ix_(us, us)]), square_root(Q[np.ix_(xs, xs)])
             x = np.eye(len(A))[np.ix_(xs, own)][None]
             for k, policy in enumerate(_policies(mismatch, roots, prices, self.length)):
                 of_x[:, k, xs[:, None], own] = x
                 chosen = policy @ x
-                x, of_u[:, k, us[:, None], own] = chosen[:, : -len(us)], chosen[:, -len(us) :]
+                x, of_u[:, k, us[:, None], own] = np.split(
+                    chosen, [chosen.shape[1] - len(us)], axis=1
+                )
         return of_x, of_u
 
 

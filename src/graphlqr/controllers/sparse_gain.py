@@ -10,14 +10,23 @@ from pydantic import NonNegativeInt, PositiveInt
 from scipy.optimize import minimize
 from torch import Tensor
 
-from graphlqr.controllers.base import designed
+from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.numerics.linalg import spectral_radius
-from graphlqr.systems.riccati import finite_horizon_gains, require_riccati_size
+from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_weights
+from graphlqr.errors import NoSolution
+from graphlqr.numerics.linalg import dense, spectral_radius
+from graphlqr.numerics.lyapunov import squares
+from graphlqr.numerics.structured import gain_of
+from graphlqr.systems.marginal import without_marginal_modes
+from graphlqr.systems.riccati import (
+    finite_horizon_gains,
+    fits_dense,
+    require_riccati_size,
+    stabilising_optimum,
+)
 from graphlqr.systems.system import System
 
-_EXACT_LIMIT = 400
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
@@ -26,7 +35,8 @@ _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
 class SparseGain(LocalLinear):
     """Every entry of the gain is free. The problem is not convex, so the optimum is a local one.
 
-    ``exact`` runs L-BFGS on the expected cost, from the better of the truncated LQR gain and zero.
+    ``exact`` runs L-BFGS on the expected cost, from the better of the truncated LQR gain and zero:
+    with ``long_run`` the cost of an unending run, and otherwise that over the horizon.
     ``rollouts`` trains like any other controller, and needs no dense matrix.
     """
 
@@ -38,9 +48,11 @@ class SparseGain(LocalLinear):
         hops: NonNegativeInt = 3,
         method: Literal["auto", "exact", "rollouts"] = "auto",
         iterations: PositiveInt = 150,
+        long_run: bool | None = None,
     ) -> None:
         super().__init__(system, hops)
-        fits = system.order <= _EXACT_LIMIT and system.initial_samples is None
+        fits = system.order <= EXACT_LIMIT and (bool(long_run) or system.initial_samples is None)
+        self.long_run = long_run
         self.exact, self.iterations = method == "exact" or (method == "auto" and fits), iterations
         if self.exact:
             require_riccati_size(system, "controller.method=exact")
@@ -49,12 +61,38 @@ class SparseGain(LocalLinear):
     def gains(self) -> Tensor:
         return self.blocks
 
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        return {"long_run": timing.long_run}, None
+
+    def parameter_count(self) -> int:
+        return self.entry_count(self.layout.u)
+
+    def warm_start(self, system: System) -> bool:
+        if not fits_dense(system) or (optimum := stabilising_optimum(system)) is None:
+            return False
+        gain, plant = self.cut(system, optimum.K), without_marginal_modes(system)
+        if is_stable := squares(dense(plant.A) + dense(plant.B) @ gain) is not None:
+            self.blocks.data = self.as_blocks(gain)
+        return is_stable
+
     def design(self, system: System, horizon: int) -> None:
         zero = torch.zeros(self.pairs.shape[1], self.inputs, self.states, dtype=torch.float64)
         if not self.exact:
             self.blocks.data = zero
             return
-        cost = ExpectedCost(system)
+        if self.long_run:
+            rows = self.free_rows(system)
+            if (weights := best_weights(system, rows, None, self.iterations)) is None:
+                raise NoSolution(
+                    f"no static gain within {self.hops} hops was found that makes the loop "
+                    "stable; raise controller.hops, or add links"
+                )
+            self.blocks.data = self.as_blocks(gain_of(rows, weights, system.order))
+            return
+        cost = ExpectedCost(without_marginal_modes(system))
 
         def is_stable(blocks: Tensor) -> bool:
             return spectral_radius((cost.A + cost.B @ self.as_matrix(blocks)).numpy()) < 1

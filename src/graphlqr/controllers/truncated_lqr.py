@@ -18,7 +18,10 @@ class TruncatedLQR(LocalLinear):
         self.blocks = designed()
 
     def design(self, system: System, horizon: int) -> None:
-        self.blocks.data = self.as_blocks(stationary_gain(system))
+        self.blocks.data = self.as_blocks(self.cut(system, stationary_gain(system)))
 
     def gains(self) -> Tensor:
         return self.blocks
+
+    def parameter_count(self) -> int:
+        return self.entry_count(self.layout.u)

@@ -5,28 +5,41 @@ from collections.abc import Callable
 import numpy as np
 
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.scaled import core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.policy import Policy
+from graphlqr.systems.features import NOISE, Feature
+from graphlqr.systems.system import System
 
 _STEPS = 4
+SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+"""For all three formats. Noise is the plant's own, and no part of a controller."""
 
 
 def require_match(
     exported: Callable[[np.ndarray], np.ndarray],
     controller: Controller,
-    limit: float | None,
+    system: System,
     batch: int,
     tolerance: float,
 ) -> str:
-    """Compare several steps in a row, so that the memory is checked too."""
-    policy, rng, worst = Policy(controller, limit), np.random.default_rng(0), 0.0
+    """Compare flat states and inputs of typical size, several steps in a row for the memory."""
+    policy, rng, worst = Policy(controller, system.actuator_limit), np.random.default_rng(0), 0.0
+    x_axis, u_axis, _ = core_of(controller, system).frame
     for _ in range(_STEPS):
-        x = rng.standard_normal((batch, controller.nodes, controller.states))
-        expected = policy(x)
-        error = float(np.abs(exported(x) - expected).max() / max(1.0, np.abs(expected).max()))
+        x = x_axis.outward(rng.standard_normal((batch, system.order)))
+        expected, found = u_axis.inward(policy(x)), u_axis.inward(exported(x))
+        error = float(np.abs(found - expected).max() / max(1.0, np.abs(expected).max()))
         if not error <= tolerance:
             raise GraphlqrError(
                 f"the export differs from the controller by {error:.1e}, so it was not kept"
             )
         worst = max(worst, error)
     return f"matches the controller to {worst:.0e}"
+
+
+def labels_of(system: System) -> dict[str, tuple[str, ...]]:
+    """The names and units that the system has, under the keys that exports give them."""
+    keys = ("state_names", "input_names", "state_units", "input_units")
+    labels = {"node_names": system.names} | {key: getattr(system, key) for key in keys}
+    return {key: texts for key, texts in labels.items() if texts}

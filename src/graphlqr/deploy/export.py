@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.run import Run, load_run
+from graphlqr.systems.features import require_support
 
 _SUFFIXES = {"onnx": ".onnx", "nodes": "-nodes", "mat": ".mat"}
 
@@ -35,7 +36,9 @@ def export(
     run = run if isinstance(run, Run) else load_run(run)
     system = run.model(realization)
     controller = run.controller_on(system, realization)
-    limit = run.config["plant"]["actuator_limit"]
+    from graphlqr.deploy.check import SUPPORTS
+
+    require_support(f"format={format}", system, SUPPORTS)
     if nodes and (
         format != "nodes" or len(nodes) != 2 or not 0 <= nodes[0] < nodes[1] <= system.nodes
     ):
@@ -54,17 +57,15 @@ def export(
         if format == "onnx":
             from graphlqr.deploy.onnx import export_onnx
 
-            note = export_onnx(
-                controller, run.controller_on(system, realization), system, limit, draft
-            )
+            note = export_onnx(controller, run.controller_on(system, realization), system, draft)
         elif format == "mat":
             from graphlqr.deploy.matlab import export_mat
 
-            note = export_mat(controller, system, limit, draft)
+            note = export_mat(controller, system, draft)
         else:
             from graphlqr.deploy.nodes import export_nodes
 
-            note = export_nodes(controller, system, limit, draft, range(*nodes or [system.nodes]))
+            note = export_nodes(controller, system, draft, range(*nodes or [system.nodes]))
         if path.is_dir():
             shutil.rmtree(path)
         draft.replace(path)

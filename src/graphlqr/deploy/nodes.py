@@ -14,12 +14,15 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.scaled import core_of
 from graphlqr.controllers.sls import SLS
 from graphlqr.deploy import runtime
-from graphlqr.deploy.check import require_match
+from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT
 from graphlqr.systems.graphs import reach
+from graphlqr.systems.layout import Slots
+from graphlqr.systems.standard import Axis
 from graphlqr.systems.system import System
 
 FILE_LIMIT = 100_000
@@ -27,9 +30,7 @@ _CHECKED_NODES = 5_000
 Describe = Callable[[int], dict[str, Any]]
 
 
-def export_nodes(
-    controller: Controller, system: System, limit: float | None, folder: Path, chosen: range
-) -> str:
+def export_nodes(controller: Controller, system: System, folder: Path, chosen: range) -> str:
     if controller.hops is None:
         raise GraphlqrError(
             "a centralised controller cannot run node by node; use format=onnx or format=mat"
@@ -39,17 +40,18 @@ def export_nodes(
             f"format=nodes writes a file per node, {FILE_LIMIT:,} at most at a time: "
             "choose them with nodes=[FIRST,STOP]"
         )
-    graph = _Graph(controller, system)
-    describe, names = _filters(controller, graph) or _relay(controller, graph), system.node_names()
+    core, names, limit = core_of(controller, system), system.node_names(), system.actuator_limit
+    graph = _Graph(core.controller, system)
+    describe = _filters(core.controller) or _relay(core.controller, graph)
     (folder / "nodes").mkdir(parents=True)
     for node in chosen:
         description = {
             "format": runtime.FORMAT,
             "index": node,
             "name": names[node],
-            "states": controller.states,
-            "inputs": controller.inputs,
-            "actuator_limit": limit,
+            **_side("state", system, controller.layout.x, core.frame.x, node),
+            **_side("input", system, controller.layout.u, core.frame.u, node),
+            "actuator_limit": _limit(limit, controller.layout.u.of(node)),
             **graph.around(node),
             **describe(node),
         }
@@ -66,7 +68,7 @@ def export_nodes(
             u, sent = runtime.step_all(nodes, x[0])
             return u[None]
 
-        checked = require_match(step, controller, limit, batch=1, tolerance=1e-9)
+        checked = require_match(step, controller, system, batch=1, tolerance=1e-9)
     manifest: dict[str, Any] = {
         "format": runtime.FORMAT,
         "nodes": system.nodes,
@@ -76,6 +78,25 @@ def export_nodes(
     (folder / "manifest.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
     messages = f"{controller.hops * graph.hears.nnz:,} messages in {controller.hops} rounds"
     return f"{checked}; per step, {messages}" + (f", {sent:,} numbers in all" if sent else "")
+
+
+def _side(kind: str, system: System, slots: Slots, axis: Axis, node: int) -> dict[str, Any]:
+    rows = slots.of(node)
+    side = {
+        f"{kind}s": len(rows),
+        f"{kind}_rows": rows,
+        f"{kind}_width": slots.width,
+        f"{kind}_slots": slots.places[rows] % slots.width,
+        f"{kind}_sizes": axis.sizes[rows],
+    }
+    labels = ((key, texts) for key, texts in labels_of(system).items() if key.startswith(kind))
+    return side | {key: [texts[row] for row in rows] for key, texts in labels}
+
+
+def _limit(limits: np.ndarray | None, rows: np.ndarray) -> float | np.ndarray | None:
+    if limits is None or not len(rows):
+        return None
+    return limits[rows] if np.ptp(limits[rows]) else float(limits[rows[0]])
 
 
 class _Graph:
@@ -102,7 +123,7 @@ def _span(matrix: sp.csr_array, row: int) -> slice:
     return slice(*matrix.indptr[row : row + 2])
 
 
-def _filters(controller: Controller, graph: _Graph) -> Describe | None:
+def _filters(controller: Controller) -> Describe | None:
     """Layers of graph filters. Each weight has a first axis: one entry for all, or one per node."""
     if type(controller) is GNN and len(controller.layers) > 1:
         weights = {f"layer{i}": taps[None] for i, taps in enumerate(controller.layers)}
@@ -167,7 +188,7 @@ def _blocks(
     nodes, static = controller.nodes, controller.is_linear and not controller.memory_size
     if static and nodes <= DENSE_LIMIT and acts_linearly(controller, gain := jacobian(controller)):
         pairs = np.array(reach(abs(graph.hears), hops).nonzero())
-        by_node = gain.reshape(nodes, controller.inputs, nodes, controller.states)
+        by_node = controller.layout.x.spread(controller.layout.u.spread(gain.T).transpose(1, 2, 0))
         return pairs, {"gains": by_node[pairs[0], :, pairs[1]]}
     raise GraphlqrError(
         f"format=nodes cannot tell how {type(controller).__name__} splits among the nodes: it has "

@@ -14,22 +14,31 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
-from graphlqr.deploy.check import require_match
+from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError, require
 from graphlqr.systems.system import System
 
-FORMAT = 1
+FORMAT = 2
 
 
 class _Step(nn.Module):
-    def __init__(self, controller: Controller, limit: float | None) -> None:
+    """On (batch, N, F) where the system is stacked node by node and alike, and else flat."""
+
+    limit: Tensor | None
+
+    def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
-        self.controller, self.limit = controller, limit
+        self.controller, limit = controller, system.actuator_limit
+        self.register_buffer("limit", None if limit is None else torch.tensor(limit))
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> tuple[Tensor, ...]:
-        past = self.controller.initial_memory(x) if memory is None else memory
-        u, following = self.controller.law()(x, past)
-        u = u if self.limit is None else u.clamp(-self.limit, self.limit)
+        controller, flat = self.controller, x.flatten(1)
+        past = memory
+        if past is None:
+            past = controller.initial_memory(controller.state_wiring.spread(flat))
+        u, following = controller.flat_law()(flat, past)
+        u = u if self.limit is None else u.minimum(self.limit).maximum(-self.limit)
+        u = u if x.ndim == 2 else u.unflatten(1, (controller.nodes, -1))
         return (u,) if memory is None else (u, following)
 
 
@@ -54,9 +63,7 @@ class _ByEntries(nn.Module):
         return empty.scatter_add(-1, self.rows.expand_as(terms), terms)
 
 
-def export_onnx(
-    controller: Controller, spare: Controller, system: System, limit: float | None, path: Path
-) -> str:
+def export_onnx(controller: Controller, spare: Controller, system: System, path: Path) -> str:
     """``spare`` is a second copy of the controller, which is altered for the export."""
     require("onnxscript", "onnx", "format=onnx")
     onnxruntime = require("onnxruntime", "onnx", "format=onnx")
@@ -66,14 +73,14 @@ def export_onnx(
                 setattr(parent, name, _ByEntries(child.source))
     count = 2 if controller.memory_size else 1
     names = ["x", "memory"][:count]
-    x = torch.zeros(2, controller.nodes, controller.states)
+    x = torch.zeros(2, *system.state_shape)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
             warnings.simplefilter("ignore")
             program = torch.onnx.export(
-                _Step(spare, limit).float().eval(),
-                (x, spare.initial_memory(x))[:count],
+                _Step(spare, system).float().eval(),
+                (x, torch.zeros(2, controller.nodes, controller.memory_size))[:count],
                 input_names=names,
                 output_names=["u", "next_memory"][:count],
                 dynamic_shapes=[{0: "batch"}] * count,
@@ -89,17 +96,16 @@ def export_onnx(
     for node in model.graph.node:
         del node.metadata_props[:]
     model.metadata_props.add(key="graphlqr_format", value=str(FORMAT))
-    if system.names:
-        model.metadata_props.add(key="node_names", value=json.dumps(system.names))
+    for key, texts in labels_of(system).items():
+        model.metadata_props.add(key=key, value=json.dumps(texts))
     path.write_bytes(model.SerializeToString())
 
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     memory = [np.zeros((3, controller.nodes, controller.memory_size), np.float32)][: count - 1]
 
     def step(x: np.ndarray) -> np.ndarray:
-        u, *memory[:] = session.run(
-            None, dict(zip(names, [x.astype(np.float32), *memory], strict=True))
-        )
-        return np.asarray(u)
+        given = x.astype(np.float32).reshape(len(x), *system.state_shape)
+        u, *memory[:] = session.run(None, dict(zip(names, [given, *memory], strict=True)))
+        return np.reshape(u, (len(x), -1))
 
-    return "in onnxruntime it " + require_match(step, controller, limit, batch=3, tolerance=1e-4)
+    return "in onnxruntime it " + require_match(step, controller, system, batch=3, tolerance=1e-4)

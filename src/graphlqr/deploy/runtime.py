@@ -3,8 +3,9 @@
     node = Node.load("nodes/7.json")
     u = node.step(x, exchange)      # once per control step
 
-``x`` is the node's own state. ``exchange(outgoing)`` is your transport: it is called once per
-round with ``{listener: array}``, and returns ``{speaker: array}`` for each of ``node.speakers``.
+``x`` holds the node's own states and ``u`` its inputs, in the plant's order and units.
+``exchange(outgoing)`` is your transport: it is called once per round with ``{listener: array}``,
+and returns ``{speaker: array}`` for each of ``node.speakers``.
 """
 
 import json
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 Messages = dict[int, np.ndarray]
 Rounds = Generator[Messages, Messages, np.ndarray]
 
@@ -28,6 +29,21 @@ _NONLINEARITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
+class _Side:
+    """A node's states, or its inputs. Format 1 had only nodes that are alike and unscaled."""
+
+    def __init__(self, description: dict[str, Any], kind: str) -> None:
+        self.count: int = description[f"{kind}s"]
+        own = np.arange(self.count)
+        self.width: int = description.get(f"{kind}_width", self.count)
+        self.slots = np.array(description.get(f"{kind}_slots", own), int)
+        self.sizes = np.array(description.get(f"{kind}_sizes", np.ones(self.count)), float)
+        # Where they are in the whole plant's vector.
+        self.rows = np.array(
+            description.get(f"{kind}_rows", description["index"] * self.count + own), int
+        )
+
+
 class Node:
     def __init__(self, description: dict[str, Any]) -> None:
         if description["format"] > FORMAT:
@@ -38,6 +54,7 @@ class Node:
         self.speakers: list[int] = description["speakers"]
         self.listeners: list[int] = description["listeners"]
         self.weights = {name: np.array(w, float) for name, w in description["weights"].items()}
+        self.states, self.inputs = (_Side(description, kind) for kind in ("state", "input"))
         self.reset()
 
     @classmethod
@@ -59,10 +76,12 @@ class Node:
 
     def rounds(self, x: np.ndarray) -> Rounds:
         """One step as a generator: it yields what to send, and is sent what arrived."""
-        x = np.asarray(x, float).reshape(self.description["states"])
-        u = yield from (self._relay(x) if self.description["kind"] == "relay" else self._filters(x))
+        signal = np.zeros(self.states.width)
+        signal[self.states.slots] = np.reshape(x, self.states.count) / self.states.sizes
+        law = self._relay if self.description["kind"] == "relay" else self._filters
+        u = (yield from law(signal))[self.inputs.slots] * self.inputs.sizes
         limit = self.description["actuator_limit"]
-        return u if limit is None else np.clip(u, -limit, limit)
+        return u if limit is None else np.clip(u, np.negative(limit), limit)
 
     def _filters(self, x: np.ndarray) -> Rounds:
         own, row = self.description["own_weight"], self.description["speaker_weights"]
@@ -79,7 +98,7 @@ class Node:
             signal = np.tensordot(shifted, taps)
             if depth == 0 and "linear" in self.weights:
                 beside = np.tensordot(shifted, self.weights["linear"])
-        u, self.memory = np.split(signal + beside, [self.description["inputs"]])
+        u, self.memory = np.split(signal + beside, [self.inputs.width])
         return u
 
     def _relay(self, x: np.ndarray) -> Rounds:
@@ -104,8 +123,13 @@ class Node:
 
 
 def step_all(nodes: list[Node], x: np.ndarray) -> tuple[np.ndarray, int]:
-    """One step of a whole network in this process: the inputs, and how many numbers were sent."""
-    running = [node.rounds(own) for node, own in zip(nodes, x, strict=True)]
+    """One step of a whole network in this process: the inputs, and how many numbers were sent.
+
+    The plant's flat state gives its flat input. A row of states for each node gives a row each.
+    """
+    is_flat = np.ndim(x) == 1 and len(x) == sum(node.states.count for node in nodes)
+    parts = [np.asarray(x)[node.states.rows] for node in nodes] if is_flat else x
+    running = [node.rounds(own) for node, own in zip(nodes, parts, strict=True)]
     arrived: list[Any] = [None] * len(nodes)
     numbers = 0
     while True:
@@ -115,6 +139,9 @@ def step_all(nodes: list[Node], x: np.ndarray) -> tuple[np.ndarray, int]:
                 sent.append(rounds.send(messages))
             except StopIteration as finished:
                 inputs.append(finished.value)
+        if inputs and is_flat:
+            rows = np.concatenate([node.inputs.rows for node in nodes])
+            return np.concatenate(inputs)[np.argsort(rows)], numbers
         if inputs:
             return np.array(inputs), numbers
         numbers += sum(message.size for messages in sent for message in messages.values())

@@ -9,12 +9,13 @@ from typing import Any
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline import job
+from graphlqr.pipeline.posing import posed_for_testing, with_protocol
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.testing import examine
 from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.storage import system_digest
 
-_FIXED = ("controller", "penalty", "trainer")
+_FIXED = ("controller", "penalty", "trainer", "protocol")
 _NOT_INHERITED = (
     *("perturbation", "evaluation", "experiment_name"),
     *("shard", "shards", "threads", "reuse"),
@@ -40,6 +41,7 @@ def evaluate(
         raise GraphlqrError(f"{run.path} has no finished realization")
     config, source = job.parsed(_merged(run, keys))
     source.trusted = config.system["_target_"] != run.config["system"]["_target_"]
+    config = with_protocol(config, source)
     if config.realizations > run.config["realizations"]:
         raise GraphlqrError(f"the run has only {run.config['realizations']} realizations")
 
@@ -48,18 +50,19 @@ def evaluate(
         first = stored_solution(run, stored[0])
         if first.weights:
             restored(config.controller, first.weights, first.home, other)
+        config, notes = posed_for_testing(config, other or first.home)
         job.rehearse(config, source, other or first.home)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
         if other is not None:
             inputs["system"] = "drawn" if source.is_random else system_digest(other)
         store = job.store_at(folder)
-        store.claim("eval", config.model_dump(mode="json"), inputs)
+        store.claim("eval", config.model_dump(mode="json"), inputs, notes)
 
         def examine_one(index: int) -> None:
             solution = stored_solution(run, index)
             if other is None:
-                system = run.model(index)
+                system = run.store.system(run.store.facts(index)["model"])
             else:
                 system = other if index == stored[0] else source.system(index)
             elsewhere = system if system_digest(system) != system_digest(solution.home) else None
@@ -70,7 +73,7 @@ def evaluate(
             with job.session(config, store, name, group, len(missing)) as (_, advance):
                 job.for_each(examine_one, missing, other or first.home, threads)
         store.publish()
-    return load_run(store.path)
+    return job.finished(store)
 
 
 def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,7 +83,11 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
     # A stored file never decides to go online, or where to write.
     values["logger"] = values["logger"] | {"mode": "offline"}
     values["bound"] = values["bound"] | {"cache": None}
+    if "horizon" in keys:
+        values["window"] = None
     for key, value in keys.items():
+        if key == "horizon" and value is None:
+            value = values[key]
         merges = isinstance(value, Mapping) and not {"name", "_target_"} & value.keys()
         values[key] = {**values.get(key, {}), **value} if merges else value
     return values

@@ -1,6 +1,7 @@
 """What training and evaluation share. Both resume: they do what their folder still lacks."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -14,7 +15,11 @@ from tqdm import tqdm
 from graphlqr.analysis.relaxation import check_relaxation
 from graphlqr.config import Config
 from graphlqr.controllers.factory import require_transfer
+from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
+from graphlqr.pipeline.posing import problem_of
+from graphlqr.runs.results import disagreement
+from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
 from graphlqr.sources.source import GIVEN, SystemSource
@@ -43,10 +48,11 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
     require_transfer(config.controller, system.nodes, min(resized, default=system.nodes))
     once = config.evaluation.model_copy(update={"draws": 1})
     further = further_conditions(config.model_copy(update={"evaluation": once}), source, system, 0)
-    for tested in (system, *(condition.system for condition in further)):
+    for each in (system, *(condition.system for condition in further)):
+        tested = problem_of(config, each)
         if config.bound.name == "sdp":
             check_relaxation(tested, config.bound)
-        if config.plant.process_noise:
+        if tested.process_noise is not None:
             require_riccati_size(tested, "the optimum under process noise")
     initial_states(system, config.data, config.seed, 0, Stream.TEST)
 
@@ -54,6 +60,13 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
 def store_at(folder: str | Path | None) -> Store:
     fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{uuid.uuid4().hex[:6]}"
     return Store(Path(folder or fresh).expanduser().absolute())
+
+
+def finished(store: Store) -> Run:
+    run = load_run(store.path)
+    if message := disagreement(run.results[run.results["test"] == 0]):
+        warnings.warn(message, LongRunWarning, stacklevel=3)
+    return run
 
 
 def missing(config: Config, store: Store) -> list[int]:

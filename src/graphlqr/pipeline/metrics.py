@@ -1,6 +1,7 @@
 """One controller on one system: the row of results, in float64."""
 
 import contextlib
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,11 +12,14 @@ from graphlqr.analysis import theory
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.certify import certify
 from graphlqr.analysis.filters import signal_norm
+from graphlqr.analysis.long_run import LongRun, least_long_run, long_run, ratio
 from graphlqr.analysis.optimum import optimum
 from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
+from graphlqr.controllers.scaled import core_of
+from graphlqr.pipeline.posing import problem_of
 from graphlqr.rollout.plain import Plant, Simulation, draw_noise, simulate, trajectory
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
@@ -31,6 +35,7 @@ class Measurement:
     states: np.ndarray
     closed_loop: Simulation
     stable: np.ndarray
+    """By the paper's rule, on which its comparisons rest."""
     certificate: Certificate
     row: dict[str, Any] = field(default_factory=dict)
     curves: dict[str, np.ndarray] = field(default_factory=dict)
@@ -39,62 +44,50 @@ class Measurement:
 class Trial(NamedTuple):
     """What a test needs that does not depend on the controller."""
 
+    system: System
+    """With the job's limits and noise levels."""
     states: np.ndarray
     noise: np.ndarray
     open_loop: Simulation
     optimum: Simulation
+    best_long_run: LongRun
 
 
 def trial(config: Config, system: System, realization: int, keys: tuple[int, ...] = ()) -> Trial:
-    horizon, plant, stream = config.horizon, config.plant, (config.seed, realization)
+    system, steps, stream = problem_of(config, system), config.steps, (config.seed, realization)
     states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
-    noise = draw_noise(plant, generator(*stream, Stream.TEST_NOISE), horizon, states.shape)
-    free = simulate(OpenLoop(system), system, states, horizon, plant, noise)
-    return Trial(states, noise, free, optimum(system, states, horizon, plant, noise))
+    noise = draw_noise(system, generator(*stream, Stream.TEST_NOISE), steps, len(states))
+    free = simulate(OpenLoop(system), system, states, steps, noise=noise)
+    best = optimum(system, states, steps, noise=noise)
+    known = best if system.process_noise is None else None
+    return Trial(system, states, noise, free, best, least_long_run(system, states, known, steps))
 
 
 def measure(
-    config: Config,
-    controller: Controller,
-    system: System,
-    test: Trial,
-    multipliers: np.ndarray | None,
+    config: Config, controller: Controller, test: Trial, multipliers: np.ndarray | None
 ) -> Measurement:
-    horizon, plant, (states, noise, free, best) = config.horizon, config.plant, test
-    closed = simulate(controller, system, states, horizon, plant, noise)
+    steps, (system, states, noise, free, best, _) = config.steps, test
+    closed = simulate(controller, system, states, steps, noise=noise)
     # Noise keeps the norm wandering, so stability is judged without it.
-    quiet = simulate(controller, system, states, horizon, plant) if plant.noisy else closed
-    certificate = certify(controller, system, config.certificate, plant, multipliers)
-    result = Measurement(controller, system, states, closed, quiet.stable, certificate)
-
-    status, bound = "ok", best.costs
-    if config.bound.name == "sdp":
-        try:
-            bound = relaxed_costs(system, states, horizon, config.bound)
-        except RelaxationFailed as error:
-            status, bound = f"sdp solver failed: {error}", np.full_like(bound, np.nan)
+    calm = system.noise_free()
+    quiet = simulate(controller, calm, states, steps) if system.is_noisy else closed
+    endless = long_run(controller, calm, states, steps)
+    certificate = certify(controller, system, config.certificate, multipliers=multipliers)
+    result = Measurement(controller, calm, states, closed, quiet.paper_stable, certificate)
     with np.errstate(all="ignore"):
-        # A NaN would drop out of medians, and so flatter a controller that blew up.
-        costs = np.where(np.isnan(closed.costs), np.inf, closed.costs)
-        if not np.isfinite(costs).all() or quiet.norms[-1].max() > (
-            _DIVERGED_GROWTH * quiet.norms[0].max()
-        ):
-            status = "diverged"
-        ratios = _ratio(costs, bound)
         result.row = {
             "parameters": controller.parameter_count(),
             "hops": controller.hops,
             "messages": controller.messages,
-            "cost": float(costs.mean()),
-            "optimal_cost": float(best.costs.mean()),
-            "bound": float(bound.mean()),
-            "normalized_cost": float(ratios.mean()),
-            "normalized_open_loop": float(_ratio(free.costs, bound).mean()),
-            "stable_fraction": float(result.stable.mean()),
-            "normalized_stable_cost": _mean(ratios[result.stable]),
-            "status": status,
+            "long_run_cost": float(_ratio(*map(np.array, ratio(endless, test.best_long_run)))),
+            "stable_fraction": _settled_share(endless, certificate),
+            "paper_stable_fraction": float(result.stable.mean()),
             **certificate.columns(),
         }
+        if config.horizon == "inf":
+            result.row |= _endless_costs(config, test, endless)
+        else:
+            result.row |= _costs(config, test, closed, quiet)
         runs = {"controller": closed, "open_loop": free, "optimum": best}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
     with contextlib.suppress(theory.NotApplicable):
@@ -104,19 +97,73 @@ def measure(
     return result
 
 
+def _settled_share(endless: LongRun, certificate: Certificate) -> float:
+    """A proof decides what a simulation cannot. What neither decides is left empty."""
+    if certificate.certified:
+        return 1.0
+    if certificate.spectral_radius > 1:
+        return 0.0
+    return math.nan if np.isnan(endless.costs).any() else float(endless.settled.mean())
+
+
+def _costs(config: Config, test: Trial, closed: Simulation, quiet: Simulation) -> dict[str, Any]:
+    status, bound = "ok", test.optimum.costs
+    if config.bound.name == "sdp":
+        try:
+            bound = relaxed_costs(test.system, test.states, config.steps, config.bound)
+        except RelaxationFailed as error:
+            status, bound = f"sdp solver failed: {error}", np.full_like(bound, np.nan)
+    # A NaN would drop out of medians, and so flatter a controller that blew up.
+    costs = np.where(np.isnan(closed.costs), np.inf, closed.costs)
+    # A state that costs nothing can grow unseen, so the norm counts too, whatever the units.
+    sizes = test.system.state_sizes
+    allowed = _DIVERGED_GROWTH * (1.0 if sizes is None else sizes.max() / sizes.min())
+    grown = quiet.norms[-1].max() > allowed * quiet.norms[0].max()
+    if grown or not np.isfinite(costs).all():
+        status = "diverged"
+    ratios = _ratio(costs, bound)
+    return {
+        "cost": float(costs.mean()),
+        "optimal_cost": float(test.optimum.costs.mean()),
+        "bound": float(bound.mean()),
+        "normalized_cost": float(ratios.mean()),
+        "normalized_open_loop": float(_ratio(test.open_loop.costs, bound).mean()),
+        "normalized_stable_cost": _mean(ratios[quiet.paper_stable]),
+        "status": status,
+    }
+
+
+def _endless_costs(config: Config, test: Trial, endless: LongRun) -> dict[str, Any]:
+    free = long_run(OpenLoop(test.system), test.system.ideal(), test.states, config.steps)
+    cost, least = ratio(endless, test.best_long_run)
+    status = "diverged" if math.isinf(cost) else "ok"
+    if math.isnan(cost + least):
+        status = "too slow: the state had not settled when the simulation had to stop"
+    return {
+        "cost": cost,
+        "optimal_cost": least,
+        "bound": least,
+        "normalized_cost": float(_ratio(np.array(cost), np.array(least))),
+        "normalized_open_loop": float(_ratio(*map(np.array, ratio(free, test.best_long_run)))),
+        "status": status,
+    }
+
+
 def add_comparison(config: Config, nominal: Measurement, varied: Measurement) -> None:
     """How far a variation of the system moves the cost and the trajectory, and the bounds on it."""
-    plants = (Plant(each.system, config.plant) for each in (nominal, varied))
-    start, both = torch.from_numpy(nominal.states), nominal.stable & varied.stable
+    both = nominal.stable & varied.stable
+    cores = [core_of(each.controller, each.system) for each in (nominal, varied)]
+    start = cores[0].frame.x.inward(nominal.states.reshape(len(both), -1))
     paths = (
-        trajectory(each.controller, plant, start, config.horizon)
-        for each, plant in zip((nominal, varied), plants, strict=True)
+        trajectory(core.controller, Plant(core.system), torch.from_numpy(start), config.steps)
+        for core in cores
     )
+    slots = cores[0].controller.layout.x
     with torch.no_grad(), np.errstate(all="ignore"):
         gaps = np.array(
-            [signal_norm((x - y).numpy()) for (x, _), (y, _) in zip(*paths, strict=True)]
+            [signal_norm(slots.spread((a.x - b.x).numpy())) for a, b in zip(*paths, strict=True)]
         )
-        sizes = signal_norm(nominal.states)
+        sizes = signal_norm(slots.spread(start))
         deviation = np.nan_to_num(gaps[:, sizes > 0] / sizes[sizes > 0], nan=np.inf, posinf=np.inf)
         change = np.abs(_ratio(varied.closed_loop.costs, nominal.closed_loop.costs) - 1)
     varied.curves["deviation"] = deviation.max(axis=1, initial=0)
@@ -129,7 +176,7 @@ def add_comparison(config: Config, nominal: Measurement, varied: Measurement) ->
     pair = (nominal.controller, nominal.system, varied.system)
     with contextlib.suppress(theory.NotApplicable):
         varied.row["xi_change_bound"] = theory.xi_change_bound(*pair)
-        varied.curves["deviation_bound"] = theory.deviation_bound(*pair, config.horizon)
+        varied.curves["deviation_bound"] = theory.deviation_bound(*pair, config.steps)
         varied.row["deviation_bound"] = float(varied.curves["deviation_bound"][peak])
         varied.row["uniform_bound"] = theory.uniform_deviation_bound(*pair)
 

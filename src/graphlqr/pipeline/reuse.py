@@ -7,13 +7,16 @@ from typing import Any
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline.testing import Solution
+from graphlqr.runs.formats import INCIDENTAL
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
-from graphlqr.runs.store import INCIDENTAL, Store
+from graphlqr.runs.store import Store
 
 _SHAPES_TRAINING = (
     "seed",
+    "protocol",
     "horizon",
+    "window",
     "system",
     "controller",
     "penalty",
@@ -54,6 +57,6 @@ def _runs(folders: list[str]) -> Iterator[Run]:
 
 
 def training_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    config = flattened({key: manifest["config"][key] for key in _SHAPES_TRAINING})
+    config = flattened({key: manifest["config"].get(key) for key in _SHAPES_TRAINING})
     settings = {key: value for key, value in config.items() if not INCIDENTAL.fullmatch(key)}
     return settings | {key: manifest[key] for key in ("kind", "inputs", "versions")}

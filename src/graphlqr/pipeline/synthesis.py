@@ -1,32 +1,45 @@
-"""Make the controllers of some realizations: design from the model, then train in stacks."""
+"""Make the controllers of some realizations: design from the model, then train in stacks.
+
+All of it happens on the plant's standard form.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from graphlqr.analysis.long_run import long_run
+from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.components import options_of, target_of
 from graphlqr.config import Config
-from graphlqr.controllers.factory import controller_class, new_controller, seeded
+from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.pipeline.posing import problem_of
 from graphlqr.pipeline.testing import Solution
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
+from graphlqr.systems.marginal import marginal_modes
+from graphlqr.systems.riccati import TRACE_OF_COST, fits_dense, stabilising_optimum
+from graphlqr.systems.standard import standard_form
+from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
-from graphlqr.training.data import Source
-from graphlqr.training.fit import Learner, fit
+from graphlqr.training.data import Source, rollout_length
+from graphlqr.training.fit import Learner, Trained, fit
 from graphlqr.training.penalties import Penalty
 
 
-def resolved(config: Config, system: System) -> Config:
-    """The config with every open key decided, as it is stored."""
-    penalty = target_of(config.penalty)
-    if not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
-        raise GraphlqrError(f"{config.penalty['_target_']} is not a subclass of graphlqr.Penalty")
-    trainer = config.trainer.filled(penalty.recipe, controller_class(config.controller).recipe)
-    controller = penalty.adapt(config.controller, system)
-    return config.model_copy(update={"trainer": trainer, "controller": controller})
+class _Entry(NamedTuple):
+    """A realization that is ready to train."""
+
+    home: System
+    seconds: float
+    learners: list[Learner]
+    start: dict[str, np.ndarray] | None
+    """The weights of a warm start that gave a stable loop."""
 
 
 class Synthesizer:
@@ -36,7 +49,7 @@ class Synthesizer:
         self.config, self.source, self.threads = config, source, threads
         self.before_training: Callable[[int, System], object] = lambda index, home: None
         """Told of each realization as its stack starts to train."""
-        sample = self._learner(Source(system, 0))
+        sample = self._learner(system, 0)
         self.trains = sample.controller.trainable and bool(config.trainer.max_epochs)
         if not sample.controller.trainable and config.penalty["name"] != "none":
             raise GraphlqrError(
@@ -46,8 +59,11 @@ class Synthesizer:
             sample.controller.can_transfer(config.controller) and self.trains
         ):
             raise GraphlqrError("trainer.family needs a trained controller that transfers")
-        self.engine = choose_engine(config, sample.controller, system) if self.trains else None
-        self.stack = self._stack_size(sample) if self.trains else threads
+        self.engine, self.stack = None, threads
+        if self.trains:
+            trained_on = self._aimed(sample, is_warm=False).source.system
+            self.engine = choose_engine(config.trainer, sample.controller, trained_on)
+            self.stack = self._stack_size(sample)
 
     def solutions(
         self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
@@ -61,83 +77,131 @@ class Synthesizer:
     def _stack(
         self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
     ) -> list[Solution]:
-        config, solutions = self.config, []
-        groups: dict[Any, list[tuple[System, float, list[Learner]]]] = {}
+        solutions = []
+        groups: dict[Any, list[_Entry]] = {}
         for index in indices:
-            home, start = self.source.system(index), time.process_time()
+            home = self.source.system(index)
             try:
-                learners = [self._learner(source) for source in self._sources(home, index)]
-                for learner in learners:
-                    learner.controller.design(learner.source.system, config.horizon)
+                entry = self._entry(home, index)
             except NoSolution as error:
                 solutions.append(
                     Solution(index, home, {}, {"status": f"no solution: {error}"}, {}, 0)
                 )
                 continue
-            seconds, controller = time.process_time() - start, learners[0].controller
+            controller = entry.learners[0].controller
             if self.trains:
                 # Weights that sit on links differ in shape from one graph to the next.
                 shapes = tuple(weight.shape for weight in controller.parameters())
-                groups.setdefault((home.B.shape, shapes), []).append((home, seconds, learners))
+                places = (
+                    slots.places.tobytes() for slots in (controller.layout.x, controller.layout.u)
+                )
+                groups.setdefault((shapes, *places), []).append(entry)
             else:
-                solutions.append(Solution(index, home, controller.weights(), {}, {}, seconds))
+                solutions.append(Solution(index, home, controller.weights(), {}, {}, entry.seconds))
         advance(len(solutions))
         for group in groups.values():
             assert self.engine is not None
             start = time.process_time()
-            for home, _, own in group:
-                self.before_training(own[0].source.realization, home)
-            learners = [learner for _, _, own in group for learner in own]
-            results = fit(config, learners, self.engine, self.threads, logger, advance)
+            for entry in group:
+                self.before_training(entry.learners[0].source.realization, entry.home)
+            learners = [learner for entry in group for learner in entry.learners]
+            results = fit(self.config, learners, self.engine, self.threads, logger, advance)
             share = (time.process_time() - start) / len(group)
-            for (home, seconds, own), trained in zip(group, results, strict=True):
-                facts, training = trained.facts, {"history": trained.history}
-                if not math.isfinite(facts["validation_cost"]):
-                    facts = facts | {"status": "diverged"}
-                if trained.multipliers is not None:
-                    training["multipliers"] = trained.multipliers
-                index = own[0].source.realization
-                solutions.append(
-                    Solution(index, home, trained.weights, facts, training, seconds + share)
-                )
+            solutions += [self._solution(*pair, share) for pair in zip(group, results, strict=True)]
         return solutions
 
-    def _sources(self, home: System, index: int) -> list[Source]:
+    def _entry(self, home: System, index: int) -> _Entry:
         """A family never includes the home system, which the controller first meets in its test."""
+        config, start, learners, is_warm = self.config, time.process_time(), [], False
         streams = (
-            generator(self.config.seed, index, Stream.FAMILY, member)
-            for member in range(self.config.trainer.family)
+            generator(config.seed, index, Stream.FAMILY, member)
+            for member in range(config.trainer.family)
         )
-        family = (self.source.another(rng, "trainer.family") for rng in streams)
-        return [Source(system, index, i) for i, system in enumerate(family)] or [
-            Source(home, index)
-        ]
+        family = [self.source.another(rng, "trainer.family") for rng in streams]
+        for member, system in enumerate(family or [home]):
+            learner = self._learner(system, index, member)
+            controller, scaled = learner.controller, learner.source.system
+            controller.design(scaled, config.steps)
+            if config.trainer.warm_start and controller.trainable:
+                is_warm = controller.warm_start(scaled)
+            learners.append(self._aimed(learner, is_warm) if self.trains else learner)
+        weights = learners[0].controller.weights() if is_warm else None
+        return _Entry(home, time.process_time() - start, learners, weights)
 
-    def _learner(self, source: Source) -> Learner:
+    def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
-        with seeded(generator(config.seed, source.realization, Stream.WEIGHTS)):
-            controller = new_controller(config.controller, source.system)
+        scaled = standard_form(problem_of(config, system)).system
+        with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
+            controller = new_controller(config.controller, scaled)
             options = options_of("penalty", config.penalty)
-            penalty = target_of(config.penalty)(controller, source.system, **options).double()
-        return Learner(source, controller, penalty)
+            penalty = target_of(config.penalty)(controller, scaled, **options).double()
+        return Learner(Source(scaled, realization, member), controller, penalty)
+
+    def _aimed(self, learner: Learner, is_warm: bool) -> Learner:
+        """To aim at the long run, a rollout's last state pays for all that would come after it.
+
+        That is what the warm start would pay from there, or with none, what the optimum would.
+        """
+        system = learner.source.system
+        if not (self.config.trainer.long_run and fits_dense(system)):
+            return learner
+        if (optimum := stabilising_optimum(system)) is None:
+            return learner
+        final = optimum.P
+        if is_warm and (loop := ClosedLoop(learner.controller, system)).has_linearisation:
+            own = loop.cost_to_go(TRACE_OF_COST * bool(marginal_modes(system).unseen.size))
+            final = final if own is None else own[: system.order, : system.order]
+        aimed = learner.source._replace(system=replace(system, final_cost=final))
+        return learner._replace(source=aimed)
+
+    def _solution(self, entry: _Entry, trained: Trained, seconds: float) -> Solution:
+        index = entry.learners[0].source.realization
+        unit = standard_form(problem_of(self.config, entry.home)).frame.cost
+        history = trained.history * [1, unit, unit]
+        weights, facts = trained.weights, dict(trained.facts)
+        facts["validation_cost"] *= unit
+        if self.config.trainer.long_run and entry.start and self._start_is_better(entry, weights):
+            weights = entry.start
+            facts |= {"best_update": 0, "validation_cost": float(history[0, 2])}
+        if not math.isfinite(facts["validation_cost"]):
+            facts["status"] = "diverged"
+        training = {"history": history}
+        if trained.multipliers is not None:
+            training["multipliers"] = trained.multipliers
+        return Solution(index, entry.home, weights, facts, training, entry.seconds + seconds)
+
+    def _start_is_better(self, entry: _Entry, trained: dict[str, np.ndarray]) -> bool:
+        """Training can tip a mode that is too slow for any rollout to show. The long run shows it.
+
+        Where training also served noise or a penalty, the start wins only if it alone settles.
+        """
+        config, learner = self.config, entry.learners[0]
+        system = problem_of(config, entry.home)
+        where = (config.seed, learner.source.realization, Stream.VALIDATION)
+        states = initial_states(system, config.data, *where)
+
+        def cost(weights: Any) -> float:
+            controller = restored(config.controller, weights, system)
+            costs = long_run(controller, system.noise_free(), states, config.steps).costs
+            return float(np.nan_to_num(costs, nan=np.inf, posinf=np.inf).mean())
+
+        after = cost(trained)
+        plain = type(learner.penalty) is Penalty and not system.is_noisy
+        return (plain or math.isinf(after)) and cost(entry.start) < after
 
     def _stack_size(self, sample: Learner) -> int:
         """As many realizations as ``trainer.memory_mb`` holds, by a generous estimate."""
+        assert self.engine is not None
         config, system, controller = self.config, sample.source.system, sample.controller
         data = config.data
         if config.trainer.family:
             return 1
-        matrices = 12 * system.order**2 if system.is_dense else 400 * system.order
-        numbers = matrices + 3 * (data.train + data.validation) * system.order
+        numbers = 12 * system.order**2 if system.is_dense else 400 * system.order
+        numbers += 3 * (data.train + data.validation) * system.order
         numbers += 12 * controller.parameter_count() + sample.penalty.footprint
-        if self.engine == "torch":
-            widest = max(max(weight.shape, default=1) for weight in controller.parameters())
-            per_step = 12 * system.order + 3 * system.nodes * min(widest, 64)
-            numbers += config.horizon * data.batch_size * per_step
-        elif self.engine == "centralised":
-            # Small stacks keep Adam's state in the cache, and gain nothing from being larger.
-            return min(config.trainer.stack, 2 * self.threads)
-        elif self.engine == "expected":
-            numbers += 300 * system.order**2
+        numbers += self.engine.footprint(
+            controller, system, rollout_length(config) * data.batch_size
+        )
         budget = config.trainer.memory_mb * 2**20 * 8 // config.trainer.precision
-        return max(1, min(config.trainer.stack, budget // numbers))
+        fitting = self.engine.largest_stack(self.threads) or budget // numbers
+        return max(1, min(config.trainer.stack, fitting))

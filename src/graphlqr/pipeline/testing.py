@@ -11,6 +11,7 @@ from graphlqr.controllers.factory import restored
 from graphlqr.files import prefixed
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
 from graphlqr.pipeline.metrics import Trial, add_comparison, measure, trial
+from graphlqr.pipeline.posing import problem_of
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
@@ -49,10 +50,11 @@ def examine(
         conditions = chain([nominal], conditions)
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
-        controller = restored(config.controller, solution.weights, solution.home, condition.known)
+        known = problem_of(config, condition.known)
+        controller = restored(config.controller, solution.weights, solution.home, known)
         ready = prepared if condition is nominal else None
         test = ready or trial(config, condition.system, index, condition.keys)
-        return measure(config, controller, condition.system, test, multipliers)
+        return measure(config, controller, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)
     solved = not solution.facts.get("status", "").startswith("no solution")

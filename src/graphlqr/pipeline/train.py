@@ -10,12 +10,14 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
 from graphlqr.pipeline.metrics import Trial, trial
+from graphlqr.pipeline.posing import posed_for_training, with_protocol
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
-from graphlqr.pipeline.synthesis import Synthesizer, resolved
+from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
-from graphlqr.runs.run import Run, load_run
+from graphlqr.runs.run import Run
 from graphlqr.runs.store import Store
-from graphlqr.systems.storage import system_digest
+from graphlqr.sources.source import SystemSource
+from graphlqr.systems.storage import describes, system_digest
 from graphlqr.systems.system import System
 from graphlqr.training.fit import is_main_process
 
@@ -40,25 +42,38 @@ def train(
     if config.reuse and config.trainer.devices * config.trainer.num_nodes > 1:
         raise GraphlqrError("reuse cannot be combined with DDP")
     with job.job_threads(config) as threads:
+        main = is_main_process(config)
+        store = job.store_at(folder if main else os.environ.get(_DDP_FOLDER) or folder)
+        begun = store.realizations() and (store.path / "run.json").exists()
+        config = with_protocol(
+            config, source, store.manifest["config"]["protocol"] if begun else None
+        )
+        if begun and not source.is_random:
+            _keep_stored_system(source, store)
         first = source.system(0)
-        config = resolved(config, first)
+        config, notes = posed_for_training(config, source, first)
         synthesizer = Synthesizer(config, source, first, threads)
         job.rehearse(config, source, first)
-        if not is_main_process(config):
-            store = job.store_at(os.environ.get(_DDP_FOLDER) or folder)
+        if not main:
             for _ in synthesizer.solutions(job.missing(config, store), None, lambda done: None):
                 pass
             raise SystemExit(0)
 
-        store = job.store_at(folder)
         inputs = {} if source.is_random else {"system": system_digest(first)}
-        store.claim("train", config.model_dump(mode="json"), inputs)
+        store.claim("train", config.model_dump(mode="json"), inputs, notes)
         os.environ[_DDP_FOLDER] = str(store.path)
         if missing := job.missing(config, store):
             with job.session(config, store, name, group, len(missing)) as session:
                 _produce(config, store, synthesizer, missing, first, session)
         store.publish()
-    return load_run(store.path)
+    return job.finished(store)
+
+
+def _keep_stored_system(source: SystemSource, store: Store) -> None:
+    """A run from before systems had a period goes on with the very system that it stored."""
+    stored = store.system(store.facts(store.realizations()[0])["home"])
+    if store.manifest["config"]["protocol"] == "paper" and describes(source.raw(0), stored):
+        source.given = stored
 
 
 def _produce(
@@ -88,8 +103,8 @@ def _produce(
     job.for_each(take_over, [index for index in missing if index in donors], like, threads)
     # Testing small systems is mostly Python, which threads cannot share out. The part that needs
     # no controller is therefore done while the compiled rollout leaves the interpreter idle.
-    helper = ThreadPoolExecutor(1)
-    if threads > 1 and synthesizer.engine == "fused" and like.order <= SMALL:
+    helper, engine = ThreadPoolExecutor(1), synthesizer.engine
+    if threads > 1 and engine and engine.frees_interpreter and like.order <= SMALL:
         synthesizer.before_training = lambda i, home: ahead.update(
             {i: helper.submit(prepare, home, i)}
         )

@@ -10,9 +10,9 @@ import pandas as pd
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.statistics import scored
+from graphlqr.runs.formats import INCIDENTAL
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
-from graphlqr.runs.store import INCIDENTAL
 from graphlqr.runs.sweep import failures, read_plan
 
 

@@ -115,11 +115,15 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
         return
     figure = Figure(figsize=(10, 3.3))
     panels = figure.subplots(1, 3)
-    _lines(panels[0], rows, "epsilon", "stable_fraction", np.mean)
+    _lines(panels[0], rows, "epsilon", "paper_stable_fraction", np.mean)
     _lines(panels[1], rows, "epsilon", "cost_change", median)
     _lines(panels[2], rows, "epsilon", "deviation", median)
     _lines(panels[2], rows, "epsilon", "deviation_bound", median, linestyle="--", marker="")
-    titles = ("stable share", "relative cost change", "deviation (solid) and its bound (dashed)")
+    titles = (
+        "stable share, by the paper's rule",
+        "relative cost change",
+        "deviation (solid) and its bound (dashed)",
+    )
     for axes, title in zip(panels, titles, strict=True):
         axes.set(xlabel="distance ε", title=title)
         log_scale(axes.xaxis)
@@ -160,9 +164,9 @@ def scalability(sweep: Collection) -> Iterator[Item]:
         _lines(top, own, "nodes", "normalized_stable_cost", median)
         free = own.groupby("nodes")["normalized_open_loop"].agg(median)
         top.plot(free.index.to_numpy(int), free, ":", color="0.4", label="open loop, all systems")
-        _lines(bottom, own, "nodes", "stable_fraction", np.mean)
+        _lines(bottom, own, "nodes", "paper_stable_fraction", np.mean)
         top.set(title=f"{kind} systems", ylabel="cost ÷ bound, where stable")
-        bottom.set(xlabel="nodes", ylabel="stable share")
+        bottom.set(xlabel="nodes", ylabel="stable share, by the paper's rule")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center")
     caption = (
         "A fresh system has new eigenvalues of A and B. A matched one keeps the training system's "
@@ -183,7 +187,8 @@ def scalability(sweep: Collection) -> Iterator[Item]:
 
 def _stability_cells(rows: pd.DataFrame) -> dict[str, str]:
     return {
-        "stable": percent(rows["stable_fraction"].mean()),
+        "stable (paper's rule)": percent(rows["paper_stable_fraction"].mean()),
+        "settles": percent(rows["stable_fraction"].mean()),
         "radius < 1": percent((rows["spectral_radius"].dropna() < 1).mean()),
         "certified": percent(rows["certified"].mean()),
     }

@@ -26,6 +26,7 @@ def overview(sweep: Collection) -> Iterator[Item]:
     caption = (
         "Cost ÷ bound. The interval is a bootstrap interval of the median over realizations. "
         "A diverged or unsolved one counts as an infinite cost. "
+        "Long run is the median over an unending run, against the optimum's. "
         "Certified means proved globally stable."
     )
     yield Item("summary", "All runs", caption, table(_summary(sweep)))
@@ -57,6 +58,7 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
                 "n": str(len(rows)),
                 **cost_cells(costs),
                 "quartiles": span(quantile(costs, 0.25), quantile(costs, 0.75)) * (len(rows) > 1),
+                "long run": number(median(rows["long_run_cost"])),
                 "stable": percent(rows["stable_fraction"].mean()),
                 "certified": str(rows["certified"].sum()),
                 "diverged": str((status == "diverged").sum()),

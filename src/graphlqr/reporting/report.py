@@ -17,7 +17,7 @@ from graphlqr.reporting.items import Item, write
 from graphlqr.reporting.leaderboard import leaderboard
 from graphlqr.reporting.overview import overview
 from graphlqr.reporting.style import styled
-from graphlqr.reporting.summary import verdict
+from graphlqr.reporting.summary import sentence, verdict
 from graphlqr.runs.results import to_csv
 
 _EXPERIMENTS = {
@@ -75,7 +75,10 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
     rows, problems, verdicts, diverged = sweep.results, sweep.unfinished | sweep.failed, {}, 0
     if sweep.runs:
         first = rows[rows["test"] == 0]
-        verdicts = {label: verdict(own) for label, own in first.groupby("label", sort=False)}
+        verdicts = {
+            label: [*verdict(own), *map(sentence, sweep.runs[own["run"].iloc[0]].notes)]
+            for label, own in first.groupby("label", sort=False)
+        }
         diverged = (rows["status"] == "diverged").sum()
     headline = (
         f"Runs with results: {len(sweep.runs)}. Failed runs: {len(sweep.failed)}. "

@@ -18,7 +18,11 @@ def scored(rows: pd.DataFrame) -> pd.DataFrame:
         normalized_cost=rows["normalized_cost"].mask(
             unsolved | (rows["status"] == "diverged"), np.inf
         ),
-        stable_fraction=rows["stable_fraction"].mask(unsolved | untrained, 0.0),
+        long_run_cost=rows["long_run_cost"].mask(unsolved | untrained, np.inf),
+        **{
+            share: rows[share].mask(unsolved | untrained, 0.0)
+            for share in ("stable_fraction", "paper_stable_fraction")
+        },
     )
 
 

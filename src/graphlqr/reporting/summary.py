@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from tabulate import tabulate
 
+from graphlqr.config import PlantConfig
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.statistics import (
     by_condition,
@@ -16,7 +17,16 @@ from graphlqr.reporting.statistics import (
     scored,
     span,
 )
+from graphlqr.runs.results import disagreement
 from graphlqr.runs.run import Run
+
+_CLAIMS = {
+    "": "the state converges to zero from everywhere",
+    "conserved": "the state converges to zero from every state whose conserved sums are zero",
+    "unseen": "the state converges from everywhere, apart from marginal modes that Q does not see",
+    "conserved+unseen": "the state converges from every state whose conserved sums are zero, apart "
+    "from marginal modes that Q does not see",
+}
 
 
 def run_summary(run: Run) -> str:
@@ -39,7 +49,8 @@ def run_summary(run: Run) -> str:
         verdicts += [f"{condition}:"] * named + ["  " * named + s for s in verdict(rows)]
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(config, count)}"
-    if config["plant"]["process_noise"] or config["plant"]["measurement_noise"]:
+    verdicts += [sentence(note) for note in run.notes]
+    if run.store.manifest["format"] == 1 and PlantConfig.parse(config["plant"]).noisy:
         verdicts.append("Stability and proofs concern the loop without its noise.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
     return "\n".join(["", title, "", _table(lines), "", *wrapped])
@@ -52,10 +63,13 @@ def sweep_summary(sweep: Collection) -> str:
         for condition, rows in by_condition(own):
             lines.append({"run": label, **({"test": condition} if named else {}), **_cells(rows)})
     title = _measure(next(iter(sweep.runs.values())).config, results["realization"].nunique())
-    legend = (
-        "certified: proved stable from every initial state. stable: seen to settle in the test."
+    legend = "certified: proved stable from every initial state. stable: the state settles."
+    warnings = (
+        textwrap.fill(f"Warning, {label}: {message}.", 100, subsequent_indent="    ")
+        for label, own in results[results["test"] == 0].groupby("label", sort=False)
+        if (message := disagreement(own))
     )
-    return "\n".join(["", title, "", _table(lines), "", legend])
+    return "\n".join(["", title, "", _table(lines), "", legend, *warnings])
 
 
 def verdict(rows: pd.DataFrame) -> list[str]:
@@ -66,26 +80,24 @@ def verdict(rows: pd.DataFrame) -> list[str]:
         return "" if total == 1 else f" for {len(part)} of {total}"
 
     lines = []
-    if len(proved):
+    for scope, part in proved.groupby(proved["certified_scope"].fillna(""), sort=False):
         line = (
-            f"Proved{some(proved)}: the state converges to zero from everywhere, at a rate of "
-            f"{proved['certified_rate'].max():.6f} per step or better"
+            f"Proved{some(part)}: {_CLAIMS[scope]}, at a rate of "
+            f"{part['certified_rate'].max():.6f} per step or better"
         )
-        if proved["robustness_margin"].notna().all():
-            line += (
-                f", and still does under model error up to {proved['robustness_margin'].min():.1e}"
-            )
-        notes = "".join(
-            f" {_sentence(note)}" for note in proved["certificate_note"].dropna().unique()
-        )
+        margins, unit = _in_sizes(part, "scaled_margin", "robustness_margin")
+        if margins.notna().all():
+            line += f", and still does under model error up to {margins.min():.1e}{unit}"
+        notes = "".join(f" {sentence(note)}" for note in part["certificate_note"].dropna().unique())
         lines.append(f"{line}.{notes}")
     for note, part in rest.groupby("certificate_note", sort=False):
-        lines.append(f"Not proved{some(part)}: stability from everywhere. {_sentence(note)}")
+        lines.append(f"Not proved{some(part)}: stability from everywhere. {sentence(note)}")
     regional = rest[rest["region_radius"].notna()]
     if len(regional):
+        radii, unit = _in_sizes(regional, "scaled_region", "region_radius")
         lines.append(
             f"Proved{some(regional)}: convergence from every initial state of norm up to "
-            f"{median(regional['region_radius']):.3g}{' (the median)' * (len(regional) > 1)}."
+            f"{median(radii):.3g}{unit}{' (the median)' * (len(regional) > 1)}."
         )
     radii = rest["spectral_radius"].dropna()
     if len(radii):
@@ -96,16 +108,26 @@ def verdict(rows: pd.DataFrame) -> list[str]:
         )
     for status, part in rows[rows["status"] != "ok"].groupby("status"):
         lines.append(f"Status{some(part)}: {status}.")
+    if message := disagreement(rows):
+        lines.append(f"Warning: {message}.")
     return lines
 
 
-def _sentence(note: Any) -> str:
-    return f"{note}." if note.startswith("penalty=") else f"{note[0].upper()}{note[1:]}."
+def _in_sizes(rows: pd.DataFrame, scaled: str, plain: str) -> tuple[pd.Series, str]:
+    """A norm over unlike units means little, so the figure in typical sizes comes first."""
+    if rows[scaled].isna().all() or rows[scaled].equals(rows[plain]):
+        return rows[plain], ""
+    return rows[scaled], " (in typical sizes)"
+
+
+def sentence(note: Any) -> str:
+    return f"{note}." if "=" in note.split()[0] else f"{note[0].upper()}{note[1:]}."
 
 
 def _measure(config: dict[str, Any], count: int) -> str:
     bound = "the SDP bound" if config["bound"]["name"] == "sdp" else "the centralised optimum"
-    return f"cost ÷ {bound}, {count} realization{'s' * (count != 1)}"
+    endless = " over an unending run" * (config["horizon"] == "inf")
+    return f"cost ÷ {bound}{endless}, {count} realization{'s' * (count != 1)}"
 
 
 def _spread(costs: pd.Series) -> dict[str, str]:
@@ -119,6 +141,7 @@ def _cells(rows: pd.DataFrame) -> dict[str, str]:
     return {
         **_spread(rows["normalized_cost"]),
         "stable": percent(rows["stable_fraction"].mean()),
+        "long run": number(median(rows["long_run_cost"])),
         "certified": f"{rows['certified'].sum()} of {len(rows)}",
         "hops": "" if pd.isna(parameters) else "all" if pd.isna(hops) else str(hops),
         "parameters": "" if pd.isna(parameters) else f"{parameters:,.0f}",

@@ -23,7 +23,11 @@ _THREAD = threading.local()
 class CentralisedRollout:
     def __init__(self, systems: Sequence[System], threads: int) -> None:
         self.threads = threads
-        self.models = [[dense(m).astype(np.float32) for m in s.matrices()[1:]] for s in systems]
+        finals = [s.Q if s.final_cost is None else s.final_cost for s in systems]
+        self.models = [
+            [dense(matrix).astype(np.float32) for matrix in (*system.matrices()[1:], final)]
+            for system, final in zip(systems, finals, strict=True)
+        ]
 
     def __call__(self, hidden: Tensor, readout: Tensor, states: Tensor, horizon: int) -> Tensor:
         """Stacked weights, and states (stack, batch, N, F) → mean costs (stack,)."""
@@ -77,7 +81,7 @@ def _sweep(
     with_gradients: bool,
 ) -> list[np.ndarray]:
     """States are rows here. The result is the mean cost, then its gradients in ``H`` and ``W``."""
-    A, B, Q, R = model
+    A, B, Q, R, final = model
     x = np.empty((horizon, *start.shape), np.float32)
     u = np.empty((horizon - 1, len(start), len(R)), np.float32)
     units, of_units = _scratch(2, horizon - 1 if with_gradients else 1, len(start), len(W))
@@ -88,6 +92,7 @@ def _sweep(
         np.matmul(h, W, out=u[t])
         np.add(x[t] @ A.T, u[t] @ B.T, out=x[t + 1])
     of_x, of_u = x @ ((Q + Q.T) / len(start)), u @ ((R + R.T) / len(start))
+    of_x[-1] = x[-1] @ ((final + final.T) / len(start))
     cost = ((x * of_x).sum() + (u * of_u).sum()) / 2
     if not with_gradients:
         return [cost]

@@ -1,123 +1,218 @@
-"""Choose the fastest rollout that is right for a controller, and run a stack through it."""
+"""The rollouts that training can use. Each says what it supports, and what memory it needs."""
 
-from collections.abc import Sequence
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence, Set
+from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from graphlqr.config import Config
+from graphlqr.config import TrainerConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.mlp import MLP
 from graphlqr.errors import GraphlqrError
+from graphlqr.rollout import plain
 from graphlqr.rollout.centralised import CentralisedRollout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
-from graphlqr.rollout.plain import Plant, rollout_cost
 from graphlqr.rollout.stack import Stack
-from graphlqr.systems.memory import with_memory
+from graphlqr.systems.features import Feature, unsupported
+from graphlqr.systems.memory import in_slots
 from graphlqr.systems.system import System
 
 
-def choose_engine(config: Config, controller: Controller, system: System) -> str:
-    """One of ``modal``, ``fused``, ``centralised``, ``expected`` and ``torch``."""
-    trainer, plant = config.trainer, config.plant
-    if trainer.engine == "torch":
-        return "torch"
-    form = checked_shallow(controller)
-    able, cpu_float32 = [], (trainer.accelerator, trainer.precision) == ("cpu", 32)
-    remembers = controller.memory_size > 0
-    if form is not None and not (remembers and (system.circuit or plant.actuator_limit)):
-        linear = not form.hidden.numel()
-        if (
-            linear
-            and len(form.linear) == 1
-            and not remembers
-            and plant.ideal
-            and modal_model(system) is not None
-        ):
-            able.append("modal")
-        if (
-            cpu_float32
-            and (linear or controller.nonlinearity in FUSED_NONLINEARITIES)
-            and not plant.noisy
-        ):
-            able.append("fused")
-    elif type(controller) is MLP:
-        able += ["centralised"] * (
-            controller.nonlinearity == "tanh" and plant.ideal and cpu_float32
-        )
-    elif plant.ideal and system.initial_samples is None and controller.gain() is not None:
-        able.append("expected")
-    if trainer.engine == "auto":
-        return [*able, "torch"][0]
-    if trainer.engine not in able:
-        raise GraphlqrError(
-            f"trainer.engine={trainer.engine} cannot run this job; here the choices are "
-            + ", ".join(["auto", *able, "torch"])
-        )
-    return trainer.engine
+class Task(NamedTuple):
+    systems: Sequence[System]
+    """One for each member of the stack."""
+    controller: Controller
+    """The first member's."""
+    options: TrainerConfig
+    horizon: int
+    """The longest that will be asked for."""
+    threads: int
 
 
-class Engine:
+class Engine(ABC):
     """The mean cost of each member of a stack. A member has a ``controller`` and a ``model``."""
 
-    def __init__(
-        self,
-        name: str,
-        config: Config,
-        systems: Sequence[System],
-        controller: Controller,
-        threads: int,
-    ) -> None:
-        self.name, self.plant, self.memory = name, config.plant, controller.memory_size
-        if name == "fused":
-            limit, budget = config.plant.actuator_limit, config.trainer.memory_mb * 2**20
-            extended = {s: with_memory(s, self.memory, sparse=True) for s in dict.fromkeys(systems)}
-            self.fused = FusedRollout(
-                [extended[s] for s in systems],
-                controller.nonlinearity,
-                config.horizon,
-                limit,
-                threads,
-                budget,
-            )
-        elif name == "centralised":
-            self.centralised = CentralisedRollout(systems, threads)
-        elif name == "modal":
-            models = {system: modal_model(system) for system in dict.fromkeys(systems)}
-            found = [model for system in systems if (model := models[system]) is not None]
-            if len(found) < len(systems):
-                raise GraphlqrError(
-                    "not every system separates into modes: use trainer.engine=fused"
-                )
-            self.modal = ModalRollout(found)
+    name: ClassVar[str]
+    supports: ClassVar[Set[Feature]]
+    frees_interpreter: ClassVar[bool] = False
+    """Whether other Python threads can work while it runs."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        """Whether it can run this controller, if it supports the system's features."""
+
+    @classmethod
+    def footprint(cls, controller: Controller, system: System, states: int) -> int:
+        """The numbers held for each member, when a batch passes through so many states."""
+        return 0
+
+    @classmethod
+    def largest_stack(cls, threads: int) -> int | None:
+        return None
 
     def model(self, system: System) -> nn.Module | None:
         """What a member has to carry of its system."""
-        if self.name == "torch":
-            return Plant(system, self.plant)
-        return ExpectedCost(system) if self.name == "expected" else None
+        return None
+
+    @abstractmethod
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        """States (stack, batch, *state_shape) → (stack,)."""
+
+
+def _cpu_float32(options: TrainerConfig) -> bool:
+    alone = options.accelerator == "auto" and not torch.accelerator.is_available()
+    return (options.accelerator == "cpu" or alone) and options.precision == 32
+
+
+class Modal(Engine):
+    name, supports = "modal", frozenset[Feature]()
+
+    def __init__(self, task: Task) -> None:
+        systems = task.systems
+        models = {system: modal_model(system) for system in dict.fromkeys(systems)}
+        found = [model for system in systems if (model := models[system]) is not None]
+        if len(found) < len(systems):
+            raise GraphlqrError("not every system separates into modes: use trainer.engine=fused")
+        self.rollout = ModalRollout(found)
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        form = checked_shallow(controller)
+        shared_filter = form is not None and not form.hidden.numel() and len(form.linear) == 1
+        return shared_filter and not controller.memory_size and modal_model(system) is not None
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        def plain(member: Any, x: Tensor, disturbance: Tensor) -> Tensor:
-            return rollout_cost(member.controller, member.model, x, horizon, disturbance).mean()
+        form = stack.map(lambda member: member.controller.shallow())
+        return self.rollout(form.linear.flatten(1), states, horizon)
 
-        costs: Tensor
-        if self.name == "torch":
-            costs = stack.map(plain, states, noise)
-        elif self.name == "centralised":
-            weights = stack.map(
-                lambda member: (member.controller.hidden, member.controller.readout)
-            )
-            costs = self.centralised(weights[0], weights[1], states, horizon)
-        elif self.name == "expected":
-            costs = stack.map(lambda member: member.model(member.controller.gain(), horizon))
-        else:
-            form = stack.map(lambda member: member.controller.shallow())
-            if self.name == "fused":
-                return self.fused(form, nn.functional.pad(states, (0, self.memory)), horizon)
-            costs = self.modal(form.linear.flatten(1), states, horizon)
+
+class Fused(Engine):
+    name, frees_interpreter = "fused", True
+    supports = frozenset(
+        {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+    )
+
+    def __init__(self, task: Task) -> None:
+        systems, controller, options, horizon, threads = task
+        self.memory, self.wiring = controller.memory_size, controller.state_wiring
+        padded = {
+            system: in_slots(system, controller.layout, self.memory, sparse=True)
+            for system in dict.fromkeys(systems)
+        }
+        self.rollout = FusedRollout(
+            [padded[system] for system in systems],
+            controller.nonlinearity,
+            horizon,
+            threads=threads,
+            budget=options.memory_mb * 2**20,
+        )
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        form = checked_shallow(controller)
+        if form is None or not _cpu_float32(options):
+            return False
+        if system.circuit and (controller.memory_size or not controller.layout.is_plain):
+            return False
+        return not form.hidden.numel() or controller.nonlinearity in FUSED_NONLINEARITIES
+
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        form = stack.map(lambda member: member.controller.shallow())
+        signals = self.wiring.spread(states.flatten(2))
+        return self.rollout(form, nn.functional.pad(signals, (0, self.memory)), horizon)
+
+
+class Centralised(Engine):
+    name = "centralised"
+    supports = frozenset({Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST})
+
+    def __init__(self, task: Task) -> None:
+        self.rollout = CentralisedRollout(task.systems, task.threads)
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        is_tanh_mlp = type(controller) is MLP and controller.nonlinearity == "tanh"
+        return is_tanh_mlp and _cpu_float32(options)
+
+    @classmethod
+    def largest_stack(cls, threads: int) -> int:
+        # Small stacks keep Adam's state in the cache, and gain nothing from being larger.
+        return 2 * threads
+
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        hidden, readout = stack.map(lambda m: (m.controller.hidden, m.controller.readout))
+        return self.rollout(hidden, readout, states, horizon)
+
+
+class Expected(Engine):
+    name = "expected"
+    supports = frozenset({Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST})
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        return system.initial_samples is None and controller.gain() is not None
+
+    @classmethod
+    def footprint(cls, controller: Controller, system: System, states: int) -> int:
+        return 300 * system.order**2
+
+    def model(self, system: System) -> nn.Module:
+        return ExpectedCost(system)
+
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        costs: Tensor = stack.map(lambda member: member.model(member.controller.gain(), horizon))
         return costs
+
+
+class Eager(Engine):
+    name, supports = "torch", plain.SUPPORTS
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        return True
+
+    @classmethod
+    def footprint(cls, controller: Controller, system: System, states: int) -> int:
+        widest = max(max(weight.shape, default=1) for weight in controller.parameters())
+        return states * (12 * system.order + 3 * system.nodes * min(widest, 64))
+
+    def model(self, system: System) -> nn.Module:
+        return plain.Plant(system)
+
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        def mean_cost(member: Any, x: Tensor, kicks: Tensor) -> Tensor:
+            return plain.rollout_cost(member.controller, member.model, x, horizon, kicks).mean()
+
+        costs: Tensor = stack.map(mean_cost, states, noise)
+        return costs
+
+
+ENGINES: tuple[type[Engine], ...] = (Modal, Fused, Centralised, Expected, Eager)
+"""Fastest first."""
+
+
+def choose_engine(options: TrainerConfig, controller: Controller, system: System) -> type[Engine]:
+    def is_able(engine: type[Engine]) -> bool:
+        fits = not unsupported(system, engine.supports)
+        return fits and engine.suits(controller, system, options)
+
+    asked = [engine for engine in ENGINES if options.engine in ("auto", engine.name)]
+    if found := next(filter(is_able, asked), None):
+        return found
+    missing = unsupported(system, asked[-1].supports)
+    choices = ", ".join(["auto", *(engine.name for engine in ENGINES if is_able(engine))])
+    raise GraphlqrError(
+        f"trainer.engine={options.engine} cannot run this job"
+        + (f", as it does not support {missing}" if missing else "")
+        + f"; here the choices are {choices}"
+    )

@@ -11,7 +11,7 @@ from graphlqr.systems.system import System
 
 def modal_model(system: System) -> list[np.ndarray] | None:
     """The basis and, by mode, the eigenvalues of ``S, A, B, Q, R``, if the system separates."""
-    if not system.is_dense or system.states != 1 or system.inputs != 1 or system.factors:
+    if not system.is_dense or not system.is_scalar or system.factors:
         return None
     weights = [identity_multiple(weight) for weight in (system.Q, system.R)]
     modes = None if None in weights else modes_of(system)

@@ -1,6 +1,8 @@
 """The reference rollout, in eager torch: any controller, any device, any precision."""
 
 from collections.abc import Iterator
+from itertools import count
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -10,68 +12,110 @@ from torch import Tensor, nn
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
+from graphlqr.controllers.scaled import require_fit
+from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.systems.system import System, require_states
+from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.marginal import marginal_modes, projector
+from graphlqr.systems.standard import standard_form
+from graphlqr.systems.system import System, flat_states
 
 IDEAL = PlantConfig()
+SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
 
 
 class Plant(nn.Module):
-    """A system's dynamics and cost, with the limits and noise levels of a real plant."""
+    """A system for torch, on flat states (batch, states) and inputs (batch, inputs)."""
+
+    limit: Tensor | None
+    process_noise: Tensor | None
+    measurement_noise: Tensor | None
 
     def __init__(self, system: System, options: PlantConfig = IDEAL) -> None:
         super().__init__()
-        self.options = options
+        system = system.under(options)
+        require_support("the rollout", system, SUPPORTS)
         self.A, self.B = Operator(system.A), Operator(system.B)
         self.Q, self.R = (
             None if identity_multiple(weight) == 1 else Operator(weight)
             for weight in (system.Q, system.R)
         )
+        self.final = None if system.final_cost is None else Operator(system.final_cost)
+        self.is_noisy, self.conserving = system.is_noisy, None
+        if system.process_noise is not None and (sums := marginal_modes(system).conserved).size:
+            self.conserving = Operator(projector(system, sums))
+        vectors = {
+            "limit": system.actuator_limit,
+            "process_noise": system.process_noise,
+            "measurement_noise": system.measurement_noise,
+        }
+        for name, values in vectors.items():
+            self.register_buffer(name, None if values is None else torch.tensor(values), False)
 
-    def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        return (self.A(x.flatten(-2)) + self.B(u.flatten(-2))).reshape(x.shape)
+    def sense(self, x: Tensor, noise: Tensor | None) -> Tensor:
+        if noise is None or self.measurement_noise is None:
+            return x
+        return x + self.measurement_noise * noise[0].flatten(1)
+
+    def clip(self, u: Tensor) -> Tensor:
+        return u if self.limit is None else u.clamp(-self.limit, self.limit)
+
+    def advance(self, x: Tensor, u: Tensor, noise: Tensor | None = None) -> Tensor:
+        x = self.A(x) + self.B(u)
+        if noise is None or self.process_noise is None:
+            return x
+        kick = self.process_noise * noise[1].flatten(1)
+        return x + (kick if self.conserving is None else self.conserving(kick))
 
     def stage_cost(self, x: Tensor, u: Tensor | None) -> Tensor:
-        cost = _quadratic(self.Q, x)
-        return cost if u is None else cost + _quadratic(self.R, u)
+        """The last state has no input."""
+        if u is None:
+            return _quadratic(self.Q if self.final is None else self.final, x)
+        return _quadratic(self.Q, x) + _quadratic(self.R, u)
 
 
 def _quadratic(weight: Operator | None, signal: Tensor) -> Tensor:
-    stacked = signal.flatten(-2)
-    return (stacked * (stacked if weight is None else weight(stacked))).sum(-1)
+    return (signal * (signal if weight is None else weight(signal))).sum(-1)
 
 
-def draw_noise(
-    options: PlantConfig, rng: np.random.Generator, horizon: int, shape: tuple[int, ...]
-) -> np.ndarray:
-    """Unit measurement and process noise, (steps, 2, *shape); empty for a plant with none."""
-    return rng.standard_normal((horizon - 1 if options.noisy else 0, 2, *shape))
+def draw_noise(system: System, rng: np.random.Generator, horizon: int, batch: int) -> np.ndarray:
+    """Unit measurement and process noise, (steps, 2, batch, states); no steps if there is none."""
+    noise = rng.standard_normal((horizon - 1 if system.is_noisy else 0, 2, batch, system.order))
+    return noise[..., np.argsort(standard_form(system).frame.x.order)] if len(noise) else noise
+
+
+class Step(NamedTuple):
+    x: Tensor
+    u: Tensor | None
+    memory: Tensor
+    """What the controller remembered before it saw ``x``."""
 
 
 def trajectory(
-    controller: Controller, plant: Plant, x: Tensor, horizon: int, noise: Tensor | None = None
-) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """The ``horizon`` states, each with the input applied to it; the last has none."""
-    law, memory, options = controller.law(), controller.initial_memory(x), plant.options
-    noise = noise if options.noisy else None
-    for time in range(horizon - 1):
-        measured = x if noise is None else x + options.measurement_noise * noise[time, 0]
-        u, memory = law(measured, memory)
-        if options.actuator_limit is not None:
-            u = u.clamp(-options.actuator_limit, options.actuator_limit)
-        yield x, u
-        x = plant.advance(x, u)
-        if noise is not None:
-            x = x + options.process_noise * noise[time, 1]
-    yield x, None
+    controller: Controller,
+    plant: Plant,
+    x: Tensor,
+    horizon: int | None,
+    noise: Tensor | None = None,
+) -> Iterator[Step]:
+    """The ``horizon`` flat states, each with the input applied to it; the last has none."""
+    x, law = x.flatten(1), controller.flat_law()
+    memory = controller.initial_memory(controller.state_wiring.spread(x))
+    for time in count() if horizon is None else range(horizon - 1):
+        now = noise[time] if noise is not None and plant.is_noisy else None
+        demand, following = law(plant.sense(x, now), memory)
+        u = plant.clip(demand)
+        yield Step(x, u, memory)
+        x, memory = plant.advance(x, u, now), following
+    yield Step(x, None, memory)
 
 
 def rollout_cost(
     controller: Controller, plant: Plant, x: Tensor, horizon: int, noise: Tensor | None = None
 ) -> Tensor:
-    """The cost of each initial state: (batch, N, F) → (batch,)."""
+    """The cost of each initial state, (batch,)."""
     steps = trajectory(controller, plant, x, horizon, noise)
-    return torch.stack([plant.stage_cost(*step) for step in steps]).sum(0)
+    return torch.stack([plant.stage_cost(step.x, step.u) for step in steps]).sum(0)
 
 
 class Simulation(NamedTuple):
@@ -81,11 +125,22 @@ class Simulation(NamedTuple):
     """The Euclidean norm of the state, (horizon, batch)."""
 
     @property
-    def stable(self) -> np.ndarray:
-        """Finite, and the norm rises by less than 1e-3 a step, on average over the second half."""
-        tail = self.norms[min(len(self.norms) // 2, len(self.norms) - 2) :]
+    def paper_stable(self) -> np.ndarray:
+        """The paper's rule: finite, and the norm rises by under 1e-3 a step in the second half."""
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.isfinite(self.costs) & (np.diff(tail, axis=0).mean(axis=0) < 1e-3)
+            return np.isfinite(self.costs) & (np.diff(self._tail, axis=0).mean(axis=0) < 1e-3)
+
+    @property
+    def stable(self) -> np.ndarray:
+        """Whether the norm has fallen to a thousandth of its start, or below it and falls still."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            first, last = self.norms[0], self.norms[-1]
+            falling = (last < first) & (last < 0.999 * self._tail[0])
+            return np.isfinite(self.costs) & (falling | (last <= 1e-3 * first))
+
+    @property
+    def _tail(self) -> np.ndarray:
+        return self.norms[min(len(self.norms) // 2, len(self.norms) - 2) :]
 
 
 def simulate(
@@ -95,14 +150,51 @@ def simulate(
     horizon: int = 50,
     plant: PlantConfig = IDEAL,
     noise: np.ndarray | None = None,
+    seed: int = 0,
 ) -> Simulation:
-    """Run the closed loop in float64 from ``states`` (batch, N, F)."""
-    require_states(np.shape(states), system.nodes, system.states)
-    model, x = Plant(system, plant), torch.as_tensor(states, dtype=torch.float64)
-    disturbances = None if noise is None else torch.from_numpy(noise)
-    costs, norms = [], []
+    """Run the closed loop in float64 from ``states``, (batch, states) or (batch, N, F).
+
+    The system's limits and noise levels apply, or in their place those that ``plant`` sets.
+    ``noise`` is the unit noise of ``draw_noise``; left out, it is drawn from ``seed``.
+    """
+    require_steps(horizon)
+    require_fit(controller, system)
+    system = system.under(plant)
+    require_support(type(controller).__name__, system, controller.supports)
+    x = torch.as_tensor(flat_states(states, system.layout()))
+    kicks = torch.from_numpy(checked_noise(system, noise, seed, horizon, len(x)))
+    model, costs, norms = Plant(system), [], []
     with torch.inference_mode():
-        for state, applied in trajectory(controller, model, x, horizon, disturbances):
+        for state, applied, _ in trajectory(controller, model, x, horizon, kicks):
             costs.append(model.stage_cost(state, applied))
-            norms.append(torch.linalg.vector_norm(state, dim=(-2, -1)))
+            norms.append(torch.linalg.vector_norm(state, dim=-1))
     return Simulation(torch.stack(costs).sum(0).numpy(), torch.stack(norms).numpy())
+
+
+def require_steps(horizon: object) -> None:
+    if not isinstance(horizon, Integral) or int(horizon) < 1:
+        raise GraphlqrError(
+            f"horizon must be a number of steps here, not {horizon!r}; "
+            "graphlqr.long_run gives the cost of an unending run"
+        )
+
+
+def checked_noise(
+    system: System, noise: np.ndarray | None, seed: int, horizon: int, batch: int
+) -> np.ndarray:
+    if noise is None:
+        return draw_noise(system, np.random.default_rng(seed), horizon, batch)
+    noise = np.asarray(noise, float)
+    if not system.is_noisy:
+        if noise.size:
+            raise GraphlqrError(
+                "noise was given, but the plant has no noise level to scale it by: pass "
+                "plant=PlantConfig(process_noise=...) or measurement_noise"
+            )
+    elif len(noise) < horizon - 1 or noise.shape[1:] not in (
+        (2, batch, system.order),
+        (2, batch, *system.state_shape),
+    ):
+        wanted = (horizon - 1, 2, batch, system.order)
+        raise GraphlqrError(f"noise must have shape {wanted}, not {noise.shape}")
+    return noise

@@ -1,5 +1,6 @@
 """The columns of ``results.csv``, and tables as CSV."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -27,6 +28,9 @@ COLUMNS = {
     **dict.fromkeys(("best_update", "failed_updates"), _INTEGER),
     "system": _TEXT,
     "status": _TEXT,
+    **dict.fromkeys(("long_run_cost", "paper_stable_fraction"), _REAL),
+    "certified_scope": _TEXT,
+    **dict.fromkeys(("scaled_margin", "scaled_region"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
 """The columns that say what a row was tested on."""
@@ -34,6 +38,21 @@ CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
 
 def results_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def disagreement(rows: pd.DataFrame) -> str | None:
+    """A warning, if the long run costs over 5% more or less than the horizon suggests."""
+    short, long = (rows[name].astype(float) for name in ("normalized_cost", "long_run_cost"))
+    apart = rows[(long > 1.05 * short) | (short > 1.05 * long)]
+    if apart.empty:
+        return None
+    short, long = (column[apart.index].quantile(0.5, "higher") for column in (short, long))
+    where = f"for {len(apart)} of {len(rows)} realizations (medians), " * (len(rows) > 1)
+    outcome = f"costs {long:.4g} times the optimum" if long < math.inf else "does not settle"
+    return (
+        f"the horizon does not tell the whole story: {where}the loop scores {short:.4g} on the "
+        f"test states over the horizon, but over an unending run it {outcome}"
+    )
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

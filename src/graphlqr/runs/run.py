@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from graphlqr.config import PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.store import Store
 from graphlqr.systems.system import System
@@ -35,6 +36,11 @@ class Run:
         """Those that are finished."""
         return self.store.realizations()
 
+    @property
+    def notes(self) -> list[str]:
+        """What was decided for the user, such as the horizon and the typical sizes."""
+        return list(self.store.manifest.get("notes", ()))
+
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.store.tables()
@@ -48,9 +54,12 @@ class Run:
         return self._tables[1]
 
     def system(self, realization: int = 0, test: int = 0) -> System:
-        """The system tested."""
+        """The system tested, with the run's limits and noise levels."""
         self._row(realization, test)
-        return self.store.system(self.store.facts(realization)["systems"][test])
+        return self._posed(self.store.facts(realization)["systems"][test])
+
+    def _posed(self, digest: str) -> System:
+        return self.store.system(digest).under(PlantConfig.parse(self.config["plant"]))
 
     def _row(self, realization: int, test: int) -> dict[str, Any]:
         rows = self.store.facts(realization)["rows"]
@@ -60,7 +69,7 @@ class Run:
 
     def model(self, realization: int = 0) -> System:
         """The system that the tests start from, before any perturbation or lost link."""
-        return self.store.system(self.store.facts(realization)["model"])
+        return self._posed(self.store.facts(realization)["model"])
 
     def home(self, realization: int = 0) -> System:
         """The system that the controller was made for."""
@@ -74,7 +83,7 @@ class Run:
         return weights
 
     def controller(self, realization: int = 0, test: int = 0) -> Controller:
-        """The float64 torch module, as it ran in that test."""
+        """The float64 torch module, as it ran in that test, in the system's own units."""
         from graphlqr.controllers.factory import known_system
 
         known = self.system(realization, test)
@@ -90,10 +99,12 @@ class Run:
         return restored(self.config["controller"], weights, self.home(realization), system)
 
     def policy(self, realization: int = 0, test: int = 0) -> Policy:
-        """A fresh NumPy callable from states (batch, N, F) to the inputs applied (batch, N, G)."""
+        """A fresh NumPy callable from states (batch, states) to the inputs applied."""
         from graphlqr.runs.policy import Policy
 
-        return Policy(self.controller(realization, test), self.config["plant"]["actuator_limit"])
+        return Policy(
+            self.controller(realization, test), self.system(realization, test).actuator_limit
+        )
 
     def curves(self, realization: int = 0, test: int = 0) -> dict[str, np.ndarray]:
         """Series over time (mean state norms, deviations), and the training ``history``."""

@@ -1,6 +1,6 @@
 """The run folder on disk.
 
-    run.json               the format version, the resolved config and the package versions
+    run.json               the format version, the resolved config, notes and the package versions
     config.yaml            the same config, for reading
     realizations/N.npz     a finished realization: result rows, weights, curves and certificates
     systems/DIGEST.npz     each distinct system, once
@@ -12,7 +12,6 @@ So whatever is in ``realizations`` is finished work, whenever the process died.
 
 import json
 import platform
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -28,17 +27,13 @@ from filelock import FileLock
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import prefixed, read_arrays, write_arrays, write_text
-from graphlqr.runs.results import flattened, results_table, to_csv
+from graphlqr.runs.formats import FORMAT, differences, upgraded, upgraded_row
+from graphlqr.runs.results import results_table, to_csv
 from graphlqr.systems import storage
 from graphlqr.systems.system import System
 
-FORMAT = 1
 _OWN_FILES = ("results.csv", "timings.csv", "config.yaml", "figure.png", "realizations")
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
-# These say how a job runs, not what it computes, so they may change when it resumes.
-INCIDENTAL = re.compile(
-    r"shards?|threads|reuse|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
-)
 
 
 @dataclass
@@ -78,9 +73,11 @@ class Store:
             raise GraphlqrError(
                 f"{self.path} has format {stored}; upgrade graphlqr, which reads up to {FORMAT}"
             )
-        return manifest
+        return upgraded(manifest)
 
-    def claim(self, kind: str, config: dict[str, Any], inputs: dict[str, str]) -> None:
+    def claim(
+        self, kind: str, config: dict[str, Any], inputs: dict[str, str], notes: Sequence[str] = ()
+    ) -> None:
         """Start a run here, or make sure that the one already here is the same work.
 
         ``inputs`` are digests of what the config only points to, such as a file's matrices.
@@ -107,24 +104,16 @@ class Store:
                     message = f"{self.path} was begun with other package versions than these"
                     warnings.warn(message, GraphlqrWarning, stacklevel=2)
                 same_size = config["realizations"] == self.manifest["config"]["realizations"]
-                if same_size and (self.path / "config.yaml").exists():
+                current = self.manifest["format"] == FORMAT or len(stored) == config["realizations"]
+                if same_size and current and (self.path / "config.yaml").exists():
                     return
                 versions = self.manifest["versions"]
-            self.manifest = {"format": FORMAT, **wanted, "versions": versions}
+            self.manifest = {"format": FORMAT, **wanted, "versions": versions, "notes": [*notes]}
             write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
             write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
 
     def _require_same(self, there: dict[str, Any], wanted: dict[str, Any]) -> None:
-        old, new = (
-            flattened({"kind": m["kind"], **m["config"], "content of": m["inputs"]})
-            for m in (there, wanted)
-        )
-        changes = [
-            f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
-            for key in sorted((old.keys() | new.keys()) - {"realizations"})
-            if old.get(key) != new.get(key) and not INCIDENTAL.fullmatch(key)
-        ]
-        if changes:
+        if changes := differences(there, wanted):
             raise GraphlqrError(
                 f"{self.path} holds the work of another config: {'; '.join(changes[:3])}. "
                 "Nothing was changed. Use another folder, or delete this one"
@@ -188,7 +177,7 @@ class Store:
         return (
             results_table(
                 [
-                    row | {"system": digest}
+                    upgraded_row(row) | {"system": digest}
                     for each in facts.values()
                     for row, digest in zip(each["rows"], each["systems"], strict=True)
                 ]

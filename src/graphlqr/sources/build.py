@@ -1,5 +1,6 @@
 """A checked system from the matrices and graph that a user brings."""
 
+import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
@@ -8,22 +9,39 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import Matrix, dense, identity_like, kron, require_dense_size
-from graphlqr.numerics.sampling import zero_order_hold
+from graphlqr.numerics.linalg import Matrix, dense, kron
 from graphlqr.sources.checks import (
-    as_numbers,
     check_connected,
     check_size,
     check_square,
-    checked_weight,
     real_matrix,
     size_of,
     warn,
 )
 from graphlqr.sources.graph_forms import NodeHints, block_pattern, graph_from, labelled_matrix
-from graphlqr.sources.labels import check_same_order, checked_names, node_labels
+from graphlqr.sources.labels import axis_labels, check_same_order, checked_names, node_labels
+from graphlqr.sources.ownership import (
+    implied_count,
+    listed_owners,
+    named_nodes,
+    numbers_for_each,
+    owners_of,
+    slots_of,
+    texts_for_each,
+)
+from graphlqr.sources.slips import check_discrete, check_order
 from graphlqr.sources.stabilizability import check_stabilizable
+from graphlqr.sources.weights import (
+    as_like,
+    as_rows,
+    check_product,
+    checked_covariance,
+    checked_samples,
+    stacked_weight,
+)
 from graphlqr.systems.graphs import SupportKind, support_matrix
+from graphlqr.systems.layout import Slots
+from graphlqr.systems.sampled import sampled
 from graphlqr.systems.system import Factors, System
 
 
@@ -46,6 +64,20 @@ def make_system(
     initial_states: Any = None,
     initial_covariance: Any = None,
     check_modes: bool = True,
+    state_nodes: Any = None,
+    input_nodes: Any = None,
+    node_kinds: Any = None,
+    state_names: Any = None,
+    input_names: Any = None,
+    state_units: Any = None,
+    input_units: Any = None,
+    state_sizes: Any = None,
+    input_sizes: Any = None,
+    period: float | None = None,
+    disturbance: Any = None,
+    actuator_limit: Any = None,
+    process_noise: Any = None,
+    measurement_noise: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -53,7 +85,7 @@ def make_system(
     sparse if ``A`` is, and dense otherwise.
 
     Args:
-        A, B: NF×NF and NF×NG on the state stacked node by node, or both N×N if ``Abar`` or
+        A, B: states×states and states×inputs, or both N×N if ``Abar`` or
             ``Bbar`` is given. ``A`` may be a ``StateSpace``, with no ``B``.
         S: The N×N support, used as given. Node ``i`` hears ``j`` where ``S[i, j] ≠ 0``.
         graph: In place of ``S``: an adjacency matrix oriented like it, a list of ``(source,
@@ -70,11 +102,23 @@ def make_system(
         initial_states: Samples to train and test on, (samples, NF) or (samples, N, F).
         initial_covariance: The covariance of Gaussian initial states, in any form of ``Q``.
         check_modes: Whether to test stabilisability and detectability.
+        state_nodes, input_nodes: The node that owns each state and input, by index or name, or
+            ``"by_quantity"`` for ``[all positions; all speeds]``. Default: evenly, node by node.
+        node_kinds: A label for each node. Shared weights are shared within a kind, and nodes of
+            different sizes are of different kinds anyway.
+        state_names, input_names, state_units, input_units: Text, for one node or for all.
+        state_sizes, input_sizes: Typical sizes, for one node or for all. Default: from the initial
+            states if those are given, else from ``Q`` and ``R``.
+        period: The step of a model that is discrete-time already.
+        disturbance: ``D`` in ``+ D d``, states×disturbances. ``dt`` samples it like ``B``. With
+            ``horizon=inf`` the cost is the H2 cost from it.
+        actuator_limit: Each input is clipped to ± this.
+        process_noise, measurement_noise: Standard deviations for each state, per step.
     """
-    _check_options(S, graph, support, dt, nodes)
-    A, B = _plant(A, B, dt)
+    _check_options(S, graph, support, nodes)
+    A, B, period = _plant(A, B, dt, period)
     check_same_order({"A": A, "B": B, "Q": Q, "R": R, "initial_states": initial_states})
-    labels = node_labels(A)
+    labels, input_labels = node_labels(A), axis_labels(B)[1]
     A, B = real_matrix("A", A), real_matrix("B", B)
     check_square("A", A)
     if B.shape[0] != A.shape[0]:
@@ -82,93 +126,115 @@ def make_system(
         raise GraphlqrError(
             f"B must have {A.shape[0]} rows like A, but it is {size_of(B.shape)}; {cure}"
         )
-    B = _like(A, "B", B)
+    B = as_like(A, "B", B)
     given = None if names is None else checked_names(names, "names")
     counts = {"nodes": nodes, "names": None if given is None else len(given)}
-    factors = None
+    owners, factors = {"state_nodes": state_nodes, "input_nodes": input_nodes}, None
     if Abar is not None or Bbar is not None:
+        if state_nodes is not None or input_nodes is not None:
+            raise GraphlqrError(
+                "Abar and Bbar fix the order; leave out state_nodes and input_nodes"
+            )
         factors = _factors(A, Abar, B, Bbar)
         counts["the factor A"] = A.shape[0]
         A, B = kron(A, factors.Abar.T), kron(B, factors.Bbar.T)
     Q, R = (None if M is None else real_matrix(name, M) for name, M in (("Q", Q), ("R", R)))
 
-    hints = NodeHints(_node_count(counts, A, B), given, labels, first_node)
+    lengths = dict(zip(owners, B.shape, strict=True))
+    listed = listed_owners(owners, lengths)
+    hints = NodeHints(_node_count(counts), given, labels, first_node, named_nodes(listed))
     if S is not None:
         S, given = labelled_matrix("S", S, hints)
     elif graph is not None:
         graph, given = graph_from(graph, hints, directed)
+    if S is None and graph is None:
+        nodes = hints.total or implied_count(listed, first_node) or _guessed_count(B, Q)
+        given = given or hints.owners
     else:
-        graph = _graph_from_plant(A, B, Q, hints.total)
-    nodes = int((graph if S is None else S).shape[0])
-    _node_count(counts | {"the graph": nodes}, A, B)
-    if S is None:
-        S = support_matrix(graph, support or "scaled_adjacency")
-    if given is None and labels and len(set(labels)) == len(labels) == nodes:
+        nodes = int((graph if S is None else S).shape[0])
+        _node_count(counts | {"the graph": nodes})
+    if given is None and labels and not listed and len(set(labels)) == len(labels) == nodes:
         given = checked_names(labels, "the labels of A")
+    owned = owners_of(owners, listed, lengths, nodes, given, first_node)
+    x, u = (slots_of(owned[key], length, nodes) for key, length in lengths.items())
+    if S is None:
+        graph = _graph_from_plant(A, x, u) if graph is None else graph
+        S = support_matrix(graph, support or "scaled_adjacency")
 
-    order, width = B.shape
-    Q = _stacked("Q", _weight("Q", Q, nodes, order), A, order)
-    R = _stacked("R", _weight("R", R, nodes, width), A, width)
-    if dt is not None:
-        # The exponential of a Kronecker product is not one.
-        (A, B), factors = zero_order_hold(A, B, dt), None
     if initial_states is not None and initial_covariance is not None:
         raise GraphlqrError("give initial_states or initial_covariance, not both")
+    if state_names is None and labels and labels != given and factors is None:
+        state_names = labels
+    if input_names is None and input_labels != given and factors is None:
+        input_names = input_labels
     system = System(
-        S=_like(A, "S", S),
+        S=as_like(A, "S", S),
         A=A,
         B=B,
-        Q=Q,
-        R=R,
+        Q=stacked_weight("Q", Q, x, A),
+        R=stacked_weight("R", R, u, A),
         factors=factors,
         names=given,
-        initial_samples=_samples(initial_states, nodes, order),
-        initial_covariance=_covariance(initial_covariance, nodes, order),
+        initial_samples=checked_samples(initial_states, x),
+        initial_covariance=checked_covariance(initial_covariance, x),
+        state_nodes=owned["state_nodes"],
+        input_nodes=owned["input_nodes"],
+        node_kinds=texts_for_each("node_kinds", node_kinds, Slots(nodes, 1)),
+        state_names=texts_for_each("state_names", state_names, x),
+        input_names=texts_for_each("input_names", input_names, u),
+        state_units=texts_for_each("state_units", state_units, x),
+        input_units=texts_for_each("input_units", input_units, u),
+        state_sizes=numbers_for_each("state_sizes", state_sizes, x),
+        input_sizes=numbers_for_each("input_sizes", input_sizes, u),
+        period=period,
+        physical=True,
+        disturbance=_disturbance(disturbance, A.shape[0]),
+        actuator_limit=numbers_for_each("actuator_limit", actuator_limit, u),
+        process_noise=numbers_for_each("process_noise", process_noise, x, zero=True),
+        measurement_noise=numbers_for_each("measurement_noise", measurement_noise, x, zero=True),
     )
+    if dt is not None:
+        system = sampled(system, dt)
+    elif period is None and factors is None:
+        check_discrete(A, B)
+    check_order(system)
     if check_modes:
         check_stabilizable(system)
     check_connected(system)
     return system
 
 
-def _check_options(S: Any, graph: Any, support: str | None, dt: object, nodes: object) -> None:
+def _check_options(S: Any, graph: Any, support: str | None, nodes: object) -> None:
     if S is not None and graph is not None:
         raise GraphlqrError("give S or graph, not both: S is the support that a graph turns into")
     if support is not None and support not in get_args(SupportKind):
         raise GraphlqrError(f"no support is called {support!r}; use one of {get_args(SupportKind)}")
     if S is not None and support is not None:
         raise GraphlqrError(f"S is used as given; to apply support={support}, give it as graph")
-    if dt is not None and (isinstance(dt, bool) or not isinstance(dt, Real)):
-        raise GraphlqrError(f"dt must be a positive time step, but it is {dt!r}")
     if nodes is not None and not (isinstance(nodes, Integral) and int(nodes) > 0):
         raise GraphlqrError(f"nodes must be a positive whole number, but it is {nodes!r}")
 
 
-def _plant(A: Any, B: Any, dt: float | None) -> tuple[Any, Any]:
+def _plant(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | None]:
+    """The two matrices, and the time that a step takes if it is known."""
+    for name, step in (("dt", dt), ("period", period)):
+        is_number = isinstance(step, Real) and not isinstance(step, bool)
+        if step is not None and not (is_number and 0 < step < math.inf):
+            raise GraphlqrError(f"{name} must be a positive time step, but it is {step!r}")
+    if dt is not None and period is not None:
+        raise GraphlqrError("give dt for a continuous-time model or period for a discrete-time one")
+    period = float(dt or period or 0) or None
     if hasattr(A, "columns") or not all(hasattr(A, name) for name in ("A", "B", "dt")):
         if B is None:
             raise GraphlqrError("B is missing; give the matrices A and B, or one StateSpace")
-        return A, B
+        return A, B, period
     if B is not None:
         raise GraphlqrError("a StateSpace has its own B; leave B out")
     if not A.dt and dt is None:
         raise GraphlqrError("this StateSpace is not discrete-time; give the sampling step as dt")
     if A.dt and dt is not None:
         raise GraphlqrError(f"this StateSpace is discrete-time already (dt={A.dt}); leave dt out")
-    return A.A, A.B
-
-
-def _like(A: Matrix, name: str, matrix: Matrix) -> Matrix:
-    if sp.issparse(A):
-        return sp.csr_array(matrix)
-    check_size(name, matrix.shape)
-    return dense(matrix)
-
-
-def _check_product(name: str, left: Matrix, right: Matrix) -> None:
-    shape = [one * other for one, other in zip(left.shape, right.shape, strict=True)]
-    nonzeros = left.nnz * int((right != 0).sum()) if sp.issparse(left) else None
-    check_size(f"{name} on the stacked state", shape, nonzeros)
+    return A.A, A.B, period or float(A.dt)
 
 
 def _factors(A: Matrix, Abar: Any, B: Matrix, Bbar: Any) -> Factors:
@@ -179,7 +245,7 @@ def _factors(A: Matrix, Abar: Any, B: Matrix, Bbar: Any) -> Factors:
         )
     if Bbar is not None:
         # A plain vector is the one row of a single input.
-        Bbar = real_matrix("Bbar", Bbar if sp.issparse(Bbar) else _rows("Bbar", Bbar))
+        Bbar = real_matrix("Bbar", Bbar if sp.issparse(Bbar) else as_rows("Bbar", Bbar))
     Abar = sp.eye_array(Bbar.shape[1]) if Abar is None else real_matrix("Abar", Abar)
     check_square("Abar", Abar)
     Bbar = sp.eye_array(Abar.shape[0]) if Bbar is None else Bbar
@@ -190,98 +256,56 @@ def _factors(A: Matrix, Abar: Any, B: Matrix, Bbar: Any) -> Factors:
         )
     for name, left, right in (("A", A, Abar), ("B", B, Bbar)):
         check_size(f"{name}bar", right.shape)
-        _check_product(name, left, right.T)
+        check_product(name, left, right.T)
     return Factors(A, dense(Abar), B, dense(Bbar))
 
 
-def _rows(name: str, value: Any) -> np.ndarray:
-    return np.atleast_2d(as_numbers(name, value))
-
-
-def _node_count(counts: dict[str, int | None], A: Matrix, B: Matrix) -> int | None:
+def _node_count(counts: dict[str, int | None]) -> int | None:
     """The number of nodes on which the arguments agree, if any of them gives one."""
     known = {source: count for source, count in counts.items() if count is not None}
     if len(set(known.values())) > 1:
         listed = " but ".join(f"{count} from {source}" for source, count in known.items())
         raise GraphlqrError(f"the number of nodes is {listed}; make them agree")
-    for source, count in known.items():
-        if not count or A.shape[0] % count or B.shape[1] % count:
-            raise GraphlqrError(
-                f"A is {size_of(A.shape)} and B is {size_of(B.shape)}, which do not divide among "
-                f"the {count} nodes given by {source}. Every node needs equally many states and "
-                "inputs: pad B with zero columns, or give nodes if some have no edge"
-            )
+    if 0 in known.values():
+        raise GraphlqrError(f"there are no nodes in {next(iter(known))}")
     return next(iter(known.values()), None)
 
 
-def _graph_from_plant(A: Matrix, B: Matrix, Q: Matrix | None, nodes: int | None) -> sp.csr_array:
+def _guessed_count(B: Matrix, Q: Matrix | None) -> int:
+    """From a ``Q`` for one node, or else with one input to each."""
     order, width = B.shape
-    if nodes is None and Q is not None and 1 < max(Q.shape) < order:
+    if Q is not None and 1 < max(Q.shape) < order:
         nodes = order // max(Q.shape)
-        if order % max(Q.shape) or width % nodes:
-            nodes = None
-    if nodes is None and order % width:
+        if not (order % max(Q.shape) or width % nodes):
+            return int(nodes)
+    if order % width:
         raise GraphlqrError(
             f"with no graph, {order} states and {width} inputs do not show how many nodes there "
-            "are; give a graph, or their number as nodes"
+            "are; give a graph, their number as nodes, or state_nodes and input_nodes"
         )
-    nodes = nodes or width
-    pattern = block_pattern(A, nodes)
+    return int(width)
+
+
+def _graph_from_plant(A: Matrix, x: Slots, u: Slots) -> sp.csr_array:
+    nodes, pattern = x.nodes, block_pattern(A, x.places // x.width, x.nodes)
+    sizes = f" with F={x.width} states and G={u.width} inputs each" * (x.is_full and u.is_full)
     warn(
-        f"no graph was given, so it is the block pattern of A: {nodes:,} nodes with "
-        f"F={order // nodes} states and G={width // nodes} inputs each, and {pattern.nnz:,} of "
-        f"{nodes * (nodes - 1):,} possible links. Give graph or nodes to choose otherwise"
+        f"no graph was given, so it is the block pattern of A: {nodes:,} nodes{sizes}, and "
+        f"{pattern.nnz:,} of {nodes * (nodes - 1):,} possible links. Give graph or nodes to choose "
+        "otherwise"
     )
     return pattern
 
 
-def _weight(name: str, matrix: Matrix | None, nodes: int, size: int) -> Matrix:
-    """A checked weight, for one node or for all of them, as the user gave it."""
-    local = size // nodes
-    if matrix is None:
-        return sp.eye_array(local, format="csr")
-    if 1 in matrix.shape and max(matrix.shape) in (1, local, size):
-        diagonal = dense(matrix).ravel()
-        matrix = sp.diags_array(np.resize(diagonal, max(local, len(diagonal))), format="csr")
-    if matrix.shape not in ((local, local), (size, size)):
-        raise GraphlqrError(
-            f"{name} must be {local}×{local} for one node or {size}×{size} for all {nodes}, "
-            f"or the diagonal of either, but it is {size_of(matrix.shape)}"
-        )
-    return checked_weight(name, matrix, definite=name == "R")
-
-
-def _stacked(name: str, weight: Matrix, A: Matrix, size: int) -> Matrix:
-    check_size(name, (size, size), size if sp.issparse(A) else None)
-    identity = identity_like(A, size // weight.shape[0])
-    _check_product(name, identity, weight)
-    return kron(identity, _like(A, name, weight))
-
-
-def _samples(value: Any, nodes: int, order: int) -> np.ndarray | None:
+def _disturbance(value: Any, order: int) -> np.ndarray | None:
     if value is None:
         return None
-    check_size("initial_states", (int(np.prod(getattr(value, "shape", 0), dtype=float)),))
-    samples = _rows("initial_states", dense(value) if sp.issparse(value) else value)
-    if samples.shape[1:] not in ((order,), (nodes, order // nodes)):
-        cure = "; transpose it" if len(samples) == order else ""
+    matrix = real_matrix("disturbance", value)
+    if matrix.shape[0] != order:
         raise GraphlqrError(
-            f"initial_states must have a row for each sample, samples×{order} or "
-            f"samples×{nodes}×{order // nodes}, but it is {size_of(samples.shape)}{cure}"
+            f"disturbance must have {order} rows like A, but it is {size_of(matrix.shape)}"
         )
-    samples = real_matrix("initial_states", samples.reshape(len(samples), order))
-    if not (moving := samples.any(axis=1)).all():
-        raise GraphlqrError(
-            f"initial_states is all zero in row {moving.argmin() + 1} (counted from 1), where "
-            "every controller costs nothing and none can be rated; remove that row"
-        )
-    return samples
-
-
-def _covariance(value: Any, nodes: int, order: int) -> np.ndarray | None:
-    if value is None:
-        return None
-    name = "initial_covariance"
-    covariance = _weight(name, real_matrix(name, value), nodes, order)
-    require_dense_size(covariance.shape[0], name, "Give it for one node, or give initial_states.")
-    return dense(covariance)
+    check_size("disturbance", matrix.shape)
+    if not abs(matrix).max():
+        raise GraphlqrError("disturbance is zero; leave it out")
+    return dense(matrix)

@@ -42,6 +42,8 @@ class NodeHints(NamedTuple):
     labels: Names | None = None
     """The labels on ``A``, which may or may not be the names of nodes."""
     first: int | None = None
+    owners: Names | None = None
+    """The names in ``state_nodes`` and ``input_nodes``, which make the nodes' order free."""
 
     def order(self, used: Iterable[str]) -> Names | None:
         if self.names is None and self.labels and None not in positions_in(self.labels, used):
@@ -58,6 +60,9 @@ def graph_from(graph: Any, hints: NodeHints, directed: bool | None) -> Graph:
     edges = _both_ways(edges, directed)
     used = list(checked_names(dict.fromkeys(end for e in edges for end in e[:2]), "the edge list"))
     names = hints.order(used)
+    if names is None and hints.owners:
+        places = zip(used, positions_in(hints.owners, used), strict=True)
+        names = (*hints.owners, *(name for name, place in places if place is None))
     if names is None or (_are_numbers(used) and None in positions_in(names, used)):
         numbers = _numbering(used, hints)
         return Graph(_assemble(edges, numbers), hints.names or _unless_default(numbers))
@@ -83,9 +88,9 @@ def labelled_matrix(name: str, value: Any, hints: NodeHints) -> Graph:
     return Graph(matrix, hints.names or labels)
 
 
-def block_pattern(A: Matrix, nodes: int) -> sp.csr_array:
+def block_pattern(A: Matrix, owners: np.ndarray, nodes: int) -> sp.csr_array:
     """Ones where a state of node ``j`` drives a state of another node ``i``."""
-    rows, columns = (index // (A.shape[0] // nodes) for index in A.nonzero())
+    rows, columns = (owners[index] for index in A.nonzero())
     other = rows != columns
     counts = sp.csr_array((np.ones(other.sum()), (rows[other], columns[other])), (nodes, nodes))
     return sp.csr_array(counts > 0, dtype=float)

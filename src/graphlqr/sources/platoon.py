@@ -43,4 +43,4 @@ def platoon(
     Q = blocks(own, [[q_spacing, 0.0], [0.0, q_speed]])
     S, A, B, Q, R = (M.toarray() if nodes <= DENSE_NODES else M for M in (S, A, B, Q, r * own))
     positions = np.column_stack([-np.arange(nodes, dtype=float), np.zeros(nodes)])
-    return System(S=S, A=A, B=B, Q=Q, R=R, positions=positions)
+    return System(S=S, A=A, B=B, Q=Q, R=R, positions=positions, period=dt)

@@ -1,6 +1,7 @@
 """The systems that a config entry stands for."""
 
 import inspect
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,9 @@ GIVEN: Component = {"name": "given", "_target_": "graphlqr.systems.system.System
 """Stands in a config for a system that was handed over from Python."""
 
 
+_PER_UNIT = ("geometric.geometric", "diffusion.diffusion", "platoon.platoon", "grid.model.grid")
+
+
 class SystemSource:
     """A function annotated ``-> System``. One that takes ``rng`` draws a system per realization."""
 
@@ -21,6 +25,14 @@ class SystemSource:
         self, component: Component, seed: int, given: System | None = None, trusted: bool = True
     ) -> None:
         self.component, self.seed, self.given, self.trusted = component, seed, given, trusted
+        self.finish: Callable[[System], System] = lambda system: system
+        """Applied to every system that it hands out."""
+        self._fixed: System | None = None
+
+    @property
+    def is_per_unit(self) -> bool:
+        """Whether it is a built-in generator, which has its own scaling and horizon."""
+        return self.component["_target_"] in (f"graphlqr.sources.{path}" for path in _PER_UNIT)
 
     @cached_property
     def _signature(self) -> inspect.Signature:
@@ -38,6 +50,14 @@ class SystemSource:
 
     def system(self, realization: int) -> System:
         if self.is_random:
+            return self.finish(self.raw(realization))
+        if self._fixed is None:
+            self._fixed = self.finish(self.raw(realization))
+        return self._fixed
+
+    def raw(self, realization: int) -> System:
+        """As the user gave it."""
+        if self.is_random:
             return self._build(rng=generator(self.seed, realization, Stream.SYSTEM))
         if self.given is None:
             self.given = self._build()
@@ -50,7 +70,7 @@ class SystemSource:
                 f"{purpose} draws further systems, which system={self.component['name']} cannot; "
                 "use system=geometric or system=diffusion"
             )
-        return self._build(rng=rng, **({"nodes": nodes} if nodes else {}))
+        return self.finish(self._build(rng=rng, **({"nodes": nodes} if nodes else {})))
 
     def _build(self, **extra: object) -> System:
         options = options_of("system", self.component, self.trusted) | extra

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import Matrix, spectral_norm
+from graphlqr.numerics.linalg import Matrix, dense, spectral_norm
+from graphlqr.systems.layout import Slots
 
 SupportKind: TypeAlias = Literal[
     "adjacency",
@@ -71,6 +72,14 @@ def support_matrix(adjacency: Matrix, kind: SupportKind) -> sp.csr_array:
         else:
             support = sp.diags_array(inverse) @ support
     return sp.csr_array(support)
+
+
+def shifted_reads(support: Matrix, slots: Slots, taps: int) -> np.ndarray:
+    """``D[n] x`` is node ``n``'s row of ``[X, SX, ...]``, for a flat ``x``: (N, taps·F, states)."""
+    signals = [np.moveaxis(slots.spread(np.eye(len(slots.places))), 0, -1)]
+    for _ in range(taps - 1):
+        signals.append(np.tensordot(dense(support), signals[-1], 1))
+    return np.concatenate(signals, axis=1)
 
 
 def reach(links: sp.csr_array, hops: int) -> sp.csr_array:

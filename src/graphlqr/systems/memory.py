@@ -1,27 +1,73 @@
-"""A controller's memory as part of the plant, so that tools for static controllers apply."""
+"""The plant as a controller's signals see it, so that tools for static controllers apply."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.numerics.linalg import Matrix, dense
+from graphlqr.systems.layout import Layout, Slots
 from graphlqr.systems.system import System
 
 
 def with_memory(system: System, size: int, sparse: bool = False) -> System:
     """Each node gains ``size`` free states, set each step by ``size`` further free inputs."""
-    if not size:
+    return in_slots(system, system.layout(), size, sparse)
+
+
+def in_slots(system: System, layout: Layout, memory: int, sparse: bool = False) -> System:
+    """A system whose nodes are alike: each has the layout's slots, and then its memory.
+
+    An empty slot is a state that stays zero, or an input that does and costs nothing.
+    """
+    if not memory and layout.is_plain:
         return system
+    (x, remembered), (u, stored) = (selectors(slots, memory) for slots in (layout.x, layout.u))
 
-    def selector(own: int, extra: bool) -> sp.csr_array:
-        rows = np.eye(own + size)[own:] if extra else np.eye(own + size)[:own]
-        return sp.csr_array(sp.kron(sp.eye_array(system.nodes), sp.csr_array(rows)))
+    def placed(rows: Matrix, matrix: Matrix, columns: Matrix) -> Matrix:
+        result = sp.csr_array(rows.T @ sp.csr_array(matrix) @ columns)
+        return dense(result) if system.is_dense and not sparse else result
 
-    x, u = selector(system.states, False), selector(system.inputs, False)
-    store = selector(system.states, True).T @ selector(system.inputs, True)
+    B = placed(x, system.B, u) + placed(remembered, sp.eye_array(stored.shape[0]), stored)
+    plain = System(
+        system.S, placed(x, system.A, x), B, placed(x, system.Q, x), placed(u, system.R, u)
+    )
+    limit, final = system.actuator_limit, system.final_cost
+    if limit is not None:
+        limit = np.full(u.shape[1], np.inf)
+        limit[u.indices] = system.actuator_limit
+    return replace(
+        plain, actuator_limit=limit, final_cost=None if final is None else placed(x, final, x)
+    )
 
-    def placed(rows: Matrix, matrix: Matrix, columns: Matrix) -> sp.csr_array:
-        return sp.csr_array(rows.T @ sp.csr_array(matrix) @ columns)
 
-    A, B = placed(x, system.A, x), placed(x, system.B, u) + store
-    matrices = (A, B, placed(x, system.Q, x), placed(u, system.R, u))
-    return System(system.S, *(map(dense, matrices) if system.is_dense and not sparse else matrices))
+class Seen(NamedTuple):
+    """A small plant for analysis: no empty state, but an input for every slot."""
+
+    system: System
+    slots: Slots
+    """Where its states, the memory among them, sit in the controller's signal."""
+    order: np.ndarray
+    """Where each of them is in the plant's state followed by the memory."""
+
+
+def as_seen(system: System, layout: Layout, memory: int) -> Seen:
+    places = np.concatenate([picker.indices for picker in selectors(layout.x, memory)])
+    kept, width = np.sort(places), layout.x.width + memory
+    slots = Slots(system.nodes, width, None if layout.x.is_full else kept)
+    padded = in_slots(system, layout, memory, sparse=True)
+    if padded is not system:
+        A, Q = (dense(matrix[kept][:, kept]) for matrix in (padded.A, padded.Q))
+        B, R = dense(padded.B[kept]), dense(padded.R)
+        padded = replace(padded, A=A, B=B, Q=Q, R=R, state_nodes=kept // width, final_cost=None)
+    return Seen(padded, slots, np.argsort(places))
+
+
+def selectors(slots: Slots, memory: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """The matrices that pick the flat vector, and the memory, out of a widened signal."""
+    width = slots.width + memory
+    nodes, own = np.divmod(slots.places, slots.width)
+    kept = np.arange(slots.nodes)[:, None] * width + np.arange(slots.width, width)
+    identity = sp.eye_array(slots.nodes * width, format="csr")
+    return identity[nodes * width + own], identity[kept.ravel()]

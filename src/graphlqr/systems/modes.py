@@ -48,6 +48,8 @@ def _obstacle(system: System) -> str | None:
     form = system.paper_form
     if form is None:
         return "the system is not in the paper's form A X Abar + B U Bbar"
+    if not system.layout(by_kind=True).is_plain:
+        return "the nodes are not alike"
     if not system.is_dense and system.nodes > SMALL:
         return f"a sparse system of more than {SMALL} nodes is too large to diagonalise"
     for name, matrix in (("the support S", system.S), ("A", form.A), ("B", form.B)):

@@ -38,6 +38,7 @@ def gaussian(system: System, epsilon: float, rng: np.random.Generator) -> System
         return np.asarray(block + noise * (epsilon / np.linalg.norm(noise, np.inf)))
 
     S, old = moved(system.S, keep_pattern=True), system.factors
+    system = replace(system, continuous=None)
     if old is None:
         return replace(system, S=S, A=moved(system.A), B=moved(system.B), polynomials=None)
     new = Factors(moved(old.A), moved_block(old.Abar), moved(old.B), moved_block(old.Bbar))

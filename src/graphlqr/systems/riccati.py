@@ -1,15 +1,27 @@
-"""The centralised optimum. Gains are for ``u = K x``, as in the paper."""
+"""The centralised optimum of a system, in its own coordinates. Gains are for ``u = K x``."""
 
-from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
-import scipy.linalg
 
 from graphlqr.errors import NoSolution
-from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
-from graphlqr.systems.system import System
+from graphlqr.numerics.linalg import SMALL, dense, require_dense_size
+from graphlqr.numerics.riccati import Regulator, backwards, regulator
+from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
+from graphlqr.systems.standard import outward, well_scaled
+from graphlqr.systems.system import System, remembered
 
 RICCATI_LIMIT = 2000
+
+_NO_SOLUTION = (
+    "the Riccati equation has no stabilising solution: a mode on or outside the unit circle "
+    "is out of B's reach, or costs nothing under Q (make Q positive definite to cure that)"
+)
+
+
+def fits_dense(system: System) -> bool:
+    """Whether the analysis that every run gets may work on dense matrices."""
+    return system.order <= (RICCATI_LIMIT if system.is_dense else SMALL)
 
 
 def require_riccati_size(system: System, what: str) -> None:
@@ -24,33 +36,47 @@ def dense_problem(system: System, what: str) -> tuple[np.ndarray, ...]:
 
 
 def finite_horizon_gains(system: System, horizon: int) -> np.ndarray:
-    """The optimal gain for each of the ``horizon − 1`` inputs, (horizon − 1, NG, NF)."""
-    return np.stack(list(_backwards(system, horizon))[::-1])
+    """The optimal gain for each of the ``horizon − 1`` inputs, (horizon − 1, inputs, states)."""
+    scaled, frame = well_scaled(system)
+    gains = islice(backwards(*dense_problem(scaled, "the Riccati recursion")), horizon - 1)
+    return np.stack([outward(gain, frame.u, frame.x) for gain in gains][::-1])
 
 
-def _backwards(system: System, horizon: int) -> Iterator[np.ndarray]:
-    A, B, Q, R = dense_problem(system, "the Riccati recursion")
-    P = Q
-    for _ in range(horizon - 1):
-        BP = B.T @ P
-        gain = -np.linalg.solve(R + BP @ B, BP @ A)
-        loop = A + B @ gain
-        # This form is a sum of positive terms, so round-off cannot make P indefinite.
-        P = Q + gain.T @ R @ gain + loop.T @ P @ loop
-        yield gain
+@remembered
+def long_run_optimum(system: System) -> Regulator | None:
+    """The best gain over an unending run. It leaves alone marginal modes that cost nothing."""
+    return _solved(without_marginal_modes(system, unseen=True), 0.0)
+
+
+@remembered
+def stabilising_optimum(system: System) -> Regulator | None:
+    """The same, but with a trace of cost on every state if some marginal mode has none."""
+    if not marginal_modes(system).unseen.size:
+        return long_run_optimum(system)
+    return _solved(without_marginal_modes(system), TRACE_OF_COST)
+
+
+TRACE_OF_COST = 1e-6
+"""A weight on each state, in typical sizes, that brings back a mode which ``Q`` does not see."""
+
+
+def _solved(system: System, trace: float) -> Regulator | None:
+    scaled, (x, u, cost) = well_scaled(system)
+    A, B, Q, R = dense_problem(scaled, "the Riccati equation")
+    found = regulator(A, B, (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2)
+    if found is None:
+        return None
+    return Regulator(outward(found.K, u, x), cost * outward(found.P, x.dual, x))
+
+
+def solved(optimum: Regulator | None) -> Regulator:
+    if optimum is None:
+        raise NoSolution(_NO_SOLUTION)
+    return optimum
 
 
 def stationary_gain(system: System) -> np.ndarray:
-    """The stabilising infinite-horizon gain, (NG, NF)."""
-    A, B, Q, R = dense_problem(system, "the Riccati equation")
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2)
-        gain = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if spectral_radius(A + B @ gain) < 1 - 1e-10:
-            return np.asarray(gain)
-    except (np.linalg.LinAlgError, ValueError):
-        pass
-    raise NoSolution(
-        "the Riccati equation has no stabilising solution: a mode on or outside the unit circle "
-        "is out of B's reach, or costs nothing under Q (make Q positive definite to cure that)"
-    )
+    """The stabilising infinite-horizon gain, (inputs, states)."""
+    if not system.Q.diagonal().any():
+        raise NoSolution(_NO_SOLUTION)
+    return solved(stabilising_optimum(system)).K.copy()

@@ -1,4 +1,6 @@
-"""Initial states: standard normal, or from the user's covariance or samples."""
+"""Initial states: Gaussian of typical size, or from the user's covariance or samples."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -6,16 +8,20 @@ from graphlqr.config import DataConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, square_root
 from graphlqr.seeds import Stream, generator
+from graphlqr.systems.marginal import marginal_modes, projector
+from graphlqr.systems.standard import outward, standard_form
 from graphlqr.systems.system import System
 
 
 def initial_states(
     system: System, data: DataConfig, seed: int, realization: int, split: Stream, *keys: int
 ) -> np.ndarray:
-    """The states of one split, (count, N, F). A user's samples are split with no overlap."""
+    """The states of one split, (count, *state_shape). Samples are split with no overlap.
+
+    They are drawn in standard form, and so are the same states in any order and units.
+    """
     sizes = {Stream.TEST: data.test, Stream.VALIDATION: data.validation, Stream.TRAIN: data.train}
-    shape = (sizes[split], system.nodes, system.states)
-    samples = system.initial_samples
+    samples, (scaled, frame) = system.initial_samples, standard_form(system)
     if samples is not None:
         if len(samples) < sum(sizes.values()):
             raise GraphlqrError(
@@ -24,17 +30,42 @@ def initial_states(
             )
         order = generator(seed, realization, Stream.TEST).permutation(len(samples))
         parts = np.split(order, np.cumsum(list(sizes.values())))
-        return np.asarray(samples[parts[list(sizes).index(split)]].reshape(shape))
-    states = generator(seed, realization, split, *keys).standard_normal(shape)
-    if system.initial_covariance is None:
-        return states
-    root = square_root(dense(system.initial_covariance))
-    return np.asarray((states.reshape(-1, len(root)) @ root).reshape(shape))
+        states = samples[parts[list(sizes).index(split)]]
+    else:
+        rng = generator(seed, realization, split, *keys)
+        states = rng.standard_normal((sizes[split], system.order))
+        if scaled.initial_covariance is not None:
+            root = square_root(dense(scaled.initial_covariance))
+            states = (states.reshape(-1, len(root)) @ root).reshape(states.shape)
+        states = frame.x.outward(states)
+    return admissible(system, states).reshape(len(states), *system.state_shape)
+
+
+def admissible(system: System, states: np.ndarray) -> np.ndarray:
+    """The nearest flat states in which every conserved sum is zero."""
+    conserved = marginal_modes(system).conserved
+    return states @ projector(system, conserved).T if conserved.size else states
 
 
 def second_moment(system: System) -> np.ndarray:
-    """``E[x xᵀ]`` of a Gaussian initial state, dense NF×NF."""
-    if system.initial_covariance is None:
-        return np.eye(system.order)
-    covariance = dense(system.initial_covariance)
-    return np.kron(np.eye(system.order // len(covariance)), covariance)
+    """``E[x xᵀ]`` of an initial state, dense."""
+    scaled, frame = standard_form(system)
+    if (samples := scaled.initial_samples) is not None:
+        moment = samples.T @ samples / len(samples)
+    elif scaled.initial_covariance is None:
+        moment = np.eye(system.order)
+    else:
+        covariance = dense(scaled.initial_covariance)
+        moment = np.kron(np.eye(system.order // len(covariance)), covariance)
+    return admissible(system, admissible(system, outward(moment, frame.x, frame.x.dual)).T)
+
+
+def struck_by_disturbance(system: System) -> System:
+    """Its initial states are what one step of unit white noise through ``disturbance`` leaves.
+
+    Their expected cost over an unending run is the squared H2 norm.
+    """
+    if system.disturbance is None:
+        return system
+    moment = system.disturbance @ system.disturbance.T
+    return replace(system, initial_covariance=moment, initial_samples=None)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,29 @@ import scipy.sparse as sp
 
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
-from graphlqr.systems.system import Factors, Polynomials, System
+from graphlqr.systems.system import Continuous, Factors, Polynomials, System
 
-_PLAIN = ("S", "Q", "R", "positions", "initial_samples", "initial_covariance")
+_PLAIN = (
+    *("S", "Q", "R", "positions", "initial_samples", "initial_covariance", "disturbance"),
+    *("state_nodes", "input_nodes", "state_sizes", "input_sizes", "final_cost"),
+    *("actuator_limit", "process_noise", "measurement_noise"),
+)
+_TEXTS = ("names", "node_kinds", "state_names", "input_names", "state_units", "input_units")
+_GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
 
 
 def to_arrays(system: System) -> dict[str, np.ndarray]:
     """Dense matrices keep their name; a sparse ``M`` becomes ``M.data``, ``M.indices``, ..."""
-    matrices = {name: getattr(system, name) for name in _PLAIN}
+    matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, "period")}
+    matrices["physical"] = system.physical or None
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
     else:
         matrices["circuit"] = system.circuit.weights
-    for group in ("factors", "polynomials"):
+    for group in _GROUPS:
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
-    matrices["names"] = system.names
     arrays: dict[str, np.ndarray] = {}
     for name, matrix in matrices.items():
         if sp.issparse(matrix):
@@ -53,13 +60,14 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
         circuit = Circuit(weights, width, order)
         fields |= {"circuit": circuit, "A": circuit.block(0, order)}
         fields["B"] = circuit.block(order, width)
-    for group, kind in (("factors", Factors), ("polynomials", Polynomials)):
+    for group, kind in _GROUPS.items():
         parts = [matrix(f"{group}.{name}") for name in kind._fields]
         if parts[0] is not None:
             fields[group] = kind(*parts)
-    if "names" in arrays:
-        fields["names"] = tuple(map(str, arrays["names"]))
-    return System(**fields)
+    fields |= {name: tuple(map(str, arrays[name])) for name in _TEXTS if name in arrays}
+    if "period" in arrays:
+        fields["period"] = float(arrays["period"])
+    return System(**fields, physical="physical" in arrays)
 
 
 def digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -69,6 +77,22 @@ def digest(arrays: Mapping[str, np.ndarray]) -> str:
         hasher.update(f"{name}{array.dtype}{array.shape}".encode())
         hasher.update(np.ascontiguousarray(array).tobytes())
     return hasher.hexdigest()[:20]
+
+
+def describes(new: System, stored: System) -> bool:
+    """Whether ``new`` is a plant that was stored before plants had a period or labels.
+
+    Sampling may differ in its last digits from one release to the next.
+    """
+    labels = ("period", "continuous", "state_names", "input_names", "state_units", "input_units")
+    one, other = (replace(each, physical=False, **dict.fromkeys(labels)) for each in (new, stored))
+    if stored.period is not None or stored.physical:
+        return False
+    if one.circuit is None and other.circuit is None and one.B.shape == other.B.shape:
+        pairs = ((one.A, other.A), (one.B, other.B))
+        if all(abs(a - b).max() <= 1e-10 * abs(b).max() for a, b in pairs):
+            one = replace(one, A=other.A, B=other.B)
+    return system_digest(one) == system_digest(other)
 
 
 def system_digest(system: System) -> str:

@@ -13,15 +13,19 @@ from graphlqr.analysis.certificates.enclosure import ShallowEnclosure, sector
 from graphlqr.analysis.certificates.interval import interval_modes
 from graphlqr.analysis.certificates.lmi import ORDER_LIMIT
 from graphlqr.components import Component
-from graphlqr.controllers.base import Controller, Shallow
+from graphlqr.controllers.base import Controller, Shallow, Timing
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
+from graphlqr.systems.marginal import without_marginal_modes
+from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.modes import Modes, modes_of
+from graphlqr.systems.riccati import fits_dense, stabilising_optimum
 from graphlqr.systems.system import System
 from graphlqr.training.penalties import Penalty
 
+_RATE = 0.998
 _FREQUENCIES = 33
 # The peak between two frequencies of the grid may be higher than at either.
 _PEAK_AIM, _PEAK_ACCEPTED = 0.9, 0.95
@@ -44,9 +48,10 @@ class CertificatePenalty(Penalty):
         controller: Controller,
         system: System,
         weight: PositiveFloat = 300.0,
-        rate: Annotated[float, Field(gt=0, lt=1)] = 0.998,
+        rate: Annotated[float, Field(gt=0, lt=1)] | None = None,
     ) -> None:
         super().__init__(controller, system)
+        system, rate = without_marginal_modes(system), rate or _RATE
         form, name = checked_shallow(controller), controller.nonlinearity or "identity"
         if form is None or controller.memory_size or NONLINEARITIES[name].slopes is None:
             raise GraphlqrError(
@@ -55,7 +60,7 @@ class CertificatePenalty(Penalty):
             )
         self.weight = weight
         self.log_multipliers = nn.Parameter(form.readout.new_zeros(form.readout.shape[:2]))
-        scalar = system.states == system.inputs == len(form.hidden) == 1 and not system.factors
+        scalar = system.is_scalar and len(form.hidden) == 1 and not system.factors
         modes = None
         if scalar:
             modes = modes_of(system) if system.polynomials is None else interval_modes(system, 65)
@@ -68,11 +73,22 @@ class CertificatePenalty(Penalty):
                 "Train with penalty=none and read the spectral radius.",
                 ORDER_LIMIT,
             )
-            self.condition = _FrequencyCondition(system, form, name, rate)
+            self.condition = _FrequencyCondition(
+                as_seen(system, controller.layout, 0), form, name, rate
+            )
             self.footprint = 40 * _FREQUENCIES * system.order**2
         # Small weights start near the certified set.
         for weights in controller.parameters():
             weights.data *= 0.1 / max(0.1, float(weights.detach().abs().max()))
+
+    @classmethod
+    def open_options(cls, system: System, timing: Timing) -> dict[str, Any]:
+        """A slow plant cannot be asked to contract faster than its optimal loop does."""
+        if not (timing.long_run and fits_dense(system) and (best := stabilising_optimum(system))):
+            return {"rate": _RATE}
+        plant = without_marginal_modes(system)
+        slack = 1 - spectral_radius(dense(plant.A) + dense(plant.B) @ best.K)
+        return {"rate": max(_RATE, 1 - float(f"{min(slack / 4, 0.1 / timing.steps):.1g}"))}
 
     @classmethod
     def adapt(cls, controller: Component, system: System) -> Component:
@@ -81,7 +97,11 @@ class CertificatePenalty(Penalty):
         if system.polynomials is not None:
             radius = float(np.abs(interval_modes(system).a).max())
         else:
-            radius = spectral_radius(dense(system.A)) if system.order <= 2000 else 0.0
+            radius = (
+                spectral_radius(dense(without_marginal_modes(system).A))
+                if system.order <= 2000
+                else 0.0
+            )
         return controller | {"linear_path": radius > 0.999}
 
     def forward(self, controller: Controller) -> tuple[Tensor, Tensor]:
@@ -126,10 +146,11 @@ class _FrequencyCondition(nn.Module):
     B: Tensor
     angles: Tensor
 
-    def __init__(self, system: System, form: Shallow, nonlinearity: str, rate: float) -> None:
+    def __init__(self, seen: Seen, form: Shallow, nonlinearity: str, rate: float) -> None:
         super().__init__()
+        system, self.squarings = seen.system, max(12, math.ceil(math.log2(8 / (1 - rate))))
         self.rate, (self.middle, self.radius) = rate, sector(nonlinearity, math.inf)
-        reads = ShallowEnclosure(system, [part.numpy() for part in form], nonlinearity).reads
+        reads = ShallowEnclosure(seen, [part.numpy() for part in form], nonlinearity).reads
         angles = np.pi * np.linspace(0, 1, _FREQUENCIES) ** 2
         constants = {"reads": reads, "A": dense(system.A), "B": dense(system.B), "angles": angles}
         for name, values in constants.items():
@@ -143,7 +164,7 @@ class _FrequencyCondition(nn.Module):
         closed = self.A + self.B @ (weights.mT @ self.reads).flatten(0, 1)
         # LAPACK raises on a NaN, which would stop the whole stack.
         closed = closed.nan_to_num(0, 0, 0)
-        radius = _radius(closed)
+        radius = _radius(closed, self.squarings)
         excess, stable = (radius - self.rate).relu(), radius < (1 + self.rate) / 2
         if not hidden.numel():
             return excess, stable
@@ -165,7 +186,7 @@ class _FrequencyCondition(nn.Module):
         return excess + over, stable & (peaks.max() < _PEAK_ACCEPTED)
 
 
-def _radius(matrix: Tensor, squarings: int = 12) -> Tensor:
+def _radius(matrix: Tensor, squarings: int) -> Tensor:
     """``‖Mᵏ‖^{1/k}`` for ``k = 2^squarings``: just above the spectral radius, and smooth."""
     logarithm = matrix.new_zeros(())
     for level in range(squarings + 1):

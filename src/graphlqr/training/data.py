@@ -17,9 +17,9 @@ from graphlqr.systems.system import System
 
 class Batch(NamedTuple):
     states: Tensor
-    """(stack, batch, N, F)"""
+    """(stack, batch, *state_shape)"""
     noise: Tensor
-    """(stack, steps, 2, batch, N, F), with no steps for a noise-free plant."""
+    """(stack, steps, 2, batch, states), with no steps for a noise-free plant."""
 
 
 class Source(NamedTuple):
@@ -41,7 +41,7 @@ class InitialStates(pl.LightningDataModule):
         self.pool = self._states(Stream.TRAIN)
         self.shufflers = self._generators(Stream.BATCHES)
         self.noises = self._generators(Stream.TRAIN_NOISE)
-        self.validation = self._batch(self._states(Stream.VALIDATION))
+        self.validation = self._batch(self._states(Stream.VALIDATION), config.steps)
 
     def train_dataloader(self) -> "Epoch":
         return Epoch(self)
@@ -57,9 +57,8 @@ class InitialStates(pl.LightningDataModule):
         order = np.stack([rng.permutation(data.train) for rng in self.shufflers])
         members = np.arange(len(order))[:, None]
         for start in range(0, data.train, data.batch_size):
-            yield self.share(
-                self._batch(self.pool[members, order[:, start:][:, : data.batch_size]])
-            )
+            states = self.pool[members, order[:, start:][:, : data.batch_size]]
+            yield self.share(self._batch(states, rollout_length(self.config)))
 
     def share(self, batch: Batch) -> Batch:
         if self.trainer is None or self.trainer.world_size == 1:
@@ -80,9 +79,11 @@ class InitialStates(pl.LightningDataModule):
             dtype=self.dtype,
         )
 
-    def _batch(self, states: np.ndarray) -> Batch:
-        plant, horizon = self.config.plant, self.config.horizon
-        noise = [draw_noise(plant, rng, horizon, states.shape[1:]) for rng in self.noises]
+    def _batch(self, states: np.ndarray, horizon: int) -> Batch:
+        noise = [
+            draw_noise(source.system, rng, horizon, states.shape[1])
+            for source, rng in zip(self.sources, self.noises, strict=True)
+        ]
         return Batch(torch.from_numpy(states), torch.from_numpy(np.array(noise, self.dtype)))
 
 
@@ -108,6 +109,11 @@ class Once:
 
     def __iter__(self) -> Iterator[Batch]:
         yield self.batch
+
+
+def rollout_length(config: Config) -> int:
+    """The states in a training rollout. Validation always runs the whole horizon."""
+    return min(config.trainer.rollout or config.steps, config.steps)
 
 
 def updates_per_epoch(config: Config) -> int:

@@ -16,7 +16,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
-from graphlqr.rollout.engines import Engine
+from graphlqr.rollout.engines import Engine, Task
 from graphlqr.training.data import InitialStates, Source, updates_per_epoch
 from graphlqr.training.module import ControllerModule, Member
 from graphlqr.training.penalties import Penalty
@@ -48,7 +48,7 @@ class _Progress(pl.Callback):
 def fit(
     config: Config,
     learners: Sequence[Learner],
-    engine_name: str,
+    kind: type[Engine],
     threads: int,
     logger: Logger | None = None,
     advance: Callable[[float], object] = lambda realizations: None,
@@ -56,7 +56,7 @@ def fit(
     """Train, and return the best validated weights: one result each, or one for a family."""
     sources = [learner.source for learner in learners]
     systems = [source.system for source in sources]
-    engine = Engine(engine_name, config, systems, learners[0].controller, threads)
+    engine = kind(Task(systems, learners[0].controller, config.trainer, config.steps, threads))
     members = [Member(x.controller, x.penalty, engine.model(x.source.system)) for x in learners]
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
@@ -76,7 +76,7 @@ def fit(
         Trained(
             owner.controller.weights(),
             {
-                "engine": engine_name,
+                "engine": kind.name,
                 "validation_cost": float(module.best_cost[i]),
                 "best_update": int(module.best_update[i]),
                 "failed_updates": int(module.failed_updates[i]),

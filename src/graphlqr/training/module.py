@@ -13,7 +13,7 @@ from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
-from graphlqr.training.data import Batch, updates_per_epoch
+from graphlqr.training.data import Batch, rollout_length, updates_per_epoch
 from graphlqr.training.penalties import Penalty
 from graphlqr.wandb_keys import CURVES
 
@@ -54,6 +54,10 @@ class ControllerModule(pl.LightningModule):
         self.stack.prepare()
         self.best = [weight.detach().clone() for weight in self.stack.weights]
 
+    def on_train_start(self) -> None:
+        if self.options.warm_start:
+            self._validate_now()
+
     def configure_optimizers(self) -> Any:
         assert self.options.learning_rate is not None
         adam = torch.optim.Adam(self.parameters(), self.options.learning_rate, self.options.betas)
@@ -85,7 +89,7 @@ class ControllerModule(pl.LightningModule):
                 weight.data[failed] = best[failed]
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        cost, loss, acceptable = self._losses(batch, self.config.horizon)
+        cost, loss, acceptable = self._losses(batch, self.config.steps)
         costs, scores = (self._across_processes(value) for value in (cost, loss))
         accepted = acceptable.numpy(force=True)
         same_rank = accepted == self.best_acceptable
@@ -97,7 +101,7 @@ class ControllerModule(pl.LightningModule):
             best[chosen] = weight[chosen]
 
         with np.errstate(over="ignore", invalid="ignore"):
-            recent = np.mean(self._recent, axis=0, dtype=float)
+            recent = np.mean(self._recent or [costs], axis=0, dtype=float)
         self._recent.clear()
         self.history.append(np.stack([np.full(len(costs), self.global_step), recent, costs], 1))
         if self.logger is not None:
@@ -106,14 +110,18 @@ class ControllerModule(pl.LightningModule):
             self.logger.log_metrics(dict(zip(keys, map(float, medians), strict=True)))
 
     def on_train_end(self) -> None:
+        if self._recent:
+            self._validate_now()
         with torch.no_grad():
-            if self._recent:
-                data = self.trainer.datamodule  # type: ignore[attr-defined]
-                batch = data.share(data.validation)
-                self.validation_step(Batch(*(part.to(self.device) for part in batch)), 0)
             for weight, best in zip(self.stack.weights, self.best, strict=True):
                 weight.copy_(best)
         self.stack.write_back()
+
+    @torch.no_grad()
+    def _validate_now(self) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        batch = data.share(data.validation)
+        self.validation_step(Batch(*(part.to(self.device) for part in batch)), 0)
 
     def _losses(self, batch: Batch, horizon: int) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, the loss and whether the penalty accepts the weights, for each set of them."""
@@ -129,7 +137,7 @@ class ControllerModule(pl.LightningModule):
 
     def _horizon(self) -> int:
         """Grows geometrically from ``first_horizon`` to the full one over half the updates."""
-        first, full = self.options.first_horizon, self.config.horizon
+        first, full = self.options.first_horizon, rollout_length(self.config)
         if first is None or first >= full:
             return full
         progress = min(1.0, 2 * self.global_step / self.updates)

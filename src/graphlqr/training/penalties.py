@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from graphlqr.analysis.filters import spectral_interval
 from graphlqr.components import Component
-from graphlqr.controllers.base import Controller
+from graphlqr.controllers.base import Controller, Timing
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.grnn import GRNN
 from graphlqr.errors import GraphlqrError
@@ -31,6 +31,11 @@ class Penalty(nn.Module):
     def adapt(cls, controller: Component, system: System) -> Component:
         """The controller's config, with any open option that the penalty needs filled in."""
         return controller
+
+    @classmethod
+    def open_options(cls, system: System, timing: Timing) -> dict[str, Any]:
+        """Values for its own options that are left at ``None``."""
+        return {}
 
     def forward(self, controller: Controller) -> tuple[Tensor, Tensor]:
         """The term, and whether these weights are acceptable. Acceptable iterates rank first."""

@@ -11,8 +11,11 @@ _COLUMNS = {
     "certified": "certified",
     "certificate": "method",
     "certified_rate": "rate",
+    "certified_scope": "scope",
     "robustness_margin": "margin",
+    "scaled_margin": "scaled_margin",
     "region_radius": "region_radius",
+    "scaled_region": "scaled_region",
     "spectral_radius": "spectral_radius",
     "certificate_note": "note",
 }
@@ -23,12 +26,12 @@ class Certificate:
     """A number that was not proved, or does not apply, is NaN."""
 
     certified: bool = False
-    """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖`` from every state."""
+    """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖``, within ``scope``."""
     method: str | None = None
     """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral`` or ``xi``."""
     rate: float = math.nan
     margin: float = math.nan
-    """Every system within this distance is globally stable too."""
+    """Every system within this distance, in the user's units, is globally stable too."""
     region_radius: float = math.nan
     """With no global result: every initial state of at most this norm converges."""
     spectral_radius: float = math.nan
@@ -36,6 +39,14 @@ class Certificate:
     note: str | None = None
     """Why there is no global result, or what more the result covers."""
     witness: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    scope: str | None = None
+    """``None`` for the whole state, from everywhere. ``conserved``: from states in which each
+    conserved sum is zero. ``unseen``: apart from marginal modes that the cost does not see.
+    ``conserved+unseen``: both."""
+    scaled_margin: float = math.nan
+    """``margin`` with states and inputs in their typical sizes, and so the same in any units."""
+    scaled_region: float = math.nan
+    """``region_radius`` likewise."""
 
     def columns(self) -> dict[str, Any]:
         return {column: getattr(self, name) for column, name in _COLUMNS.items()}

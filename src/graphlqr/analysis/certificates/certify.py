@@ -20,7 +20,9 @@ from graphlqr.analysis.certificates.search import (
     judge_of,
     regional_certificate,
 )
-from graphlqr.analysis.certificates.subject import LOOP_LIMIT, Subject
+from graphlqr.analysis.certificates.subject import Subject
+from graphlqr.analysis.certificates.units import as_proved, in_user_units
+from graphlqr.analysis.loop import LOOP_LIMIT
 from graphlqr.config import CertificateConfig, PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.numerics.linalg import SMALL, dense, spectral_radius
@@ -40,24 +42,33 @@ def certify(
 ) -> Certificate:
     """Prove what can be proved of a float64 controller on this system, without noise.
 
+    The system's actuator limit counts, or in its place the one that ``plant`` sets.
     ``multipliers`` from training or from a nearby system are a first guess, and are not trusted.
     """
     if not options.enabled:
         return Certificate(note="no proof was tried, since certificate.enabled=false")
-    subject = Subject(controller, system)
+    subject = Subject(controller, system.under(plant))
+    found = _proved(subject, options, multipliers)
+    return in_user_units(replace(found, scope=subject.scope), subject)
+
+
+def _proved(
+    subject: Subject, options: CertificateConfig, multipliers: np.ndarray | None
+) -> Certificate:
     if obstacle := subject.obstacle():
         return Certificate(note=obstacle)
-    radius, limit = subject.spectral_radius, plant.actuator_limit
+    radius, limit = subject.spectral_radius, subject.plant.actuator_limit
     if radius >= SLOWEST:
         where = "" if subject.fits or not subject.interval else " somewhere on the interval"
         return Certificate(spectral_radius=radius, note=f"the linearised loop is not stable{where}")
 
     provers = list(_provers(subject, options, multipliers))
-    note = _ruled_out(subject, limit)
+    note = _ruled_out(subject)
     if note is None:
         for prover, judge in provers:
-            if found := global_certificate(prover, judge):
-                return replace(found, spectral_radius=radius, note=_scope(subject, prover))
+            # Any model error would break the conservation, or the blindness, that a scope rests on.
+            if found := global_certificate(prover, judge, robust=subject.scope is None):
+                return replace(found, spectral_radius=radius, note=_remark(subject, prover))
         if (xi := _paper_rate(subject)) < 1:
             return Certificate(True, "xi", xi, spectral_radius=radius)
         note = _why_not(subject, [prover for prover, _ in provers])
@@ -65,7 +76,7 @@ def certify(
     saturates = subject.function is not None and subject.function.saturates
     if options.region and (saturates or limit is not None) and not subject.time_varying:
         for prover, judge in provers:
-            if found := regional_certificate(prover, judge, saturates, limit):
+            if found := regional_certificate(prover, judge, saturates):
                 return replace(found, spectral_radius=radius, note=note)
     return Certificate(spectral_radius=radius, note=note)
 
@@ -74,9 +85,12 @@ def verify(
     certificate: Certificate, controller: Controller, system: System, plant: PlantConfig = IDEAL
 ) -> bool:
     """Check a certificate's claims from its witness, with no solver; ``False`` if it has none."""
-    subject = Subject(controller, system)
-    limit, arrays = plant.actuator_limit, certificate.witness
-    if subject.obstacle() or (certificate.certified and limit is not None):
+    subject = Subject(controller, system.under(plant))
+    if subject.obstacle() or (certificate.certified and subject.plant.actuator_limit is not None):
+        return False
+    certificate = as_proved(certificate, subject)
+    arrays = certificate.witness
+    if certificate.scope != subject.scope or (subject.scope and certificate.margin > 0):
         return False
     if certificate.method == "xi":
         return math.isnan(certificate.margin) and _paper_rate(subject) <= certificate.rate < 1
@@ -87,7 +101,7 @@ def verify(
     if not judge.holds(witness):
         return False
     if not certificate.certified:
-        return certificate.region_radius <= judge.region_radius(witness, limit) * (1 + 1e-6)
+        return certificate.region_radius <= judge.region_radius(witness) * (1 + 1e-6)
     if math.isfinite(witness.amplitude) or not witness.rate <= certificate.rate < 1:
         return False
     if math.isnan(certificate.margin):
@@ -118,9 +132,9 @@ def _provers(
     yield prover, judge_of(enclosure)
 
 
-def _ruled_out(subject: Subject, limit: float | None) -> str | None:
+def _ruled_out(subject: Subject) -> str | None:
     """A reason not to look for a global certificate at all."""
-    if limit is not None:
+    if subject.plant.actuator_limit is not None:
         return "under an actuator limit, only a region in which it never binds is proved"
     enclosure = subject.enclosure
     saturates = subject.function is not None and subject.function.saturates
@@ -138,13 +152,13 @@ def _ruled_out(subject: Subject, limit: float | None) -> str | None:
 
 def _paper_rate(subject: Subject) -> float:
     """The paper's ξ, where its norms are exact, rounded up."""
-    if subject.system.is_dense and subject.system.polynomials is None:
+    if subject.system.is_dense and subject.system.polynomials is None and not subject.scope:
         with contextlib.suppress(theory.NotApplicable):
             return theory.stability(subject.controller, subject.system).xi * (1 + 1e-8)
     return math.inf
 
 
-def _scope(subject: Subject, prover: Prover) -> str | None:
+def _remark(subject: Subject, prover: Prover) -> str | None:
     if prover is subject.interval:
         low, high = subject.interval.interval
         return f"it holds on every undirected graph with eigenvalues in [{low:g}, {high:g}]"

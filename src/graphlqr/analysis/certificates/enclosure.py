@@ -18,6 +18,8 @@ from graphlqr.analysis.filters import frequency_response
 from graphlqr.controllers.gnn import GNN, collapsed
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.linalg import dense, is_symmetric, norm_bound, spectral_norm
+from graphlqr.systems.graphs import shifted_reads
+from graphlqr.systems.memory import Seen
 from graphlqr.systems.system import System
 
 
@@ -60,9 +62,9 @@ class Enclosure(ABC):
     covers_support = True
     """Whether ``drift`` accounts for an error in ``S``."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.plant = system
+    def __init__(self, seen: Seen) -> None:
+        self.system, self.slots, self.order = seen
+        self.plant = self.system
         """What model errors act on: ``system`` without a controller's memory added to it."""
 
     @abstractmethod
@@ -102,13 +104,8 @@ class Enclosure(ABC):
         return spectral_norm(dense(self.system.S))
 
     def shifts(self, taps: int) -> np.ndarray:
-        """``D[n] x`` is node ``n``'s row of ``[X, SX, ...]``: (N, taps·F, NF)."""
-        system, support = self.system, dense(self.system.S)
-        powers = [np.eye(system.nodes)]
-        for _ in range(taps - 1):
-            powers.append(support @ powers[-1])
-        blocks = np.einsum("knm,fg->nkfmg", np.array(powers), np.eye(system.states))
-        return blocks.reshape(system.nodes, -1, system.order)
+        """``D[n] x`` is node ``n``'s row of ``[X, SX, ...]``: (N, taps·F, states)."""
+        return shifted_reads(self.system.S, self.slots, taps)
 
 
 class LinearEnclosure(Enclosure):
@@ -117,7 +114,7 @@ class LinearEnclosure(Enclosure):
     covers_support = False
 
     def __init__(self, system: System, jacobian: np.ndarray) -> None:
-        super().__init__(system)
+        super().__init__(Seen(system, system.layout().x, np.arange(jacobian.shape[1])))
         self.jacobian = jacobian
 
     def bounds(self, amplitude: float, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -136,12 +133,12 @@ class ShallowEnclosure(Enclosure):
     """
 
     def __init__(
-        self, system: System, form: list[np.ndarray], nonlinearity: str, centralised: bool = False
+        self, seen: Seen, form: list[np.ndarray], nonlinearity: str, centralised: bool = False
     ) -> None:
-        super().__init__(system)
+        super().__init__(seen)
         hidden, self.readout, linear = self.form = form
         self.nonlinearity = nonlinearity
-        self.reads = np.eye(system.order)[None] if centralised else self.shifts(hidden.shape[1])
+        self.reads = np.eye(len(self.order))[None] if centralised else self.shifts(hidden.shape[1])
         groups, signals, inputs = len(hidden), self.reads.shape[1], self.readout.shape[2]
         self.hidden = hidden.reshape(groups, signals, -1)
         self.through = self._gain(self.hidden @ self.readout)
@@ -197,8 +194,8 @@ class ShallowEnclosure(Enclosure):
 class DeepEnclosure(Enclosure):
     """Any GNN, through its layers' operator norms, with one multiplier."""
 
-    def __init__(self, system: System, controller: GNN) -> None:
-        super().__init__(system)
+    def __init__(self, seen: Seen, controller: GNN) -> None:
+        super().__init__(seen)
         self.nonlinearity = controller.nonlinearity
         first, *rest = controller.layers
         self.layers = [taps.numpy(force=True) for taps in controller.layers]

@@ -103,7 +103,7 @@ class IntervalProver(ModalProver):
         b_norm = float(largest_magnitude(self.b, self.interval))
         return tap_gains(*self.form), max(map(abs, self.interval)), b_norm
 
-    def region_radius(self, witness: Witness, limit: float | None) -> float:
+    def region_radius(self, witness: Witness) -> float:
         """``P = p(S)`` with ``p² ∝ (ζ² + κ)/(e² + κ)``, whose range bounds the overshoot."""
         ranges = [extremes(p.astype(float), self.interval) for p in self._polynomials(witness)[1:]]
         overshoot = math.prod(float(high / low) for low, high in ranges) ** 0.25
@@ -111,7 +111,8 @@ class IntervalProver(ModalProver):
         reach = 1e-300 + (largest_magnitude(hidden, self.interval).max() if hidden.size else 0)
         gains, norm, _ = self._sizes
         gain = float(gains @ norm ** np.arange(len(gains))) + 1e-300
-        return 0.999 * min(witness.amplitude / reach, (limit or math.inf) / gain) / overshoot
+        limit = math.inf if (limits := self.system.actuator_limit) is None else float(limits.min())
+        return 0.999 * min(witness.amplitude / reach, limit / gain) / overshoot
 
     def spectral_radius(self) -> float:
         """The largest over the interval, and so an upper bound for any one graph."""

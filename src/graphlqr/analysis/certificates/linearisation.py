@@ -14,15 +14,15 @@ from graphlqr.systems.system import System
 
 
 def loop_order(controller: Controller) -> int:
-    return controller.nodes * (controller.states + controller.memory_size)
+    return len(controller.layout.x.places) + controller.nodes * controller.memory_size
 
 
 def flat_step(controller: Controller, z: torch.Tensor) -> torch.Tensor:
     """``[x; memory] → [u; next memory]``, for a batch of stacked vectors."""
-    split = controller.nodes * controller.states
-    x = z[:, :split].reshape(len(z), controller.nodes, controller.states)
+    split = len(controller.layout.x.places)
     memory = z[:, split:].reshape(len(z), controller.nodes, controller.memory_size)
-    return torch.cat([part.flatten(1) for part in controller.law()(x, memory)], dim=1)
+    u, memory = controller.flat_law()(z[:, :split], memory)
+    return torch.cat([u, memory.flatten(1)], dim=1)
 
 
 @torch.no_grad()
@@ -41,7 +41,7 @@ def _pull_back(controller: Controller, batch: int) -> Callable[[np.ndarray], np.
 
 
 def jacobian(controller: Controller) -> np.ndarray:
-    outputs = controller.nodes * (controller.inputs + controller.memory_size)
+    outputs = len(controller.layout.u.places) + controller.nodes * controller.memory_size
     width = min(outputs, 128)
     pull = _pull_back(controller, width)
     return np.vstack([pull(np.eye(width, outputs, i)) for i in range(0, outputs, width)])[:outputs]
@@ -51,6 +51,7 @@ def jacobian(controller: Controller) -> np.ndarray:
 def acts_linearly(controller: Controller, matrix: np.ndarray) -> bool:
     """A check on the controller's promise that it is linear."""
     z = probe(controller, controller.states + controller.memory_size).flatten(1)
+    z = z[:, : loop_order(controller)]
     return agree(flat_step(controller, z), z @ torch.from_numpy(matrix).T)
 
 

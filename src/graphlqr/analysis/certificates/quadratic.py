@@ -72,17 +72,17 @@ def holds(enclosure: Enclosure, witness: Witness) -> bool:
     return bool(spectrum[0] > margin and np.linalg.eigvalsh((form + form.T) / 2)[0] > margin)
 
 
-def region_radius(enclosure: Enclosure, witness: Witness, limit: float | None) -> float:
+def region_radius(enclosure: Enclosure, witness: Witness) -> float:
     """The largest ball in a level set of ``V`` on which the amplitude and the limit are kept."""
     inverse = np.linalg.inv(witness.P)
     reach = enclosure.reach(inverse)
     level = witness.amplitude / reach if reach else math.inf
-    if limit is not None:
+    if (limit := enclosure.system.actuator_limit) is not None:
         loop = enclosure.loop(witness.amplitude, witness.multipliers)
         remainder = math.sqrt(max(0, np.linalg.eigvals(loop.Z @ inverse).real.max()))
         inputs = np.sqrt(((loop.K @ inverse) * loop.K).sum(1))
-        largest = (inputs + remainder * np.linalg.norm(loop.spread, axis=1)).max()
-        level = min(level, limit / largest if largest else math.inf)
+        largest = ((inputs + remainder * np.linalg.norm(loop.spread, axis=1)) / limit).max()
+        level = min(level, 1 / largest if largest else math.inf)
     return float(0.999 * level / math.sqrt(np.linalg.eigvalsh(witness.P)[-1]))
 
 

@@ -21,7 +21,7 @@ Prover = ModalProver | LmiProver
 class Judge(NamedTuple):
     holds: Callable[[Witness], bool]
     margin: Callable[[Witness], float]
-    region_radius: Callable[[Witness, float | None], float]
+    region_radius: Callable[[Witness], float]
 
 
 def judge_of(subject: Enclosure | IntervalProver) -> Judge:
@@ -31,33 +31,33 @@ def judge_of(subject: Enclosure | IntervalProver) -> Judge:
     return Judge(*(partial(check, subject) for check in checks))  # type: ignore[arg-type]
 
 
-def global_certificate(prover: Prover, judge: Judge) -> Certificate | None:
+def global_certificate(prover: Prover, judge: Judge, robust: bool = True) -> Certificate | None:
     witness = _witness(prover, judge, math.inf, (0.005, 0.1, 0.5))
     if witness is None:
         return None
     arrays, margin = witness.arrays(), math.nan
+    if not robust:
+        return Certificate(True, prover.name, witness.rate, witness=arrays)
     # A second witness gives up the rate, and takes as large a disturbance as it can instead.
     scaled = [witness.multipliers * scale for scale in prover.scales]
     rooms = [prover.most_disturbance(multipliers, math.inf, SLOWEST) for multipliers in scaled]
     for share in (0.98, 0.5) if max(rooms) > 0 else ():
         multipliers = scaled[int(np.argmax(rooms))]
-        robust = _checked(prover, judge, multipliers, SLOWEST, math.inf, share * max(rooms))
-        if robust is not None:
-            arrays, margin = arrays | robust.arrays("robust_"), judge.margin(robust)
+        second = _checked(prover, judge, multipliers, SLOWEST, math.inf, share * max(rooms))
+        if second is not None:
+            arrays, margin = arrays | second.arrays("robust_"), judge.margin(second)
             break
     return Certificate(True, prover.name, witness.rate, margin, witness=arrays)
 
 
-def regional_certificate(
-    prover: Prover, judge: Judge, saturates: bool, limit: float | None
-) -> Certificate | None:
+def regional_certificate(prover: Prover, judge: Judge, saturates: bool) -> Certificate | None:
     """Halve the amplitude until a witness exists, and go on while the region grows."""
     best = None
     for amplitude in 2.0 ** np.arange(3, -11, -1) if saturates else [math.inf]:
         witness = _witness(prover, judge, float(amplitude), (0.7,))
         if witness is None:
             continue
-        radius = judge.region_radius(witness, limit)
+        radius = judge.region_radius(witness)
         if best is not None and radius <= best.region_radius:
             break
         best = Certificate(method=prover.name, region_radius=radius, witness=witness.arrays())

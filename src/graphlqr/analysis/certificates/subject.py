@@ -15,6 +15,7 @@ from graphlqr.analysis.certificates.enclosure import (
     ShallowEnclosure,
 )
 from graphlqr.analysis.certificates.interval import IntervalProver, is_as_declared
+from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow, is_altered, starts_at_rest
 from graphlqr.controllers.gnn import GNN
@@ -22,40 +23,40 @@ from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import SMALL, spectral_radius
-from graphlqr.systems.memory import with_memory
+from graphlqr.numerics.linalg import spectral_radius
+from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
 
-LOOP_LIMIT = 2000
-"""The most states, the controller's memory included, of a loop that is analysed as a matrix."""
+SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+"""A certificate concerns the loop without its noise, and no cost."""
 
 
-class Subject:
+class Subject(ClosedLoop):
     def __init__(self, controller: Controller, system: System) -> None:
-        sizes = [(each.nodes, each.states, each.inputs) for each in (controller, system)]
-        if sizes[0] != sizes[1]:
-            raise GraphlqrError(
-                f"the controller has (N, F, G) = {sizes[0]}, but the system has {sizes[1]}"
-            )
+        require_support("a certificate", system, SUPPORTS)
+        super().__init__(controller, system)
+        controller = self.running
         tensors = (*controller.parameters(), *controller.buffers())
         if any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors):
             raise GraphlqrError("a certificate needs a float64 controller, as run.controller() is")
+        self.lost_factors = system.factors is not None and self.plant.factors is None
         support = getattr(controller, "support", None)
         # The loop runs on the controller's own copy of S, whatever the system's is.
         self.own_support = (
             isinstance(support, Operator) and abs(support.source - system.S).max() > 0
         )
         if self.own_support and isinstance(support, Operator):
-            system = replace(system, S=support.source, polynomials=None)
-        self.controller, self.system = controller.steady(), system
-        self.time_varying = self.controller is not controller
+            self.plant = replace(self.plant, S=support.source, polynomials=None)
         self.nonlinearity = "identity" if self.controller.is_linear else controller.nonlinearity
         if is_altered(controller):
             self.nonlinearity = None
         self.function = NONLINEARITIES.get(self.nonlinearity or "")
-        self.fits = (system.is_dense or system.order <= SMALL) and (
-            linearisation.loop_order(self.controller) <= LOOP_LIMIT
-        )
+
+    @property
+    def scope(self) -> str | None:
+        """How a proof for ``system`` falls short of one for the whole plant."""
+        return "+".join(["conserved"] * bool(self.sums.size) + ["unseen"] * self.is_blind) or None
 
     def obstacle(self) -> str | None:
         """A reason why nothing at all can be proved."""
@@ -77,9 +78,8 @@ class Subject:
     @property
     def is_scalar_filter(self) -> bool:
         """One state and one input per node, and weights that all nodes share."""
-        scalar = self.system.states == self.system.inputs == 1
         return (
-            scalar
+            self.system.is_scalar
             and not self.controller.memory_size
             and self.form is not None
             and len(self.form[0]) == 1
@@ -93,27 +93,25 @@ class Subject:
         return None
 
     @cached_property
-    def jacobian(self) -> np.ndarray:
-        return linearisation.jacobian(self.controller)
-
-    @cached_property
     def enclosure(self) -> Enclosure | None:
         controller, system, name = self.controller, self.system, self.nonlinearity
         if not self.fits or name is None or self.function is None:
             return None
         if self.form is not None:
-            shallow = ShallowEnclosure(with_memory(system, controller.memory_size), self.form, name)
+            shallow = ShallowEnclosure(
+                as_seen(system, controller.layout, controller.memory_size), self.form, name
+            )
             shallow.plant, shallow.covers_support = system, not self.own_support
             return shallow
         if controller.is_linear:
-            linear = linearisation.acts_linearly(controller, self.jacobian)
-            return LinearEnclosure(system, self.jacobian) if linear else None
+            return LinearEnclosure(system, self.jacobian) if self.is_linear else None
         if type(controller) is GNN:
-            return DeepEnclosure(system, controller)
+            return DeepEnclosure(as_seen(system, controller.layout, 0), controller)
         if type(controller) is MLP:
             hidden, readout = (w.numpy(force=True) for w in (controller.hidden, controller.readout))
             form = [hidden[None, None], readout[None], np.zeros(0)]
-            return ShallowEnclosure(system, form, name, centralised=True)
+            whole = Seen(system, controller.layout.x, np.arange(system.order))
+            return ShallowEnclosure(whole, form, name, centralised=True)
         return None
 
     @cached_property
@@ -121,7 +119,7 @@ class Subject:
         if self.function is not None and not self.function.smooth:
             return math.nan
         if self.fits:
-            return spectral_radius(linearisation.closed_loop(self.system, self.jacobian))
+            return spectral_radius(self.matrix)
         if self.interval is not None:
             return self.interval.spectral_radius()
         return linearisation.iterative_spectral_radius(self.controller, self.system)

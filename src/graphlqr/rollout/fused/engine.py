@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Shallow
 from graphlqr.rollout.fused.layout import Variant
 from graphlqr.rollout.fused.plan import Plan
@@ -17,6 +18,7 @@ class FusedRollout:
     """The mean cost of a stack of systems under controllers of the ``Shallow`` form.
 
     ``budget`` is the bytes of history that a thread may hold before it recomputes states instead.
+    ``limit`` takes the place of the systems' own actuator limits.
     """
 
     def __init__(
@@ -28,8 +30,10 @@ class FusedRollout:
         threads: int = 1,
         budget: int = 600 * 2**20,
     ) -> None:
-        self.systems, self.nonlinearity, self.horizon = systems, nonlinearity, horizon
-        self.limit, self.threads, self.budget = limit, threads, budget
+        limited = {s: s.under(PlantConfig(actuator_limit=limit)) for s in dict.fromkeys(systems)}
+        self.systems = [limited[system] for system in systems]
+        self.nonlinearity, self.horizon = nonlinearity, horizon
+        self.threads, self.budget = threads, budget
         self._plans: dict[tuple[Variant, int, int], Plan] = {}
 
     def __call__(self, form: Shallow, states: Tensor, horizon: int) -> Tensor:
@@ -55,7 +59,7 @@ class FusedRollout:
             nonlinearity=self.nonlinearity if features else None,
             linear=form.linear.shape[2] > 0,
             per_node=groups > 1,
-            limited=self.limit is not None,
+            limited=first.actuator_limit is not None,
             plant="circuit" if first.circuit else "dense" if first.is_dense else "sparse",
             backward=weights.requires_grad,
         )
@@ -67,7 +71,6 @@ class FusedRollout:
                 features,
                 states.shape[1],
                 self.horizon - 1,
-                self.limit,
                 self.threads,
                 self.budget,
             )

@@ -54,7 +54,7 @@ class _Job:
         self.variant, self.job, self.workspace = variant, job, workspace
         self.code, self.row = workspace.code, variant.row
         self.layer = Layer(variant, job, self._area("sums"))
-        self.cost = Product(job["cost"], self.variant)
+        self.cost, self.final = (Product(job[name], variant) for name in ("cost", "final"))
         # The adjoints' area: g's state and input parts, the shifted states' gradients, then λ.
         self.g = self._area("adjoints")
         self.costate = self.g + job["plane"] * (variant.signals + variant.inputs)
@@ -73,14 +73,14 @@ class _Job:
                 self._step(self._slot(time), self._slot(time + 1))
             with code.when(phase, "<=", last):
                 self._copy_state(self._slot(length), self._checkpoint(segment + 1))
+                with code.loop(length) as time:
+                    total.set(total.get() + self._charge(self.cost, self._slot(time)).get())
                 with code.when(phase, "==", last):
                     self._clear(self._slot(length) + job["plane"] * v.states, v.inputs)
-                final = phase + 1 - last.at_most(phase + 1)
-                with code.loop(length + final) as time:
-                    total.set(total.get() + self._stage_cost(self._slot(time)).get())
+                    total.set(total.get() + self._charge(self.final, self._slot(length)).get())
             if v.backward:
                 with code.when(phase, "==", last):
-                    self.cost.sparse(self._slot(length), self.g)
+                    self.final.sparse(self._slot(length), self.g)
                 with code.when(phase, ">=", last), code.loop(length) as count:
                     self._step_back(self._slot(length - count - 1))
         if v.backward:
@@ -148,9 +148,9 @@ class _Job:
         else:
             product.circuit(source, target, self._area("wires"))
 
-    def _stage_cost(self, slot: Pointer) -> Variable:
+    def _charge(self, weight: Product, slot: Pointer) -> Variable:
         total = Variable(self.code.full(0.0, self.row))
-        with self.cost.sparse_rows(slot) as (place, weighted):
+        with weight.sparse_rows(slot) as (place, weighted):
             total.add_product(weighted, place.load(slot))
         return total
 

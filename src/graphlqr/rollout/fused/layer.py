@@ -68,9 +68,11 @@ class Layer:
         self.per_feature = variant.signals + variant.inputs
         self.linear_start = job["features"] * self.per_feature
         self.per_group = self.linear_start + variant.linear * variant.signals * variant.inputs
-        if variant.limited:
-            limit = job["limit"].pointing_to(F32).splat(0, self.chunk)
-            self.limits = (-limit, limit)
+
+    def _limits(self, place: Place, g: int) -> tuple[Lanes, Lanes]:
+        """The least and the greatest value of an input, each from a plane of its own."""
+        first = self.job["limit"].pointing_to(F32) + self.job["plane"] * (2 * g)
+        return place.load(first), place.load(first + self.job["plane"])
 
     @contextmanager
     def _chunks(self) -> Iterator[tuple[Place, Int]]:
@@ -119,9 +121,9 @@ class Layer:
                         self._kept(place, feature).store(hidden, output)
                     for g, total in enumerate(totals):
                         total.add_product(output, self._weight(first + v.signals + g))
-            for plane, total in zip(inputs, totals, strict=True):
+            for g, (plane, total) in enumerate(zip(inputs, totals, strict=True)):
                 u = total.get()
-                place.store(plane, u.clamped(*self.limits) if v.limited else u)
+                place.store(plane, u.clamped(*self._limits(place, g)) if v.limited else u)
 
     def backward(
         self,
@@ -141,9 +143,9 @@ class Layer:
             incoming = [place.load(plane) for plane in of_inputs]
             if v.limited:
                 for g, plane in enumerate(inputs):
-                    u = place.load(plane)
-                    below = u.where("<", self.limits[1], incoming[g], 0.0)
-                    incoming[g] = u.where(">", self.limits[0], below, 0.0)
+                    u, (low, high) = place.load(plane), self._limits(place, g)
+                    below = u.where("<", high, incoming[g], 0.0)
+                    incoming[g] = u.where(">", low, below, 0.0)
             zero = self.code.full(0.0, self.chunk)
             outgoing = [
                 Variable(place.load(plane) if d < v.states else zero)

@@ -22,7 +22,7 @@ _CACHE_BYTES = 16 * 2**20
 JOB_FIELDS = (
     *("states", "count", "weights", "costs", "gradient", "limit"),
     *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
-    *("plant", "adjoint", "support", "support_adjoint", "cost"),
+    *("plant", "adjoint", "support", "support_adjoint", "cost", "final"),
     *("checkpoints", "history", "shifted", "adjoints", "sums", "wires"),
 )
 """A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""

@@ -23,7 +23,6 @@ class Plan:
         features: int,
         batch: int,
         steps: int,
-        limit: float | None,
         threads: int,
         budget: int,
     ) -> None:
@@ -40,14 +39,12 @@ class Plan:
         shape = (len(systems), len(self.starts))
         self.costs = np.zeros((*shape, width), np.float32)
         self.gradients = np.zeros((*shape, layout.weights * variant.backward))
-        self.limit = np.array([limit or 0], np.float32)
         self.jobs = np.zeros(shape, [(name, np.int64) for name in JOB_FIELDS])
         index = np.arange(self.jobs.size).reshape(shape)
         fields = areas | {
             "count": np.minimum(width, batch - self.starts),
             "costs": self.costs.ctypes.data + index * self.costs.strides[1],
             "gradient": self.gradients.ctypes.data + index * self.gradients.strides[1],
-            "limit": self.limit.ctypes.data,
             "stride": self.stride,
             **{n: getattr(layout, n) for n in ("nodes", "features", "filled", "plane", "slot")},
         }
@@ -58,6 +55,9 @@ class Plan:
         for row, system in zip(self.jobs, systems, strict=True):
             for name, matrix in self.packed[system].items():
                 row[name] = matrix.address
+        if variant.limited:
+            self.limits = {system: _limit_planes(system, layout) for system in self.packed}
+            self.jobs["limit"] = [[self.limits[system].ctypes.data] for system in systems]
         self.workspaces = [_aligned(floats) for _ in range(min(threads, self.jobs.size))]
 
     def __call__(
@@ -90,6 +90,17 @@ def _aligned(floats: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 4 :][:floats]
 
 
+def _limit_planes(system: System, layout: Layout) -> np.ndarray:
+    """For each of a node's inputs, a plane of its least values and one of its greatest."""
+    assert system.actuator_limit is not None
+    v = layout.variant
+    planes = _aligned(2 * v.inputs * layout.plane)
+    bounds = np.stack([-system.actuator_limit, system.actuator_limit], axis=1).reshape(-1, 1)
+    for starts, band in zip(layout.places(2 * v.inputs).T, v.bands, strict=True):
+        planes[starts[:, None] + np.arange(sum(band))] = bounds
+    return planes
+
+
 def _packed(system: System, layout: Layout) -> dict[str, Packed]:
     v = layout.variant
     node, state = layout.places(1), layout.places(v.states)
@@ -99,6 +110,10 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
         "support": pack_sparse(system.S, node, node),
         "cost": pack_sparse((weights + weights.T) / 2, both, both),
     }
+    packed["final"] = packed["cost"]
+    if system.final_cost is not None:
+        final = sp.block_diag([sp.csr_array(system.final_cost), sp.csr_array(system.R.shape)])
+        packed["final"] = pack_sparse((final + final.T) / 2, both, both)
     if v.backward:
         packed["support_adjoint"] = pack_sparse(system.S.T, node, node)
     for name, rows, columns in [("plant", state, both), ("adjoint", both, state)][: 1 + v.backward]:

@@ -14,9 +14,17 @@ from graphlqr.sources.checks import warn
 from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader, called
 from graphlqr.sources.files.layout import graph_of, matrix_of, names_of
 from graphlqr.sources.files.table import Table
+from graphlqr.sources.ownership import BY_QUANTITY
 from graphlqr.systems.graphs import SupportKind
 from graphlqr.systems.system import System
 
+_TEXTS = (
+    *("names", "state_nodes", "input_nodes", "node_kinds"),
+    *("state_names", "input_names", "state_units", "input_units"),
+)
+_VECTORS = ("state_sizes", "input_sizes")
+Texts = list[str] | str | None
+Numbers = float | list[float] | str | None
 # The names that each part goes by, in lower case and without spaces or underscores.
 _SPELLINGS = {
     "A": ("a",),
@@ -30,6 +38,9 @@ _SPELLINGS = {
     "names": ("names", "nodenames"),
     "initial_states": ("initialstates",),
     "initial_covariance": ("initialcovariance",),
+    "disturbance": ("disturbance",),
+    "period": ("period",),
+    **{part: (part.replace("_", ""),) for part in (*_TEXTS, *_VECTORS) if part != "names"},
 }
 _RIVALS = (("S", "graph"), ("initial_states", "initial_covariance"))
 
@@ -55,6 +66,17 @@ def file(
     decimal: Literal["point", "comma"] | None = None,
     encoding: str | None = None,
     check_modes: bool = True,
+    state_nodes: Texts = None,
+    input_nodes: Texts = None,
+    node_kinds: Texts = None,
+    state_names: Texts = None,
+    input_names: Texts = None,
+    state_units: Texts = None,
+    input_units: Texts = None,
+    state_sizes: Numbers = None,
+    input_sizes: Numbers = None,
+    period: PositiveFloat | None = None,
+    disturbance: str | None = None,
 ) -> System:
     """Read the arguments of ``make_system`` from files.
 
@@ -62,22 +84,35 @@ def file(
     ``A``, ``B`` and so on. An option of that name takes the entry's place: it is another entry of
     ``path``, a file, or ``file:entry``. ``decimal`` and ``encoding`` settle what text leaves open.
     """
+    options = locals()
+    named = {part: options[part] for part in _SPELLINGS if options[part] is not None}
     if decimal not in (None, "point", "comma"):
         raise GraphlqrError(f"decimal must be point or comma, not {decimal!r}")
     reader = Reader(None if decimal is None else "." if decimal == "point" else ",", encoding)
-    options = (A, B, S, graph, Abar, Bbar, Q, R, names, initial_states, initial_covariance)
-    named = {part: v for part, v in zip(_SPELLINGS, options, strict=True) if v is not None}
     source = None if path is None else Path(path).expanduser()
-    parts = _gather(reader, source, named, prefer_graph=support is not None, continuous=bool(dt))
+    parts = _gather(
+        reader, source, named, prefer_graph=support is not None, continuous=bool(dt or period)
+    )
+    stored = parts.pop("period", None)
     return make_system(
         **_interpreted(parts),
         support=support,
         dt=dt,
+        period=period or _stored_period(stored, dt),
         nodes=nodes,
         directed=directed,
         first_node=first_node,
         check_modes=check_modes,
     )
+
+
+def _stored_period(entry: Any, dt: float | None) -> float | None:
+    if entry is None or dt is not None:
+        return None
+    values = np.ravel(matrix_of(entry, square=False) if isinstance(entry, Table) else entry)
+    if len(values) != 1 or values.dtype.kind not in "iuf":
+        raise GraphlqrError("period must be a single number")
+    return float(values[0])
 
 
 def _gather(
@@ -105,7 +140,7 @@ def _gather(
         if part in chosen and folder is None:
             parts[part] = contents[value]()
         else:
-            own = replace(reader, spaces=part != "names")
+            own = replace(reader, spaces=part not in _TEXTS or part.endswith("_nodes"))
             parts[part] = _read_option(own, part, value, folder, contents)
     if source is not None:
         mentioned = {Path(str(value).split(":")[0]).name for value in named.values()}
@@ -143,7 +178,7 @@ def _missing(part: str, source: Path | None, contents: Contents) -> GraphlqrErro
 def _read_option(
     reader: Reader, part: str, value: Any, folder: Path | None, contents: Contents
 ) -> Any:
-    if not isinstance(value, str | Path):
+    if not isinstance(value, str | Path) or value == BY_QUANTITY:
         return value
     name, _, key = str(value).rpartition(":")
     if not name.lower().endswith(ARCHIVES):
@@ -180,20 +215,24 @@ def _interpreted(parts: dict[str, Any]) -> dict[str, Any]:
         if hasattr(value, "is_directed") and part != "graph":
             raise GraphlqrError(f"{part} cannot be a GraphML file; give that as system.graph")
         if not isinstance(value, Table):
-            result[part] = _names(value) if part == "names" else value
+            result[part] = _texts(part, value) if part in _TEXTS else value
         elif part == "graph":
             result[part] = graph_of(value)
-        elif part == "names":
+        elif part in _TEXTS:
             result[part] = names_of(value)
-        elif part == "B":
+        elif part in ("B", "disturbance"):
             result[part] = matrix_of(value, height=(np.shape(result["A"]) or (1,))[0])
         else:
-            result[part] = matrix_of(value, square=part not in ("Bbar", "initial_states"))
+            result[part] = matrix_of(
+                value, square=part not in ("Bbar", "initial_states", *_VECTORS)
+            )
     return result
 
 
-def _names(value: Any) -> list[Any]:
+def _texts(part: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return value
     names = np.asarray(value)
     if names.size != max(names.shape, default=1) or names.dtype == object:
-        raise GraphlqrError("names must be a single row or column, with a name for each node")
+        raise GraphlqrError(f"{part} must be a single row or column, with one entry for each")
     return [n.decode(errors="replace") if isinstance(n, bytes) else n for n in names.flat]

@@ -68,7 +68,7 @@ def grid(
     swing = Swing(network, mass, friction, angle_unit, power_unit * units.rating)
     if step == "exact" or (step == "auto" and nodes <= EXACT_LIMIT):
         A, B = exact_step(swing, dt)
-        return System(S.toarray(), A, B, Q.toarray(), R.toarray(), names=units.names)
+        return System(S.toarray(), A, B, Q.toarray(), R.toarray(), names=units.names, period=dt)
     # A machine swings fastest against a bus that stands still.
     if (fastest := np.sqrt(network.susceptance / mass).max()) * dt > _COARSE:
         _warn(
@@ -77,7 +77,7 @@ def grid(
         )
     circuit = sparse_step(swing, dt)
     A, B = circuit.block(0, 2 * nodes), circuit.block(2 * nodes, 3 * nodes)
-    return System(S, A, B, Q, R, circuit=circuit, names=units.names)
+    return System(S, A, B, Q, R, circuit=circuit, names=units.names, period=dt)
 
 
 def _warn(message: str) -> None:

@@ -1,0 +1,132 @@
+"""Whether a loop settles, and what it costs over an unending run without noise."""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from graphlqr.analysis.loop import ClosedLoop
+from graphlqr.analysis.optimum import optimum
+from graphlqr.controllers.base import Controller
+from graphlqr.errors import GraphlqrError
+from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
+from graphlqr.systems.features import NOISE, require_support
+from graphlqr.systems.riccati import fits_dense, long_run_optimum
+from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.states import second_moment
+from graphlqr.systems.system import System, flat_states
+
+_CHUNK = 25
+_SETTLED = 1e-3
+_WORK = 4e8
+"""The most states × trajectories × steps to simulate past the horizon."""
+
+
+class LongRun(NamedTuple):
+    costs: np.ndarray
+    """From each initial state: infinite if it does not settle, and NaN if that stayed open."""
+    expected: float = math.nan
+    """The exact mean over the system's own initial states, known where the loop is linear."""
+
+    @property
+    def settled(self) -> np.ndarray:
+        return np.asarray(np.isfinite(self.costs))
+
+
+def long_run(
+    controller: Controller, system: System, states: np.ndarray, steps: int = 50
+) -> LongRun:
+    """The cost of an unending run from ``states``, (batch, states) or (batch, N, F).
+
+    A linear loop needs a Lyapunov equation alone. Any other is simulated for at least ``steps``
+    steps, until its linearisation accounts for the rest, or else until it has all but vanished.
+    """
+    require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
+    loop = ClosedLoop(controller, system.changed(final_cost=None))
+    x = loop.frame.x.inward(flat_states(states, system.layout()))
+    if loop.sums.size:
+        scaled = well_scaled(loop.plant).frame.x.inward(x)
+        if np.abs(scaled @ loop.sums).max() > 1e-8 * np.abs(scaled).max():
+            raise GraphlqrError("this plant conserves a sum, which must be zero in the states")
+    P = loop.cost_to_go() if loop.has_linearisation else None
+    exact = loop.is_linear and not loop.time_varying and system.actuator_limit is None
+    if loop.has_linearisation and P is None:
+        return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if exact else math.nan)
+    if exact and P is not None:
+        P = loop.frame.cost * P[: system.order, : system.order]
+        return LongRun(_quadratic(P, x), float((P * second_moment(loop.plant)).sum()))
+    with torch.inference_mode(), np.errstate(all="ignore"):
+        return LongRun(loop.frame.cost * _simulated(loop, P, x, steps))
+
+
+def _simulated(loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int) -> np.ndarray:
+    plant, sizes = Plant(loop.plant), well_scaled(loop.plant).frame.x.sizes
+    path = trajectory(loop.running, plant, torch.from_numpy(x), None)
+    longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
+
+    def to_go(step: Step) -> np.ndarray:
+        assert P is not None
+        return _quadratic(P, torch.cat([step.x, step.memory.flatten(1)], 1).numpy()[:, : len(P)])
+
+    def norm(step: Step) -> np.ndarray:
+        return np.asarray(np.linalg.norm(step.x.numpy() / sizes, axis=1))
+
+    now, time = next(path), 0
+    start, spent, costs = norm(now), np.zeros(len(x)), np.full(len(x), np.nan)
+    peak = previous_peak = np.full(len(x), np.inf)
+    while np.isnan(costs).any() and time < longest:
+        # Chunks grow with time, so that a slow loop's decay shows in each.
+        length, before, paid = max(_CHUNK, time // 4), now, np.zeros(len(x))
+        previous_peak, peak = peak, norm(now)
+        for index, following in enumerate(islice(path, length)):
+            paid += plant.stage_cost(now.x, now.u).numpy()
+            now = following
+            peak = np.maximum(peak, norm(now)) if index % 4 == 0 else peak
+        spent, time, size = spent + paid, time + length, norm(now)
+        rest, done = np.zeros(len(x)), size <= _SETTLED * start
+        if P is not None:
+            rest = to_go(now)
+            error = np.abs(to_go(before) - rest - paid)
+            done = (error <= 0.01 * paid) & (error * rest <= _SETTLED * paid * (spent + rest))
+            done = (done & (size <= 10 * start)) | (size <= _SETTLED**2 * start)
+            done &= time >= steps or not loop.time_varying
+        moved = np.linalg.norm((now.x - before.x).numpy() / sizes, axis=1)
+        lost = ~(size <= 1e30 * start) | (moved <= 1e-9 * size)
+        outcome = np.where(done, spent + rest, np.where(lost, np.inf, np.nan))
+        costs = np.where(np.isnan(costs), outcome, costs)
+    return np.where(np.isnan(costs) & (peak >= previous_peak) & (peak > start / 10), np.inf, costs)
+
+
+def _quadratic(P: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.asarray((x @ P * x).sum(axis=1))
+
+
+def least_long_run(
+    system: System, states: np.ndarray, known: Simulation | None = None, steps: int = 50
+) -> LongRun:
+    """The centralised optimum's, with no limit and no noise. ``known`` is that over ``steps``.
+
+    On a large system the horizon grows until the optimal state has all but vanished at its end.
+    """
+    x = flat_states(states, system.layout())
+    if fits_dense(system):
+        if (best := long_run_optimum(system)) is None:
+            return LongRun(np.full(len(x), np.nan))
+        return LongRun(_quadratic(best.P, x), float((best.P * second_moment(system)).sum()))
+    found = known or optimum(system.ideal(), x, steps)
+    while (found.norms[-1] > 0.03 * found.norms[0]).any():
+        steps *= 2
+        if steps * x.size > _WORK / 20:
+            return LongRun(np.full(len(x), np.nan))
+        found = optimum(system.ideal(), x, steps)
+    return LongRun(found.costs)
+
+
+def ratio(found: LongRun, best: LongRun) -> tuple[float, float]:
+    """The two mean costs to divide: exact ones where both are known."""
+    if math.isnan(found.expected) or math.isnan(best.expected):
+        mean = math.inf if np.isinf(found.costs).any() else float(found.costs.mean())
+        return mean, float(best.costs.mean())
+    return found.expected, best.expected

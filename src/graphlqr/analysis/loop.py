@@ -1,0 +1,91 @@
+"""A controller and its plant as one loop, in the coordinates that the controller computes in."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from graphlqr.analysis.certificates import linearisation
+from graphlqr.controllers.base import Controller
+from graphlqr.controllers.forms import is_altered, starts_at_rest
+from graphlqr.controllers.scaled import core_of
+from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.lyapunov import cost_to_go, squares
+from graphlqr.systems.marginal import marginal_modes, remaining_sums, without_marginal_modes
+from graphlqr.systems.riccati import fits_dense
+from graphlqr.systems.standard import inward, well_scaled
+from graphlqr.systems.system import System
+
+LOOP_LIMIT = 2000
+"""The most states, the controller's memory included, of a loop that is analysed as a matrix."""
+
+
+class ClosedLoop:
+    def __init__(self, controller: Controller, system: System) -> None:
+        self.running, self.plant, self.frame = core_of(controller, system)
+        self.controller = self.running.steady()
+        self.time_varying = self.controller is not self.running
+        self.fits = fits_dense(system) and linearisation.loop_order(self.controller) <= LOOP_LIMIT
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        return linearisation.jacobian(self.controller)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the controller promises that, and keeps the promise on a probe."""
+        promised = self.fits and self.controller.is_linear and not is_altered(self.running)
+        return promised and linearisation.acts_linearly(self.controller, self.jacobian)
+
+    @cached_property
+    def has_linearisation(self) -> bool:
+        """Whether the Jacobian describes the loop near the origin."""
+        if not self.fits or not starts_at_rest(self.controller):
+            return False
+        if self.is_linear:
+            return True
+        z = 1e-7 * np.random.default_rng(0).standard_normal((2, self.jacobian.shape[1]))
+        with torch.no_grad():
+            found = linearisation.flat_step(self.controller, torch.from_numpy(z)).numpy()
+        expected = z @ self.jacobian.T
+        return bool(np.abs(found - expected).max() <= 1e-3 * np.abs(expected).max())
+
+    @cached_property
+    def is_blind(self) -> bool:
+        """Whether some marginal mode costs nothing, and the controller ignores all such modes."""
+        unseen = marginal_modes(self.plant).unseen
+        if not unseen.size or not self.is_linear:
+            return False
+        x, u, _ = well_scaled(self.plant).frame
+        rows = u.extended(len(self.jacobian) - len(u.order))
+        gain = inward(self.jacobian[:, : self.plant.order], rows, x)
+        return bool(np.abs(gain @ unseen).max() <= 1e-10 * np.abs(gain).max())
+
+    @cached_property
+    def system(self) -> System:
+        """The plant without the marginal modes that this loop need not bring back to zero."""
+        return without_marginal_modes(self.plant, unseen=self.is_blind)
+
+    @property
+    def sums(self) -> np.ndarray:
+        """The conserved directions that ``system`` takes to be zero, as in ``marginal_modes``."""
+        return remaining_sums(self.plant) if self.is_blind else marginal_modes(self.plant).conserved
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The linearised loop, on the state followed by the memory."""
+        return linearisation.closed_loop(self.system, self.jacobian)
+
+    @cached_property
+    def powers(self) -> list[np.ndarray] | None:
+        return squares(self.matrix)
+
+    def cost_to_go(self, trace: float = 0.0) -> np.ndarray | None:
+        """``P`` of the linearised loop, with ``trace`` added to each state's weight, if stable."""
+        if self.powers is None:
+            return None
+        order, inputs = self.plant.B.shape
+        gain = self.jacobian[:inputs]
+        weight = gain.T @ dense(self.plant.R) @ gain
+        weight[:order, :order] += dense(self.plant.Q) + trace * np.eye(order)
+        return cost_to_go(self.powers, weight)

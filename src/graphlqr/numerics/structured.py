@@ -1,0 +1,192 @@
+"""The best gain of a given structure over an unending run.
+
+With ``L = A + B K``, let ``X`` sum the loop's covariance and ``Y`` its cost-to-go. The cost is
+``tr(Y Σ)``, and its gradient in ``K`` is ``2 (R K + BᵀY L) X``. Near a minimum its curvature is
+about ``2 (R + BᵀY B) ⊗ X``. L-BFGS starts from that, so that neither units nor a short sampling
+period slow it down. The problem is not convex, and the minimum is a local one.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.optimize import minimize
+
+from graphlqr.numerics.linalg import spectral_radius
+from graphlqr.numerics.lyapunov import cost_to_go, covariance, squares
+
+Weights: TypeAlias = list[np.ndarray]
+"""A vector for each group."""
+
+_ROUND = 25
+"""Iterations before the curvature is worked out again."""
+
+
+class Row(NamedTuple):
+    """One input's gain is ``weights[group] @ reads`` on these columns, and zero on the others."""
+
+    columns: np.ndarray
+    reads: np.ndarray
+    """(signals, columns)"""
+    group: int
+    """Groups count from 0, and rows of one group share their weights."""
+
+
+class Problem(NamedTuple):
+    A: np.ndarray
+    B: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+    excitation: np.ndarray
+    """``Σ``. It must reach every mode, or the cost cannot keep that mode stable."""
+
+
+class _Point(NamedTuple):
+    cost: float
+    gradient: np.ndarray
+    X: np.ndarray
+    Y: np.ndarray
+
+
+def gain_of(rows: Sequence[Row], weights: Weights, states: int) -> np.ndarray:
+    gain = np.zeros((len(rows), states))
+    for own, row in zip(gain, rows, strict=True):
+        own[row.columns] = weights[row.group] @ row.reads
+    return gain
+
+
+def best_structured(
+    problem: Problem,
+    rows: Sequence[Row],
+    optimum: np.ndarray,
+    start: Weights | None = None,
+    iterations: int = 150,
+) -> Weights | None:
+    """Descend from ``start``, or zero, and from the weights nearest the centralised ``optimum``.
+
+    ``None`` if neither leads to a stable loop.
+    """
+    if (ideal := _evaluate(problem, optimum)) is None:
+        return None
+    sizes = {row.group: len(row.reads) for row in rows}
+    start = start or [np.zeros(sizes.get(group, 0)) for group in range(max(sizes) + 1)]
+    curvatures, order = _curvatures(problem, ideal), len(problem.A)
+    miss = curvatures[:, None] * (optimum - gain_of(rows, start, order)) @ ideal.X
+    roots, pulls = _inverse_roots(rows, start, curvatures, ideal.X), _by_group(rows, start, miss)
+    nearest = [w + root @ (root.T @ p) for w, root, p in zip(start, roots, pulls, strict=True)]
+    slack = 1 - spectral_radius(problem.A + problem.B @ optimum)
+    stable = (_stabilised(problem, rows, weights, slack) for weights in (nearest, start))
+    found = [_descend(problem, rows, weights, _ROUND) for weights in stable if weights is not None]
+    if not found:
+        return None
+    cost, weights = min(found, key=lambda pair: pair[0])
+    for _ in range(iterations // _ROUND - 1):
+        previous, (cost, weights) = cost, _descend(problem, rows, weights, _ROUND)
+        if cost > previous * (1 - 1e-7):
+            break
+    return weights
+
+
+def _stabilised(
+    problem: Problem, rows: Sequence[Row], weights: Weights, slack: float
+) -> Weights | None:
+    """Shrink an unstable loop until it is just stable, descend on that, and repeat."""
+    A, B = problem.A, problem.B
+    previous, share = math.inf, 0.1
+    for _ in range(60):
+        loop = A + B @ gain_of(rows, weights, len(A))
+        if squares(loop) is not None:
+            return weights
+        radius = spectral_radius(loop)
+        if radius - 1 > 0.95 * (previous - 1):
+            share /= 4
+        if share < 1e-5 or not math.isfinite(radius):
+            break
+        shrink = 1 / (radius + share * max(radius - 1, slack))
+        weights = _descend(problem._replace(A=shrink * A, B=shrink * B), rows, weights, 10)[1]
+        previous = radius
+    return None
+
+
+def _descend(
+    problem: Problem, rows: Sequence[Row], start: Weights, iterations: int
+) -> tuple[float, Weights]:
+    order = len(problem.A)
+    first = _evaluate(problem, gain_of(rows, start, order))
+    if first is None:
+        return math.inf, start
+    roots = _inverse_roots(rows, start, _curvatures(problem, first) / first.cost, first.X)
+    splits = np.cumsum([root.shape[1] for root in roots])[:-1]
+
+    def slope(point: _Point) -> np.ndarray:
+        parts = _by_group(rows, start, point.gradient / point.cost)
+        return np.concatenate([root.T @ part for root, part in zip(roots, parts, strict=True)])
+
+    # L-BFGS first tries a step of length 1, which in this unit is at most the Newton step.
+    unit = min(0.5, float(np.linalg.norm(slope(first))) / 2)
+    if not unit > 1e-7:
+        return first.cost, start
+    best = (first.cost, start)
+
+    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        moves = np.split(unit * step, splits)
+        weights = [w + root @ move for w, root, move in zip(start, roots, moves, strict=True)]
+        point = _evaluate(problem, gain_of(rows, weights, order))
+        if point is None:
+            # Above the start, so the line search steps back.
+            return 1.0, np.zeros_like(step)
+        best = min(best, (point.cost, weights), key=lambda pair: pair[0])
+        return math.log(point.cost / first.cost) / unit**2, slope(point) / unit
+
+    options = {"maxiter": iterations, "maxcor": _ROUND, "ftol": 1e-7, "gtol": 0}
+    minimize(objective, np.zeros_like(slope(first)), jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
+def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
+    A, B, Q, R, excitation = problem
+    loop = A + B @ K
+    if (powers := squares(loop)) is None:
+        return None
+    X, Y = covariance(powers, excitation), cost_to_go(powers, Q + K.T @ R @ K)
+    cost = float((Y * excitation).sum())
+    return _Point(cost, 2 * (R @ K + B.T @ Y @ loop) @ X, X, Y) if 0 < cost < math.inf else None
+
+
+def _curvatures(problem: Problem, point: _Point) -> np.ndarray:
+    return np.asarray(problem.R.diagonal() + (problem.B * (point.Y @ problem.B)).sum(axis=0))
+
+
+def _by_group(rows: Sequence[Row], like: Weights, matrix: np.ndarray) -> Weights:
+    """The transpose of ``gain_of``."""
+    sums = [np.zeros_like(weights) for weights in like]
+    for own, row in zip(matrix, rows, strict=True):
+        sums[row.group] += row.reads @ own[row.columns]
+    return sums
+
+
+def _inverse_roots(
+    rows: Sequence[Row], like: Weights, curvatures: np.ndarray, X: np.ndarray
+) -> list[np.ndarray]:
+    """For each group, ``T`` such that ``T Tᵀ`` inverts its curvature where the signals differ."""
+    metrics = [np.zeros((len(weights),) * 2) for weights in like]
+    spans = [np.zeros_like(metric) for metric in metrics]
+    for curvature, (columns, reads, group) in zip(curvatures, rows, strict=True):
+        metrics[group] += curvature * reads @ X[np.ix_(columns, columns)] @ reads.T
+        spans[group] += reads @ reads.T
+    # Signals that nearly repeat one another would get huge weights that cancel.
+    bases = [_whitening(span, 1e-7) for span in spans]
+    return [
+        b @ _whitening(b.T @ metric @ b, 1e-12) for b, metric in zip(bases, metrics, strict=True)
+    ]
+
+
+def _whitening(gram: np.ndarray, floor: float) -> np.ndarray:
+    diagonal = gram.diagonal()
+    live = diagonal > 1e-24 * diagonal.max(initial=0)
+    scale = np.where(live, diagonal, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    kept = values > floor
+    return np.asarray(scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))

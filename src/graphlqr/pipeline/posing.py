@@ -1,0 +1,176 @@
+"""Decide every key that the user left open, from the plant."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from graphlqr.analysis.optimum import optimum
+from graphlqr.components import Component, target_of
+from graphlqr.config import Config, PlantConfig
+from graphlqr.controllers.base import Timing
+from graphlqr.controllers.factory import controller_class
+from graphlqr.errors import GraphlqrError
+from graphlqr.rollout.plain import SUPPORTS
+from graphlqr.seeds import Stream
+from graphlqr.sources.checks import warn
+from graphlqr.sources.source import SystemSource
+from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.marginal import marginal_modes
+from graphlqr.systems.riccati import fits_dense
+from graphlqr.systems.sizes import origin_of_sizes, with_typical_sizes
+from graphlqr.systems.standard import standard_form
+from graphlqr.systems.states import initial_states, struck_by_disturbance
+from graphlqr.systems.system import System, remembered
+from graphlqr.systems.timescale import (
+    HORIZONS,
+    LEFT_OVER,
+    PAPER_HORIZON,
+    Timescale,
+    dense_timescale,
+)
+from graphlqr.training.penalties import Penalty
+
+_TRAINING_ROLLOUT = 200
+_FROM_A_WARM_START = {"warm_start": True, "schedule": "cosine", "gradient_clip_val": 20.0}
+
+
+class Posed(NamedTuple):
+    config: Config
+    """With every open key decided, as it is stored."""
+    notes: list[str]
+
+
+def problem_of(config: Config, system: System) -> System:
+    """The plant as this job trains and tests on it."""
+    plain = config.plant.ideal and (config.horizon != "inf" or system.disturbance is None)
+    return system if plain else _problem(system, config.plant.model_dump_json(), config.horizon)
+
+
+@remembered
+def _problem(system: System, plant: str, horizon: object) -> System:
+    system = system.under(PlantConfig.model_validate_json(plant))
+    return struck_by_disturbance(system) if horizon == "inf" else system
+
+
+def with_protocol(config: Config, source: SystemSource, stored: str | None = None) -> Config:
+    """A folder that is resumed keeps the protocol that it was begun under."""
+    is_benchmark = source.is_per_unit and config.system["_target_"].endswith(".geometric")
+    protocol = config.protocol or stored or ("paper" if is_benchmark else "plant")
+    if protocol == "plant" and not source.is_per_unit:
+        source.finish = with_typical_sizes
+    return config.model_copy(update={"protocol": protocol})
+
+
+def posed_for_training(config: Config, source: SystemSource, system: System) -> Posed:
+    penalty = target_of(config.penalty)
+    if not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
+        raise GraphlqrError(f"{config.penalty['_target_']} is not a subclass of graphlqr.Penalty")
+    if config.horizon is None:
+        own = config.protocol == "plant" and not source.is_per_unit
+        config = config.model_copy(update={"horizon": "auto" if own else PAPER_HORIZON})
+    long_run = config.trainer.long_run
+    long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
+    config, notes = posed_for_testing(config, system)
+    if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
+        notes.insert(0, _sizes_note(origin, system))
+
+    scaled, kind = (
+        standard_form(problem_of(config, system)).system,
+        controller_class(config.controller),
+    )
+    timing = Timing(config.steps, long_run, config.horizon == "inf")
+    options, remark = kind.open_options(config.controller, scaled, timing)
+    if remark:
+        warn(remark)
+        notes.append(remark)
+    recipes = [penalty.recipe, kind.recipe, {"long_run": long_run}]
+    if config.protocol == "plant":
+        recipes.insert(1, _plant_recipe(config, penalty is Penalty))
+    if long_run and fits_dense(system):
+        recipes.append({"rollout": min(config.steps, _TRAINING_ROLLOUT)})
+    decided = {
+        "trainer": config.trainer.filled(*recipes),
+        "controller": penalty.adapt(_filled(config.controller, options), scaled),
+        "penalty": _filled(config.penalty, penalty.open_options(scaled, timing)),
+    }
+    return Posed(config.model_copy(update=decided), notes)
+
+
+def posed_for_testing(config: Config, system: System) -> Posed:
+    """Decide the horizon."""
+    problem, notes = problem_of(config, system), []
+    if config.horizon == "inf":
+        require_support("horizon=inf", problem, SUPPORTS - NOISE - {Feature.FINAL_COST})
+    require_support("a run", problem, SUPPORTS - {Feature.FINAL_COST})
+    if system.disturbance is not None and config.horizon != "inf":
+        warn("the system's disturbance sets the cost only with horizon=inf, and is not used here")
+    if config.horizon == "auto" or (config.horizon == "inf" and not config.window):
+        scale = (
+            dense_timescale(problem) if fits_dense(system) else _large_timescale(config, problem)
+        )
+        if config.horizon == "auto":
+            notes.append(_horizon_note(scale, system.period))
+        key = "horizon" if config.horizon == "auto" else "window"
+        config = config.model_copy(update={key: scale.steps})
+    if count := marginal_modes(system).conserved.shape[1]:
+        notes.append(
+            f"no input can change {count} weighted sum{'s' * (count > 1)} of the states, so "
+            "initial states and process noise are made to keep that at zero"
+        )
+    if problem.is_noisy:
+        notes.append("stability, proofs and the long-run cost concern the loop without its noise")
+    return Posed(config, notes)
+
+
+def _plant_recipe(config: Config, unpenalised: bool) -> dict[str, Any]:
+    """A family shares its weights, so no one member's model can start them."""
+    recipe = _FROM_A_WARM_START | {"warm_start": not config.trainer.family}
+    # A penalty's weight is meant against the cost itself.
+    return recipe | ({"loss": "log"} if unpenalised else {})
+
+
+def _filled(component: Component, options: Mapping[str, Any]) -> Component:
+    return component | {
+        key: value for key, value in options.items() if component.get(key, 0) is None
+    }
+
+
+def _large_timescale(config: Config, system: System) -> Timescale:
+    """From one optimal trajectory, with the state's norm standing in for the cost to come."""
+    scaled = standard_form(system.ideal()).system
+    start = initial_states(scaled, config.data.model_copy(update={"test": 1}), 0, 0, Stream.TEST)
+    found = Timescale(PAPER_HORIZON, math.nan)
+    for steps in (
+        steps for steps in HORIZONS if steps * system.order <= 1e6 or steps == HORIZONS[0]
+    ):
+        norms = optimum(scaled, start, steps).norms[:, 0]
+        found = Timescale(steps, float(min(1.0, norms[-1] / norms[0]) ** 2))
+        if found.left_over <= LEFT_OVER:
+            break
+    return found
+
+
+def _horizon_note(scale: Timescale, period: float | None) -> str:
+    span = f"{scale.steps:,} steps" + (f" ({scale.steps * period:g} in time)" if period else "")
+    if math.isnan(scale.left_over):
+        return f"horizon=auto stays at {span}, since no controller stabilises this plant"
+    if scale.left_over <= LEFT_OVER:
+        return f"horizon=auto chose {span}, in which the optimum spends 99% of its cost or more"
+    return (
+        f"horizon=auto stops at {span}, its longest for this size, although the optimum has "
+        f"{scale.left_over:.0%} of its cost still to come; horizon=inf scores all of it"
+    )
+
+
+def _sizes_note(origin: str, system: System) -> str:
+    def span(sizes: np.ndarray | None) -> str:
+        assert sizes is not None
+        return " to ".join(dict.fromkeys(f"{size:.3g}" for size in (sizes.min(), sizes.max())))
+
+    drawn = ", and initial states are of that size" if origin == "Q and R" else ""
+    return (
+        f"typical sizes were taken from {origin}: {span(system.state_sizes)} for states and "
+        f"{span(system.input_sizes)} for inputs{drawn}. state_sizes and input_sizes set others"
+    )

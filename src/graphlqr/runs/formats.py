@@ -1,0 +1,50 @@
+"""The version of the run folder, and reading older ones as today's."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from graphlqr.moved import current
+from graphlqr.runs.results import flattened
+
+FORMAT = 2
+
+# These say how a job runs, not what it computes, so they may change when it resumes.
+INCIDENTAL = re.compile(
+    r"shards?|threads|reuse|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
+)
+
+
+def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 knew the paper's protocol alone. Components may have moved since any run."""
+    config = dict(manifest["config"])
+    if int(manifest["format"]) == 1:
+        config = {"protocol": "paper"} | config
+    for group, entry in config.items():
+        if isinstance(entry, Mapping) and "_target_" in entry:
+            config[group] = {**entry, "_target_": current(str(entry["_target_"]))}
+    return {**manifest, "config": config}
+
+
+def upgraded_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 judged stability by the paper's rule alone."""
+    return {"paper_stable_fraction": row.get("stable_fraction"), **row}
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """How two manifests differ in what they compute.
+
+    A key that a run predates counts as off. So every new key must give the earlier behaviour when
+    it is ``None``, false, zero or empty.
+    """
+    old, new = (
+        flattened({"kind": m["kind"], **m["config"], "content of": m["inputs"]})
+        for m in (stored, wanted)
+    )
+    return [
+        f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
+        for key in sorted((old.keys() | new.keys()) - {"realizations"})
+        if old.get(key) != new.get(key)
+        and (key in old or new[key])
+        and not INCIDENTAL.fullmatch(key)
+    ]

@@ -1,0 +1,93 @@
+"""Costs, covariances and initial states, given for one node or for all."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import Matrix, dense, identity_like, kron, require_dense_size
+from graphlqr.sources.checks import as_numbers, check_size, checked_weight, real_matrix, size_of
+from graphlqr.systems.layout import Slots
+
+
+def stacked_weight(name: str, matrix: Matrix | None, slots: Slots, like: Matrix) -> Matrix:
+    """The weight on the whole vector, in the user's order; sparse if ``like`` is."""
+    weight, size = _weight(name, matrix, slots), len(slots.places)
+    check_size(name, (size, size), size if sp.issparse(like) else None)
+    identity = identity_like(like, size // weight.shape[0])
+    check_product(name, identity, weight)
+    whole = kron(identity, as_like(like, name, weight))
+    if weight.shape[0] == size or slots.is_plain or not slots.is_full:
+        return whole
+    return whole[slots.places][:, slots.places]
+
+
+def _weight(name: str, matrix: Matrix | None, slots: Slots) -> Matrix:
+    """A checked weight, for one node or for all of them, as the user gave it."""
+    size = len(slots.places)
+    local = slots.width if slots.is_full else size
+    if matrix is None:
+        return sp.eye_array(local, format="csr")
+    if 1 in matrix.shape and max(matrix.shape) in (1, local, size):
+        diagonal = dense(matrix).ravel()
+        matrix = sp.diags_array(np.resize(diagonal, max(local, len(diagonal))), format="csr")
+    if matrix.shape not in ((local, local), (size, size)):
+        per_node = f"{local}×{local} for one node or " * slots.is_full
+        raise GraphlqrError(
+            f"{name} must be {per_node}{size}×{size} for all {slots.nodes} nodes, or the diagonal "
+            f"of such a matrix, but it is {size_of(matrix.shape)}"
+        )
+    return checked_weight(name, matrix, definite=name == "R")
+
+
+def as_like(A: Matrix, name: str, matrix: Matrix) -> Matrix:
+    if sp.issparse(A):
+        return sp.csr_array(matrix)
+    check_size(name, matrix.shape)
+    return dense(matrix)
+
+
+def check_product(name: str, left: Matrix, right: Matrix) -> None:
+    shape = [one * other for one, other in zip(left.shape, right.shape, strict=True)]
+    nonzeros = left.nnz * int((right != 0).sum()) if sp.issparse(left) else None
+    check_size(f"{name} on the stacked state", shape, nonzeros)
+
+
+def as_rows(name: str, value: Any) -> np.ndarray:
+    return np.atleast_2d(as_numbers(name, value))
+
+
+def checked_samples(value: Any, slots: Slots) -> np.ndarray | None:
+    if value is None:
+        return None
+    check_size("initial_states", (int(np.prod(getattr(value, "shape", 0), dtype=float)),))
+    samples, order = (
+        as_rows("initial_states", dense(value) if sp.issparse(value) else value),
+        len(slots.places),
+    )
+    if slots.is_full and samples.shape[1:] == (slots.nodes, slots.width):
+        samples = slots.collect(samples)
+    if samples.shape[1:] != (order,):
+        by_node = f" or samples×{slots.nodes}×{slots.width}" * slots.is_full
+        cure = "; transpose it" if len(samples) == order else ""
+        raise GraphlqrError(
+            f"initial_states must have a row for each sample, samples×{order}{by_node}, "
+            f"but it is {size_of(samples.shape)}{cure}"
+        )
+    samples = real_matrix("initial_states", samples)
+    if not (moving := samples.any(axis=1)).all():
+        raise GraphlqrError(
+            f"initial_states is all zero in row {moving.argmin() + 1} (counted from 1), where "
+            "every controller costs nothing and none can be rated; remove that row"
+        )
+    return samples
+
+
+def checked_covariance(value: Any, slots: Slots) -> np.ndarray | None:
+    if value is None:
+        return None
+    name = "initial_covariance"
+    covariance = _weight(name, real_matrix(name, value), slots)
+    require_dense_size(covariance.shape[0], name, "Give it for one node, or give initial_states.")
+    return dense(covariance)

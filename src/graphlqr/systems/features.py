@@ -1,0 +1,50 @@
+"""What a plant can have beyond ``A``, ``B``, ``Q`` and ``R`` on nodes that are alike.
+
+Every engine, prover, controller and exporter lists the features that it supports. A new feature
+is in nobody's list, so it is refused by name until somebody handles it.
+"""
+
+from collections.abc import Set
+from enum import Enum
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.system import System
+
+
+class Feature(Enum):
+    UNLIKE_NODES = "nodes of different sizes or kinds"
+    LIMIT = "an actuator limit"
+    PROCESS_NOISE = "process noise"
+    MEASUREMENT_NOISE = "measurement noise"
+    FACTORISED = "a factorised time step (system.step=sparse)"
+    FINAL_COST = "a final cost (trainer.long_run)"
+    OWN_DYNAMICS = "a subclass of System that overrides advance or pull_back"
+
+
+NOISE = frozenset({Feature.PROCESS_NOISE, Feature.MEASUREMENT_NOISE})
+
+
+def features_of(system: System) -> list[Feature]:
+    present = {
+        Feature.UNLIKE_NODES: not system.layout(by_kind=True).is_full,
+        Feature.LIMIT: system.actuator_limit is not None,
+        Feature.PROCESS_NOISE: system.process_noise is not None,
+        Feature.MEASUREMENT_NOISE: system.measurement_noise is not None,
+        Feature.FACTORISED: system.circuit is not None,
+        Feature.FINAL_COST: system.final_cost is not None,
+        Feature.OWN_DYNAMICS: any(
+            name in vars(system) or getattr(type(system), name) is not getattr(System, name)
+            for name in ("advance", "pull_back")
+        ),
+    }
+    return [feature for feature in Feature if present[feature]]
+
+
+def unsupported(system: System, supports: Set[Feature]) -> str | None:
+    """The system's features that are not among these, in words."""
+    return " or ".join(f.value for f in features_of(system) if f not in supports) or None
+
+
+def require_support(who: str, system: System, supports: Set[Feature]) -> None:
+    if missing := unsupported(system, supports):
+        raise GraphlqrError(f"{who} does not support {missing}")
