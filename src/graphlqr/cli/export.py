@@ -11,7 +11,7 @@ def job(config: DictConfig) -> None:
     with short_errors():
         from graphlqr.config import ExportConfig
         from graphlqr.deploy.export import export
-        from graphlqr.reporting.summary import verdict
+        from graphlqr.reporting.verdict import verdict
         from graphlqr.runs.run import load_run
 
         options = ExportConfig.parse(plain_values(config))

@@ -17,7 +17,7 @@ from graphlqr.reporting.items import Item, write
 from graphlqr.reporting.leaderboard import leaderboard
 from graphlqr.reporting.overview import overview
 from graphlqr.reporting.style import styled
-from graphlqr.reporting.summary import sentence, verdict
+from graphlqr.reporting.verdict import sentence, verdict
 from graphlqr.runs.results import to_csv
 
 _EXPERIMENTS = {

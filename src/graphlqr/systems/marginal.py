@@ -103,8 +103,13 @@ def without_marginal_modes(system: System, unseen: bool = False) -> System:
     frame = well_scaled(system).frame
     return replace(
         system,
-        **{"A": A, "B": B, "Q": dense(system.Q), "R": dense(system.R)},
-        **dict.fromkeys(("factors", "polynomials", "continuous")),
+        A=A,
+        B=B,
+        Q=dense(system.Q),
+        R=dense(system.R),
+        factors=None,
+        polynomials=None,
+        continuous=None,
         state_sizes=frame.x.sizes,
         input_sizes=frame.u.sizes,
     )
