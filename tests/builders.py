@@ -94,3 +94,59 @@ def by_hand(policy, system, x, horizon):
         path.append((A @ state + B @ u).T.reshape(x.shape))
     last = path[-1].reshape(len(x), -1).T
     return np.array(path), cost + (last * (Q @ last)).sum(0)
+
+
+def unlike(seed=0, counts=((2, 1), (1, 0), (3, 2), (0, 0), (2, 1), (1, 1)), shuffle=True):
+    """Keywords for ``make_system``: a chain of nodes with these (states, inputs), in any order."""
+    rng = np.random.default_rng(seed)
+    owners = [np.repeat(np.arange(len(counts)), column) for column in zip(*counts, strict=True)]
+    x, u = (rng.permutation(each) if shuffle else each for each in owners)
+    near = np.abs(x[:, None] - x) <= 2
+    return {
+        "A": 0.6 * np.eye(len(x)) + scaled(rng.standard_normal(near.shape) * near, 0.35),
+        "B": rng.standard_normal((len(x), len(u))) * (x[:, None] == u),
+        "Q": np.eye(len(x)),
+        "R": np.eye(len(u)),
+        "graph": [(i, i + 1) for i in range(len(counts) - 1)],
+        "state_nodes": x,
+        "input_nodes": u,
+    }
+
+
+def in_other_units(plant, seed=0, decades=5):
+    """The same plant with ``x' = x_unit x`` and ``u' = u_unit u``, and those two vectors."""
+    rng = np.random.default_rng(seed)
+    x, u = (10 ** rng.uniform(-decades, decades, size) for size in plant["B"].shape)
+    changed = {
+        "A": plant["A"] * x[:, None] / x,
+        "B": plant["B"] * x[:, None] / u,
+        "Q": plant["Q"] / np.outer(x, x),
+        "R": plant["R"] / np.outer(u, u),
+    }
+    return plant | changed, x, u
+
+
+def keywords_of(system):
+    """An example system as a user would bring it."""
+    A, B = system.continuous or (system.A, system.B)
+    timing = {"dt" if system.continuous else "period": system.period}
+    owners = {"state_nodes": system.state_owners, "input_nodes": system.input_owners}
+    return {"A": A, "B": B, "Q": system.Q, "R": system.R, "S": system.S, **timing, **owners}
+
+
+def played(policy, system, x, steps):
+    """The total cost from flat states and the last of them, by plain NumPy."""
+    _, A, B, Q, R = system.matrices()
+    cost = 0.0
+    for _ in range(steps):
+        u = policy(x)
+        cost += (x @ Q * x).sum() + (u @ R * u).sum()
+        x = x @ A.T + u @ B.T
+    return cost, x
+
+
+def by_default(folder, system, controller="gnn", **keys):
+    """A run with no setting changed that bears on its result."""
+    trainer = {"enable_progress_bar": False} | keys.pop("trainer", {})
+    keys = {"system": system, "controller": controller, "logger": "csv"} | keys
+    return graphlqr.train(folder, trainer=trainer, **keys)

@@ -106,3 +106,13 @@ def test_refusals_leave_nothing_behind_and_overwrite_nothing(tmp_path):
         graphlqr.export(run, "mat", run.path / "results.csv")
     with pytest.raises(GraphlqrError, match="no realization 4"):
         graphlqr.export(run, "mat", realization=4)
+
+
+@pytest.mark.parametrize(
+    "folder", sorted((Path(__file__).parent / "stored").glob("*/*")), ids=lambda f: f.name
+)
+def test_todays_runtime_runs_node_files_of_every_format(folder):
+    nodes = [runtime.Node.load(file) for file in sorted(folder.glob("nodes/*.json"))]
+    then = np.load(folder / "policy.npz")
+    for x, u in zip(then["x"], then["u"], strict=True):
+        assert np.allclose(runtime.step_all(nodes, x[0])[0], u[0], rtol=1e-9, atol=0)

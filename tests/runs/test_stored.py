@@ -3,6 +3,8 @@
 Beside each run, ``policy.npz`` has three states and the inputs that its policy gave them in turn.
 """
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 
 import graphlqr
 from graphlqr.components import choices
+from graphlqr.runs.formats import FORMAT
 
 STORED = sorted(file.parent for file in (Path(__file__).parent / "stored").rglob("run.json"))
 
@@ -33,3 +36,41 @@ def test_a_stored_run_gives_the_same_policy_results_and_proof(folder, tmp_path):
         assert graphlqr.verify(certificate, run.controller(0), run.system(0))
     again = graphlqr.evaluate(run, tmp_path)
     assert again.results["cost"][0] == pytest.approx(written["cost"][0], rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*other package versions", "ignore::graphlqr.LongRunWarning")
+@pytest.mark.parametrize("name", ["gnn", "model_aware"])
+def test_a_format_1_run_on_a_users_own_plant_resumes_as_it_was_begun(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(
+        shutil.copytree(Path(__file__).parent / "stored/format-1-own", tmp_path / "a")
+    )
+    then, first = graphlqr.load_run(name).results, Path(name, "realizations/0.npz").read_bytes()
+    Path(name, "realizations/1.npz").unlink()
+    keys = {
+        "system": {"name": "file", "path": "plant.npz", "dt": 0.1},
+        "controller": name,
+        "data": {"train": 40, "validation": 6, "test": 5},
+        "trainer": {"max_epochs": 3, "enable_progress_bar": False},
+        "plant": {"actuator_limit": 50.0},
+        "logger": "csv",
+        "realizations": 2,
+    }
+    with pytest.raises(graphlqr.GraphlqrError, match=r"protocol was 'paper'|content of"):
+        graphlqr.train(name, **keys, protocol="plant")
+    for run in (graphlqr.train(name, **keys), graphlqr.train("fresh", **keys, protocol="paper")):
+        assert run.results["cost"].tolist() == pytest.approx(then["cost"].tolist(), rel=1e-4)
+    assert Path(name, "realizations/0.npz").read_bytes() == first
+    assert graphlqr.train(name, **keys | {"realizations": 3}).realizations == [0, 1, 2]
+
+
+@pytest.mark.filterwarnings("ignore:.*other package versions", "ignore::graphlqr.LongRunWarning")
+@pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
+def test_every_stored_run_takes_another_realization(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    keys = json.loads((folder / "run.json").read_text())["config"]
+    if keys["system"]["name"] == "given":
+        keys["system"] = graphlqr.load_run(folder).home()
+    keys["realizations"] += 1
+    run = graphlqr.train(shutil.copytree(folder, tmp_path / "run"), **keys)
+    assert len(run.realizations) == keys["realizations"] and run.store.manifest["format"] == FORMAT
+    assert run.results["paper_stable_fraction"].notna().all()

@@ -83,28 +83,25 @@ class LocalLinear(Controller):
     def neighbourhood(self, node: int) -> np.ndarray:
         return np.asarray(self.within.indices[slice(*self.within.indptr[node : node + 2])])
 
-    def free_rows(self, system: System) -> list[Row]:
-        """Each input may weigh every state in reach, but is blind to modes that are inert.
-
-        Such a mode never decays and costs nothing, so a gain on it would pay for ever.
-        """
-        inert = well_scaled(system).frame.x.outward(marginal_modes(system).inert.T).T
-        sizes, rows = well_scaled(system).frame.x.sizes, []
+    def free_rows(self, system: System, ignored: np.ndarray) -> list[Row]:
+        """Each input may weigh every state in reach, but none of these marginal modes."""
+        x, rows = well_scaled(system).frame.x, []
+        ignored = ignored[np.argsort(x.order)]
         for index, node in enumerate(system.input_owners):
             columns = self.layout.x.of(self.neighbourhood(node))
-            reads, own = np.eye(len(columns)), inert[columns] / sizes[columns, None]
+            reads, own = np.eye(len(columns)), ignored[columns]
             if own.size and np.abs(own).max() > 1e-12:
                 reads -= own @ np.linalg.pinv(own, 1e-10)
                 reads[np.abs(reads) < 1e-12] = 0
-                reads *= sizes[columns, None] / sizes[columns]
+                reads *= x.sizes[columns, None] / x.sizes[columns]
             rows.append(Row(columns, reads, index))
         return rows
 
     def cut(self, system: System, gain: np.ndarray) -> np.ndarray:
-        """What ``free_rows`` leave of a centralised gain."""
-        if not marginal_modes(system).inert.size:
+        """A centralised gain within reach. It stays blind to modes that cost nothing."""
+        if not (unseen := marginal_modes(system).unseen).size:
             return self.as_matrix(self.as_blocks(gain)).numpy()
-        rows = self.free_rows(system)
+        rows = self.free_rows(system, unseen)
         own = [entries[row.columns] for entries, row in zip(gain, rows, strict=True)]
         return gain_of(rows, own, system.order)
 

@@ -13,23 +13,23 @@ from torch import Tensor
 from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_weights
+from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_weights, cost_of
 from graphlqr.errors import NoSolution
-from graphlqr.numerics.linalg import dense, spectral_radius
-from graphlqr.numerics.lyapunov import squares
+from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.numerics.structured import gain_of
-from graphlqr.systems.marginal import without_marginal_modes
+from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.riccati import (
     finite_horizon_gains,
     fits_dense,
+    long_run_optimum,
     require_riccati_size,
-    stabilising_optimum,
 )
 from graphlqr.systems.system import System
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
+_WORTH_AN_OFFSET = 1.05
 
 
 class SparseGain(LocalLinear):
@@ -71,10 +71,10 @@ class SparseGain(LocalLinear):
         return self.entry_count(self.layout.u)
 
     def warm_start(self, system: System) -> bool:
-        if not fits_dense(system) or (optimum := stabilising_optimum(system)) is None:
+        if not fits_dense(system) or (optimum := long_run_optimum(system)) is None:
             return False
-        gain, plant = self.cut(system, optimum.K), without_marginal_modes(system)
-        if is_stable := squares(dense(plant.A) + dense(plant.B) @ gain) is not None:
+        gain = self.cut(system, optimum.K)
+        if is_stable := math.isfinite(cost_of(system, gain, blind=True)):
             self.blocks.data = self.as_blocks(gain)
         return is_stable
 
@@ -84,13 +84,7 @@ class SparseGain(LocalLinear):
             self.blocks.data = zero
             return
         if self.long_run:
-            rows = self.free_rows(system)
-            if (weights := best_weights(system, rows, None, self.iterations)) is None:
-                raise NoSolution(
-                    f"no static gain within {self.hops} hops was found that makes the loop "
-                    "stable; raise controller.hops, or add links"
-                )
-            self.blocks.data = self.as_blocks(gain_of(rows, weights, system.order))
+            self.blocks.data = self.as_blocks(self._endless_gain(system))
             return
         cost = ExpectedCost(without_marginal_modes(system))
 
@@ -104,6 +98,27 @@ class SparseGain(LocalLinear):
         while not is_stable(blocks) and long < _LONG_HORIZON:
             blocks, long = self._descend(cost, blocks, horizon, long), 4 * long
         self.blocks.data = self._descend(cost, blocks, horizon, max(_LONG_HORIZON, horizon))
+
+    def _endless_gain(self, system: System) -> np.ndarray:
+        """A gain that ignores what costs nothing, such as a common angle, unless it is far worse.
+
+        Its cost is then the same at any offset. No gain may weigh a mode that no input can move.
+        """
+        modes, found = marginal_modes(system), []
+        options = [(modes.unseen, True, 1.0)]
+        if modes.inert.shape != modes.unseen.shape:
+            options.append((modes.inert, False, _WORTH_AN_OFFSET))
+        for ignored, blind, handicap in options:
+            rows = self.free_rows(system, ignored)
+            if weights := best_weights(system, rows, None, self.iterations, blind):
+                gain = gain_of(rows, weights, system.order)
+                found.append((handicap * cost_of(system, gain, blind), gain))
+        if not found:
+            raise NoSolution(
+                f"no static gain within {self.hops} hops was found that makes the loop stable; "
+                "raise controller.hops, or add links"
+            )
+        return min(found, key=lambda pair: pair[0])[1]
 
     def _descend(self, cost: ExpectedCost, start: Tensor, horizon: int, long: int) -> Tensor:
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from graphlqr.controllers.base import designed
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.systems.riccati import require_riccati_size, stationary_gain
+from graphlqr.systems.riccati import long_run_optimum, require_riccati_size, solved
 from graphlqr.systems.system import System
 
 
@@ -18,7 +18,7 @@ class TruncatedLQR(LocalLinear):
         self.blocks = designed()
 
     def design(self, system: System, horizon: int) -> None:
-        self.blocks.data = self.as_blocks(self.cut(system, stationary_gain(system)))
+        self.blocks.data = self.as_blocks(self.cut(system, solved(long_run_optimum(system)).K))
 
     def gains(self) -> Tensor:
         return self.blocks

@@ -74,7 +74,7 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
     config, notes = posed_for_testing(config, system)
     if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
-        notes.insert(0, _sizes_note(origin, system))
+        notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
 
     scaled, kind = (
         standard_form(problem_of(config, system)).system,
@@ -164,12 +164,13 @@ def _horizon_note(scale: Timescale, period: float | None) -> str:
     )
 
 
-def _sizes_note(origin: str, system: System) -> str:
+def _sizes_note(origin: str, system: System, problem: System) -> str:
     def span(sizes: np.ndarray | None) -> str:
         assert sizes is not None
         return " to ".join(dict.fromkeys(f"{size:.3g}" for size in (sizes.min(), sizes.max())))
 
-    drawn = ", and initial states are of that size" if origin == "Q and R" else ""
+    by_size = problem.initial_covariance is None and problem.initial_samples is None
+    drawn = ", and initial states are of that size" * by_size
     return (
         f"typical sizes were taken from {origin}: {span(system.state_sizes)} for states and "
         f"{span(system.input_sizes)} for inputs{drawn}. state_sizes and input_sizes set others"
