@@ -17,6 +17,8 @@ _MODULES = {
     "config": ("CertificateConfig", "PlantConfig"),
     "systems.system": ("System",),
     "sources.build": ("make_system",),
+    "sources.files.system": ("read_system",),
+    "sources.grid.model": ("grid",),
     "controllers.base": ("Controller",),
     "controllers.operator": ("Operator",),
     "rollout.plain": ("simulate",),

@@ -236,3 +236,6 @@ def _texts(part: str, value: Any) -> Any:
     if names.size != max(names.shape, default=1) or names.dtype == object:
         raise GraphlqrError(f"{part} must be a single row or column, with one entry for each")
     return [n.decode(errors="replace") if isinstance(n, bytes) else n for n in names.flat]
+
+
+read_system = file
