@@ -20,12 +20,30 @@ plant:
   actuator_limit: null
   process_noise: 0.0
   measurement_noise: 0.0
+  # The actuators' true range, and where in it the model's u = 0 lies.
+  actuator_min: null
+  actuator_max: null
+  operating_point: null
+  # The measurements, by index or name, that integral action holds at their set points.
+  integrate: []
+  # In steps. null: from the plant.
+  integral_time: null
+
+# In steps.
+network:
+  delay: 0
+  # [[FROM, TO, STEPS], ...] for links that differ.
+  link_delays: []
+  actuator_delay: 0
 
 evaluation:
   # Also test on new systems of these sizes: `fresh` ones, or `matched` to the training spectrum.
   nodes: []
   transfer: [fresh]
   link_failure: []
+  packet_loss: []
+  # A step of this size in each disturbance.
+  disturbance: []
   draws: 1
 
 certificate:

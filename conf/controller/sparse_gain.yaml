@@ -1,6 +1,8 @@
 name: sparse_gain
 _target_: graphlqr.controllers.sparse_gain.SparseGain
 hops: 3
+# The numbers that each node remembers.
+memory: 0
 method: auto # exact or rollouts
 iterations: 150
 # Design for an unending run. null: with horizon=auto or inf.

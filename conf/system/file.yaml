@@ -17,9 +17,12 @@ names: null
 initial_states: null
 initial_covariance: null
 disturbance: null
+# Controllers see y = C x. Unlike the others, an entry called C is used only if named here.
+C: null
 # The node that owns each state and input: a list, an entry, a file, or by_quantity.
 state_nodes: null
 input_nodes: null
+output_nodes: null
 # Lists, entries or files too. Sizes may be one number; null takes them from Q and R.
 node_kinds: null
 state_names: null
@@ -28,6 +31,9 @@ state_units: null
 input_units: null
 state_sizes: null
 input_sizes: null
+output_names: null
+output_units: null
+output_sizes: null
 # How a graph becomes S; null is scaled_adjacency.
 support: null
 # The sampling step of a continuous-time model; null for a discrete-time one.

@@ -14,7 +14,7 @@ sys.meta_path.insert(0, Forwarder())
 
 _MODULES = {
     "errors": ("GraphlqrError", "GraphlqrWarning", "LongRunWarning"),
-    "config": ("CertificateConfig", "PlantConfig"),
+    "config": ("CertificateConfig", "NetworkConfig", "PlantConfig"),
     "systems.system": ("System",),
     "sources.build": ("make_system",),
     "sources.files.system": ("read_system",),
@@ -23,6 +23,7 @@ _MODULES = {
     "controllers.operator": ("Operator",),
     "rollout.plain": ("simulate",),
     "analysis.optimum": ("optimum",),
+    "analysis.response": ("Response", "response"),
     "analysis.long_run": ("long_run",),
     "systems.features": ("Feature",),
     "analysis.filters": (

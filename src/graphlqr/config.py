@@ -28,6 +28,8 @@ _ARRAY_AS_LIST = BeforeValidator(
     lambda value: value.tolist() if hasattr(value, "tolist") else value
 )
 _INFINITY_AS_TEXT = BeforeValidator(lambda value: "inf" if value == math.inf else value)
+_Optional = Annotated[float | list[float | None] | None, _ARRAY_AS_LIST]
+_Wait = Annotated[int, Field(ge=0, le=1000)]
 Steps = Annotated[int, Field(ge=2)]
 Share = Annotated[float, Field(ge=0, le=1)]
 # Where a key takes several types, pydantic adds the one that it tried to the key's path.
@@ -118,6 +120,12 @@ class PlantConfig(Section):
     process_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
     measurement_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
 
+    actuator_min: _Optional = None
+    actuator_max: _Optional = None
+    operating_point: _Optional = None
+    integrate: Annotated[list[NonNegativeInt | str | list[float]], _AS_LIST, _ARRAY_AS_LIST] = []
+    integral_time: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
+
     @property
     def noisy(self) -> bool:
         levels = (self.process_noise, self.measurement_noise)
@@ -125,7 +133,15 @@ class PlantConfig(Section):
 
     @property
     def ideal(self) -> bool:
-        return self.actuator_limit is None and not self.noisy
+        return self == PlantConfig()
+
+
+class NetworkConfig(Section):
+    """Delays, in steps."""
+
+    delay: Annotated[_Wait | list[list[_Wait]], _ARRAY_AS_LIST] = 0
+    link_delays: list[tuple[NonNegativeInt | str, NonNegativeInt | str, _Wait]] = []
+    actuator_delay: Annotated[_Wait | list[_Wait], _ARRAY_AS_LIST] = 0
 
 
 class PerturbationConfig(Section):
@@ -143,6 +159,8 @@ class EvaluationConfig(Section):
     nodes: Annotated[list[PositiveInt], _AS_LIST] = []
     transfer: Annotated[list[Literal["fresh", "matched"]], _AS_LIST] = ["fresh"]
     link_failure: Annotated[list[Share], _AS_LIST] = []
+    packet_loss: Annotated[list[Share], _AS_LIST] = []
+    disturbance: Annotated[list[float], _AS_LIST] = []
     draws: PositiveInt = 1
 
 
@@ -186,6 +204,7 @@ class Config(Section):
     data: Annotated[DataConfig, BeforeValidator(partial(preset, "data"))] = DataConfig()
     trainer: Annotated[TrainerConfig, BeforeValidator(partial(preset, "trainer"))] = TrainerConfig()
     plant: PlantConfig = PlantConfig()
+    network: NetworkConfig = NetworkConfig()
     perturbation: Annotated[PerturbationConfig, _BY_NAME] = PerturbationConfig()
     evaluation: EvaluationConfig = EvaluationConfig()
     bound: Annotated[BoundConfig, _BY_NAME] = BoundConfig()

@@ -10,9 +10,11 @@ import torch
 from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.analysis.optimum import optimum
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
 from graphlqr.systems.features import NOISE, require_support
+from graphlqr.systems.observer import least_endless_cost, needs_estimator
 from graphlqr.systems.riccati import fits_dense, long_run_optimum
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
@@ -36,7 +38,7 @@ class LongRun(NamedTuple):
 
 
 def long_run(
-    controller: Controller, system: System, states: np.ndarray, steps: int = 50
+    controller: Controller | np.ndarray, system: System, states: np.ndarray, steps: int = 50
 ) -> LongRun:
     """The cost of an unending run from ``states``, (batch, states) or (batch, N, F).
 
@@ -44,10 +46,11 @@ def long_run(
     steps, until its linearisation accounts for the rest, or else until it has all but vanished.
     """
     require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
-    loop = ClosedLoop(controller, system.changed(final_cost=None))
+    loop = ClosedLoop(fitted(controller, system), system.changed(final_cost=None))
     x = loop.frame.x.inward(flat_states(states, system.layout()))
     if loop.sums.size:
-        scaled = well_scaled(loop.plant).frame.x.inward(x)
+        padded = np.pad(x, ((0, 0), (0, loop.plant.order - system.order)))
+        scaled = well_scaled(loop.plant).frame.x.inward(padded)
         if np.abs(scaled @ loop.sums).max() > 1e-8 * np.abs(scaled).max():
             raise GraphlqrError("this plant conserves a sum, which must be zero in the states")
     P = loop.cost_to_go() if loop.has_linearisation else None
@@ -56,19 +59,22 @@ def long_run(
         return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if exact else math.nan)
     if exact and P is not None:
         P = loop.frame.cost * P[: system.order, : system.order]
-        return LongRun(_quadratic(P, x), float((P * second_moment(loop.plant)).sum()))
+        return LongRun(_quadratic(P, x), float((P * second_moment(loop.given)).sum()))
     with torch.inference_mode(), np.errstate(all="ignore"):
         return LongRun(loop.frame.cost * _simulated(loop, P, x, steps))
 
 
 def _simulated(loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int) -> np.ndarray:
-    plant, sizes = Plant(loop.plant), well_scaled(loop.plant).frame.x.sizes
+    plant, sizes = Plant(loop.given), well_scaled(loop.given).frame.x.sizes
     path = trajectory(loop.running, plant, torch.from_numpy(x), None)
     longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
 
     def to_go(step: Step) -> np.ndarray:
         assert P is not None
-        return _quadratic(P, torch.cat([step.x, step.memory.flatten(1)], 1).numpy()[:, : len(P)])
+        added, own = loop.running.unfolded(step.memory)
+        # A controller that counts its steps does so in its last number.
+        own = own[..., : own.shape[-1] - loop.time_varying]
+        return _quadratic(P, torch.cat([step.x, added, own.flatten(1)], 1).numpy())
 
     def norm(step: Step) -> np.ndarray:
         return np.asarray(np.linalg.norm(step.x.numpy() / sizes, axis=1))
@@ -111,6 +117,8 @@ def least_long_run(
     On a large system the horizon grows until the optimal state has all but vanished at its end.
     """
     x = flat_states(states, system.layout())
+    if fits_dense(system) and needs_estimator(system):
+        return _least_estimated(system, x, steps)
     if fits_dense(system):
         if (best := long_run_optimum(system)) is None:
             return LongRun(np.full(len(x), np.nan))
@@ -122,6 +130,12 @@ def least_long_run(
             return LongRun(np.full(len(x), np.nan))
         found = optimum(system.ideal(), x, steps)
     return LongRun(found.costs)
+
+
+def _least_estimated(system: System, x: np.ndarray, steps: int) -> LongRun:
+    """LQG's filter varies in time, so its cost from given states takes a simulation."""
+    costs = optimum(system, x, 4 * steps).costs
+    return LongRun(costs, least_endless_cost(system.changed(disturbance=None)))
 
 
 def ratio(found: LongRun, best: LongRun) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import torch
 from graphlqr.analysis.certificates import linearisation
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
+from graphlqr.controllers.installed import reduced
 from graphlqr.controllers.scaled import core_of
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
@@ -21,21 +22,37 @@ LOOP_LIMIT = 2000
 
 
 class ClosedLoop:
-    def __init__(self, controller: Controller, system: System) -> None:
-        self.running, self.plant, self.frame = core_of(controller, system)
-        self.controller = self.running.steady()
-        self.time_varying = self.controller is not self.running
-        self.fits = fits_dense(system) and linearisation.loop_order(self.controller) <= LOOP_LIMIT
+    """``running`` on ``given`` is the loop as it runs. For analysis, ``controller`` on ``plant`` is
+    the same with what is under way or summed as further states, after the given ones.
+    """
+
+    def __init__(self, controller: Controller, system: System, with_noise: bool = False) -> None:
+        self.running, self.given, self.frame = core_of(controller, system)
+        steady = self.running.steady()
+        self.time_varying = steady is not self.running
+        quiet = self.given if with_noise else self.given.changed(measurement_noise=None)
+        self.controller, self.plant = reduced(steady, quiet)
+        order = self.plant.order + system.nodes * self.controller.memory_size
+        self.fits = fits_dense(self.plant) and order <= LOOP_LIMIT and not steady.is_random
+
+    @cached_property
+    def own_jacobian(self) -> np.ndarray:
+        """Of the step, in the measurements and the memory."""
+        return linearisation.jacobian(self.controller)
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        return linearisation.jacobian(self.controller)
+        """The same in the state and the memory."""
+        if self.plant.C is None:
+            return self.own_jacobian
+        sensed, remembered = np.hsplit(self.own_jacobian, [self.plant.outputs])
+        return np.hstack([sensed @ self.plant.C, remembered])
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the controller promises that, and keeps the promise on a probe."""
         promised = self.fits and self.controller.is_linear and not is_altered(self.running)
-        return promised and linearisation.acts_linearly(self.controller, self.jacobian)
+        return promised and linearisation.acts_linearly(self.controller, self.own_jacobian)
 
     @cached_property
     def has_linearisation(self) -> bool:
@@ -44,10 +61,10 @@ class ClosedLoop:
             return False
         if self.is_linear:
             return True
-        z = 1e-7 * np.random.default_rng(0).standard_normal((2, self.jacobian.shape[1]))
+        z = 1e-7 * np.random.default_rng(0).standard_normal((2, self.own_jacobian.shape[1]))
         with torch.no_grad():
             found = linearisation.flat_step(self.controller, torch.from_numpy(z)).numpy()
-        expected = z @ self.jacobian.T
+        expected = z @ self.own_jacobian.T
         return bool(np.abs(found - expected).max() <= 1e-3 * np.abs(expected).max())
 
     @cached_property

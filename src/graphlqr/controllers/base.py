@@ -17,9 +17,10 @@ Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """One control step: (state, memory) → (input, next memory)."""
 
 
-ANY_LAW = NOISE | {Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+ANY_LAW = NOISE | {Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST, Feature.ACTUATOR_DELAY}
 """What happens outside a controller, and so works with every one."""
 ANY_NODES = ANY_LAW | {Feature.UNLIKE_NODES}
+ANY_NETWORK = ANY_NODES | {Feature.SENSORS, Feature.LINK_DELAY}
 
 
 class Timing(NamedTuple):
@@ -30,6 +31,8 @@ class Timing(NamedTuple):
     """Whether the aim is the cost of an unending run."""
     endless: bool
     """Whether that is also what is scored: ``horizon=inf``."""
+    paper: bool = False
+    """Whether the job follows ``protocol=paper``."""
 
 
 class Shallow(NamedTuple):
@@ -49,7 +52,7 @@ class Shallow(NamedTuple):
 
 
 class Controller(nn.Module):
-    """Maps states (batch, N, F) to the inputs applied (batch, N, G), for one system.
+    """Maps measurements (batch, N, F) to the inputs applied (batch, N, G), for one system.
 
     A subclass takes the system and then its options, and defines ``forward``; one with memory
     defines ``step`` and ``memory_size`` instead. Draw initial weights from torch's global
@@ -79,13 +82,15 @@ class Controller(nn.Module):
     """The numbers that each node remembers."""
     is_linear: bool = False
     """A promise that the step is exactly linear in state and memory. Certificates rely on it."""
+    is_random: bool = False
+    """Whether the step depends on chance, or on anything else but its arguments."""
     nonlinearity: str | None = None
 
     def __init__(self, system: System) -> None:
         super().__init__()
         require_support(f"the controller {type(self).__name__}", system, self.supports)
-        self.layout = layout = system.layout(self.by_kind)
-        self.compact_layout = system.layout()
+        self.layout = layout = system.signals(self.by_kind)
+        self.compact_layout = system.signals()
         self.nodes, self.states, self.inputs = system.nodes, layout.x.width, layout.u.width
         self.state_wiring, self.input_wiring = Wiring(layout.x), Wiring(layout.u)
 
@@ -108,7 +113,7 @@ class Controller(nn.Module):
         return self.step
 
     def flat_law(self) -> Law:
-        """The same on the plant's own vectors: (batch, states) → (batch, inputs)."""
+        """The same on the plant's own vectors: (batch, measurements) → (batch, inputs)."""
         law = self.law()
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,6 +124,10 @@ class Controller(nn.Module):
 
     def initial_memory(self, x: Tensor) -> Tensor:
         return x.new_zeros(*x.shape[:-1], self.memory_size)
+
+    def unfolded(self, memory: Tensor, deep: bool = True) -> tuple[Tensor, Tensor]:
+        """The flat states that wrappers add to the plant, and the memory that is left."""
+        return memory.flatten(1)[:, :0], memory
 
     def design(self, system: System, horizon: int) -> None:
         """Set weights from the model, before any training. Not called on stored weights."""

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller, Shallow, uniform
+from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
 from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
@@ -19,7 +19,7 @@ class DistributedMLP(Controller):
     On a graph of another size, node ``i`` runs the network of node ``i mod N``.
     """
 
-    transfers, supports = True, ANY_NODES
+    transfers, supports = True, ANY_NETWORK
     nonlinearity: str
 
     def __init__(

@@ -9,8 +9,11 @@ import torch
 
 from graphlqr.components import Component, options_of, target_of
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.installed import installed
+from graphlqr.controllers.lossy import Lossy
 from graphlqr.controllers.scaled import Scaled, form_under
 from graphlqr.errors import GraphlqrError
+from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.system import System
 
 
@@ -53,27 +56,35 @@ def restored(
     weights: Mapping[str, np.ndarray],
     home: System,
     system: System | None = None,
+    loss: tuple[float, int] | None = None,
 ) -> Controller:
-    """The controller that was made for ``home``, on ``system``'s graph and in its units."""
+    """The controller that was made for ``home``, installed on ``system`` and in its units.
+
+    ``loss`` is the probability that a packet is lost, and the seed of those draws.
+    """
     system = system or home
     name, kind = component["name"], controller_class(component, trusted=False)
-    (x, u), (other_x, other_u) = ((s.states, s.inputs) for s in (home, system))
+    (x, u), (other_x, other_u) = ((s.signals().x.width, s.inputs) for s in (home, system))
     if (x, u) != (other_x, other_u):
         raise GraphlqrError(
-            f"this {name} controller takes {x} states and gives {u} inputs per node, but the "
+            f"this {name} controller takes {x} measurements and gives {u} inputs per node, but the "
             f"system has {other_x} and {other_u}"
         )
     require_transfer(component, home.nodes, system.nodes)
     if system is not home and not _same_nodes(home, system, kind.by_kind):
         raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
     scaled, frame = form_under(system, *_carried_sizes(home, system))
-    controller = new_controller(component, scaled, trusted=False)
+    heard = with_integrators(scaled)
+    controller = new_controller(component, heard, trusted=False).eval()
     controller.load_weights(weights)
+    if loss is not None and controller.hops != 0:
+        controller = Lossy(controller, heard, *loss)
+    controller = installed(controller, scaled)
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
 
 
 def _same_nodes(home: System, system: System, by_kind: bool) -> bool:
-    if all(each.layout(by_kind=True).is_full for each in (home, system)):
+    if all(each.signals(by_kind=True).is_full for each in (home, system)):
         return True
     (kinds, of_node), (other_kinds, other_of_node) = home.kinds, system.kinds
     return kinds == other_kinds and (by_kind or np.array_equal(of_node, other_of_node))
@@ -85,14 +96,22 @@ def _carried_sizes(home: System, system: System) -> list[np.ndarray | None]:
     On other nodes, a slot takes the size that it had at home, if that was the same everywhere.
     """
     old, new = home.layout(by_kind=True), system.layout(by_kind=True)
-    sides = (
+    sides = [
         (home.state_sizes, system.state_sizes, old.x, new.x),
         (home.input_sizes, system.input_sizes, old.u, new.u),
-    )
+    ]
+    if home.C is not None and system.C is not None:
+        before, after = (each.signals(by_kind=True).x for each in (home, system))
+        sides.append((home.output_sizes, system.output_sizes, before, after))
+    elif home.C is not None or system.C is not None:
+        raise GraphlqrError("one of the two systems has sensors (C), and the other does not")
     carried: list[np.ndarray | None] = []
     for sizes, own, before, after in sides:
         if sizes is None or before.matches(after):
             carried.append(sizes)
+            continue
+        if before.width != after.width:
+            carried.append(own)
             continue
         by_node = before.spread(sizes, fill=np.nan)
         if not np.array_equal(before.entries >= 0, after.entries >= 0):

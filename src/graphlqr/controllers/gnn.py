@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import ANY_NODES, Controller, Shallow, uniform
+from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
 from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
@@ -21,7 +21,7 @@ class GNN(Controller):
     it is off unless ``penalty=certificate`` needs it.
     """
 
-    transfers, supports, by_kind = True, ANY_NODES, True
+    transfers, supports, by_kind = True, ANY_NETWORK, True
     nonlinearity: str
 
     def __init__(

@@ -8,7 +8,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import ANY_NODES, Controller, Law, Shallow, uniform
+from graphlqr.controllers.base import ANY_NETWORK, Controller, Law, Shallow, uniform
 from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
@@ -26,7 +26,7 @@ class GRNN(Controller):
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "gradient_clip_val": 20.0}
-    transfers, supports, by_kind = True, ANY_NODES, True
+    transfers, supports, by_kind = True, ANY_NETWORK, True
     nonlinearity: str
     present: Tensor
 

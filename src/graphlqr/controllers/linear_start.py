@@ -7,11 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.long_run_gain import best_weights, can_design_exactly
+from graphlqr.controllers.long_run_gain import (
+    EXACT_LIMIT,
+    best_weights,
+    can_design_exactly,
+    node_reads,
+)
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
+from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.structured import Row
-from graphlqr.systems.graphs import shifted_reads
+from graphlqr.systems.observer import needs_estimator
+from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System, remembered
+from graphlqr.systems.wires import augmented, direct_wires, filter_wires
 
 _SWING = 0.15
 """A carrying unit's typical pre-activation: tanh is within 1% of linear there."""
@@ -29,22 +37,34 @@ def best_filter(system: System, taps: int, per_node: bool) -> LinearStart | None
     """The best ``U = Σ_k SᵏX H[k]``, if the system is small enough and one is stable."""
     if not can_design_exactly(system):
         return None
-    layout = system.layout(by_kind=not per_node)
-    reads, width = shifted_reads(system.S, layout.x, taps), layout.u.width
-    rows = []
-    for place in layout.u.places:
-        columns = np.flatnonzero(reads[place // width].any(axis=0))
-        rows.append(
-            Row(columns, reads[place // width][:, columns], place if per_node else place % width)
-        )
-    if (weights := best_weights(system, rows)) is None:
+    layout = system.signals(by_kind=not per_node)
+    plant = augmented(system, filter_wires(system, system.S, layout, 0, taps))
+    reads, width = [node_reads(plant, node) for node in range(system.nodes)], layout.u.width
+    rows = {
+        place: Row(*reads[place // width], place if per_node else place % width)
+        for place in map(int, layout.u.places)
+    }
+    if plant.order > 2 * EXACT_LIMIT or (found := best_weights(plant, rows)) is None:
         return None
-    gain = np.zeros((system.nodes * width if per_node else width, reads.shape[1]))
-    for row in rows:
-        gain[row.group] = weights[row.group]
-    gram = reads @ reads.mT
+    gain = np.zeros((system.nodes * width if per_node else width, taps * layout.x.width))
+    for row in rows.values():
+        gain[row.group] = found.weights[row.group]
+    gram = np.array([block @ block.T for _, block in reads])
     gram = gram if per_node else gram.mean(axis=0, keepdims=True)
-    return LinearStart(gain.reshape(-1, width, reads.shape[1]).mT, gram)
+    return LinearStart(gain.reshape(-1, width, gain.shape[1]).mT, gram)
+
+
+@remembered
+def best_static_gain(system: System) -> np.ndarray | None:
+    """The best centralised ``u = K y``."""
+    if not needs_estimator(system):
+        return None if (optimum := stabilising_optimum(system)) is None else optimum.K
+    if not can_design_exactly(system):
+        return None
+    plant = augmented(system, direct_wires(system))
+    columns, reads = np.arange(plant.order), dense(plant.C)
+    found = best_weights(plant, {i: Row(columns, reads, i) for i in range(plant.B.shape[1])})
+    return None if found is None else np.array(found.weights)
 
 
 @torch.no_grad()

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller, Law
-from graphlqr.numerics.structured import Row, gain_of
+from graphlqr.controllers.base import ANY_NETWORK, Controller, Law
+from graphlqr.controllers.long_run_gain import ignoring
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.marginal import marginal_modes
@@ -21,7 +21,7 @@ class LocalLinear(Controller):
     A signal is relayed along shortest paths, so it crosses one link for each node that needs it.
     """
 
-    is_linear, supports = True, ANY_NODES
+    is_linear, supports = True, ANY_NETWORK
     hops: int
     pairs: Tensor
     """(2, pairs): listeners, then speakers."""
@@ -35,11 +35,15 @@ class LocalLinear(Controller):
         self.register_buffer("pairs", pairs, persistent=stores_pairs)
         self._listen()
 
+    @property
+    def message_size(self) -> int:
+        return self.states
+
     def _listen(self) -> None:
         listeners, speakers = self.pairs.numpy(force=True)
         heard = np.asarray(self.within[listeners, speakers]) > 0
         self.register_buffer("heard", torch.from_numpy(heard)[:, None, None], persistent=False)
-        self.messages = int((heard & (listeners != speakers)).sum()) * self.states
+        self.messages = int((heard & (listeners != speakers)).sum()) * self.message_size
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         if "pairs" in weights:
@@ -48,7 +52,7 @@ class LocalLinear(Controller):
         self._listen()
 
     def gains(self) -> Tensor:
-        """(pairs, G, F), or for a controller with memory (pairs, G, F + memory)."""
+        """(pairs, G + memory, F + memory), unless a subclass has a law of its own."""
         raise NotImplementedError
 
     def mix(self, blocks: Tensor, signal: Tensor) -> Tensor:
@@ -59,7 +63,14 @@ class LocalLinear(Controller):
 
     def law(self) -> Law:
         gains = self.gains() * self.heard
-        return lambda x, memory: (self.mix(gains, x), memory)
+        if not self.memory_size:
+            return lambda x, memory: (self.mix(gains, x), memory)
+
+        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+            both = self.mix(gains, torch.cat([x, memory], dim=-1))
+            return both[..., : self.inputs], both[..., self.inputs :]
+
+        return step
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.law()(x, memory)
@@ -83,30 +94,19 @@ class LocalLinear(Controller):
     def neighbourhood(self, node: int) -> np.ndarray:
         return np.asarray(self.within.indices[slice(*self.within.indptr[node : node + 2])])
 
-    def free_rows(self, system: System, ignored: np.ndarray) -> list[Row]:
-        """Each input may weigh every state in reach, but none of these marginal modes."""
-        x, rows = well_scaled(system).frame.x, []
-        ignored = ignored[np.argsort(x.order)]
-        for index, node in enumerate(system.input_owners):
-            columns = self.layout.x.of(self.neighbourhood(node))
-            reads, own = np.eye(len(columns)), ignored[columns]
-            if own.size and np.abs(own).max() > 1e-12:
-                reads -= own @ np.linalg.pinv(own, 1e-10)
-                reads[np.abs(reads) < 1e-12] = 0
-                reads *= x.sizes[columns, None] / x.sizes[columns]
-            rows.append(Row(columns, reads, index))
-        return rows
-
     def cut(self, system: System, gain: np.ndarray) -> np.ndarray:
         """A centralised gain within reach. It stays blind to modes that cost nothing."""
-        if not (unseen := marginal_modes(system).unseen).size:
-            return self.as_matrix(self.as_blocks(gain)).numpy()
-        rows = self.free_rows(system, unseen)
-        own = [entries[row.columns] for entries, row in zip(gain, rows, strict=True)]
-        return gain_of(rows, own, system.order)
+        gain, x = self.as_matrix(self.as_blocks(gain)).numpy().copy(), well_scaled(system).frame.x
+        unseen = marginal_modes(system).unseen[np.argsort(x.order)]
+        for row, node in zip(gain, system.input_owners, strict=True) if unseen.size else ():
+            near = self.layout.x.of(self.neighbourhood(node))
+            row[near] = (row[near] * x.sizes[near]) @ ignoring(unseen[near]) / x.sizes[near]
+        return gain
 
-    def entry_count(self, rows: Slots) -> int:
+    def entry_count(self, rows: Slots, memory: int = 0) -> int:
         """The entries on the pairs of a matrix from states to ``rows``, empty slots left out."""
         listeners, speakers = self.pairs.numpy(force=True)
-        heights, widths = ((slots.entries >= 0).sum(axis=1) for slots in (rows, self.layout.x))
+        heights, widths = (
+            (slots.entries >= 0).sum(axis=1) + memory for slots in (rows, self.layout.x)
+        )
         return int(heights[listeners] @ widths[speakers])

@@ -8,10 +8,10 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NODES, Controller, uniform
-from graphlqr.controllers.linear_start import carry
+from graphlqr.controllers.linear_start import best_static_gain, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.numerics.linalg import require_dense_size
-from graphlqr.systems.riccati import stabilising_optimum
+from graphlqr.systems.features import Feature
 from graphlqr.systems.system import System
 
 
@@ -19,7 +19,7 @@ class MLP(Controller):
     """One hidden layer of ``features × N`` units that sees the whole state."""
 
     recipe: ClassVar[Mapping[str, Any]] = {"learning_rate": 0.005}
-    supports = ANY_NODES
+    supports = ANY_NODES | {Feature.SENSORS}
     nonlinearity: str
 
     def __init__(
@@ -28,7 +28,7 @@ class MLP(Controller):
         super().__init__(system)
         require_dense_size(system.order, "controller=mlp", "Use controller=gnn.", limit=1000)
         units = features * self.nodes
-        self.hidden = uniform(system.order, units, fan_in=system.order)
+        self.hidden = uniform(system.outputs, units, fan_in=system.outputs)
         self.readout = uniform(units, system.B.shape[1], fan_in=units)
         self.nonlinearity = nonlinearity
         self.is_linear = nonlinearity == "identity"
@@ -39,8 +39,8 @@ class MLP(Controller):
 
     def warm_start(self, system: System) -> bool:
         self.readout.data.zero_()
-        if (optimum := stabilising_optimum(system)) is None:
+        if (gain := best_static_gain(system)) is None:
             return False
         layers = [self.hidden.data, self.readout.data]
-        carry(optimum.K.T, np.eye(system.order), layers, self.nonlinearity)
+        carry(gain.T, np.eye(system.outputs), layers, self.nonlinearity)
         return True

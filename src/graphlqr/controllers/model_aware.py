@@ -11,14 +11,17 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NODES, Timing
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import best_weights, can_design_exactly
+from graphlqr.controllers.long_run_gain import best_weights, can_design_exactly, node_reads
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.structured import Row
+from graphlqr.systems.features import Feature
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots
+from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System, remembered
 from graphlqr.systems.timescale import PAPER_HORIZON
+from graphlqr.systems.wires import augmented, pair_wires
 
 NODE_LIMIT = 100_000
 _LOOKAHEAD = 20
@@ -41,7 +44,7 @@ class ModelAware(LocalLinear):
         "schedule": "cosine",
         "loss": "log",
     }
-    transfers, supports, by_kind = True, ANY_NODES, True
+    transfers, supports, by_kind = True, ANY_NODES | {Feature.LINK_DELAY}, True
     opinions: Tensor
     distances: Tensor
 
@@ -73,21 +76,25 @@ class ModelAware(LocalLinear):
     def warm_start(self, system: System) -> bool:
         if not can_design_exactly(system):
             return False
-        opinions, distances, rows = self.opinions.numpy(), self.distances.numpy(), []
-        for node, slot in zip(*np.divmod(self.layout.u.places, self.inputs), strict=True):
-            own = np.arange(*self.within.indptr[node : node + 2])
-            entries = self.layout.x.entries[self.neighbourhood(node)]
-            pair, state = np.nonzero(entries >= 0)
-            reads = np.zeros((self.hops + 1, 2, self.states, len(pair)))
-            places = (distances[own[pair]], slice(None), state, np.arange(len(pair)))
-            reads[places] = opinions[own[pair], :, slot, state]
-            signals = 2 * (self.hops + 1) * self.states
-            rows.append(Row(entries[pair, state], reads.reshape(signals, len(pair)), slot))
+        plant = augmented(system, pair_wires(system, self.layout, 0, routes(system, self.hops)))
+        opinions, distances, rows = self.opinions.numpy(), self.distances.numpy(), {}
+        for place in self.layout.u.places:
+            node, slot = divmod(int(place), self.inputs)
+            own, (columns, signals) = (
+                np.arange(*self.within.indptr[node : node + 2]),
+                node_reads(plant, node),
+            )
+            by_pair = signals[: len(own) * self.states].reshape(len(own), self.states, len(columns))
+            reads = np.zeros((self.hops + 1, 2, self.states, len(columns)))
+            np.add.at(reads, distances[own], opinions[own, :, slot, :, None] * by_pair[:, None])
+            rows[int(place)] = Row(
+                columns, reads.reshape(2 * (self.hops + 1) * self.states, len(columns)), slot
+            )
         by_input = self.blend.data.permute(2, 0, 1, 3)
-        weights = best_weights(system, rows, list(by_input.flatten(1).numpy().copy()))
-        if weights is not None:
-            by_input.copy_(torch.tensor(np.array(weights)).reshape(by_input.shape))
-        return weights is not None
+        found = best_weights(plant, rows, [list(by_input.flatten(1).numpy().copy())])
+        if found is not None:
+            by_input.copy_(torch.tensor(np.array(found.weights)).reshape(by_input.shape))
+        return found is not None
 
     def gains(self) -> Tensor:
         return (self.blend.index_select(0, self.distances) * self.opinions).sum(1)

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller
+from graphlqr.controllers.base import ANY_NETWORK, Controller
 
 
 class OpenLoop(Controller):
-    transfers, supports = True, ANY_NODES
+    transfers, supports = True, ANY_NETWORK
     hops = 0
     messages = 0
     is_linear = True

@@ -4,10 +4,15 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from graphlqr.controllers.base import ANY_NODES, Controller, Timing, designed
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.features import Feature
+from graphlqr.systems.observer import needs_estimator, optimal_estimator
 from graphlqr.systems.riccati import (
     finite_horizon_gains,
     long_run_optimum,
@@ -20,41 +25,84 @@ from graphlqr.systems.system import System
 class Optim(Controller):
     """``u(t) = K(t) x(t)`` with the finite-horizon Riccati gains, or the stationary gain.
 
-    The memory counts the steps. Past the horizon the controller holds the first gain, which is
-    the one nearest the stationary gain.
+    With ``estimator`` it is LQG: ``x`` is a Kalman filter's estimate, which the nodes' memory
+    holds between them. The last number of the memory counts the steps. Past the horizon the
+    controller holds its first gain and its last filter, which are nearest the stationary ones.
     """
 
-    supports = ANY_NODES
+    supports = ANY_NODES | {Feature.SENSORS}
 
-    def __init__(self, system: System, stationary: bool | None = None) -> None:
+    def __init__(
+        self, system: System, stationary: bool | None = None, estimator: bool | None = None
+    ) -> None:
         super().__init__(system)
         require_riccati_size(system, "controller=optim")
-        self.gains = designed()
-        self.is_linear = bool(stationary)
-        self.memory_size = 0 if stationary else 1
+        self.gains, self.is_linear = designed(), bool(stationary)
+        must = system.C is not None or system.actuator_delay is not None
+        if estimator is False and system.C is not None:
+            raise GraphlqrError("controller=optim needs controller.estimator=true with sensors (C)")
+        self.estimates = must if estimator is None else estimator
+        if self.estimates:
+            self.filters, self.A, self.B, self.C = (designed() for _ in range(4))
+        self._size_memory()
 
     @classmethod
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
-        return {"stationary": timing.endless}, None
+        sensed = system.changed(measurement_noise=None) if timing.paper else system
+        return {"stationary": timing.endless, "estimator": needs_estimator(sensed)}, None
+
+    def _size_memory(self) -> None:
+        estimate = -(-len(self.A) // self.nodes) if self.estimates else 0
+        self.memory_size = estimate + (not self.is_linear)
 
     def design(self, system: System, horizon: int) -> None:
-        if self.is_linear:
-            self.gains.data = torch.tensor(solved(long_run_optimum(system)).K)[None]
+        if self.estimates:
+            found = optimal_estimator(system, None if self.is_linear else horizon)
+            A, B, C, K, L = solved(found)
+            weights = {"A": A, "B": B, "C": C, "gains": K, "filters": L}
+        elif self.is_linear:
+            weights = {"gains": solved(long_run_optimum(system)).K[None]}
         else:
-            self.gains.data = torch.from_numpy(finite_horizon_gains(system, horizon))
+            weights = {"gains": finite_horizon_gains(system, horizon)}
+        self.load_weights(weights)
+
+    def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        for weight in self.parameters():
+            weight.data = weight.data.new_zeros(0)
+        super().load_weights(weights)
+        self._size_memory()
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        gain = self.gains[0]
-        if self.memory_size:
-            time = memory[:1, 0, 0].long()
+        z, gain = self.state_wiring.collect(x), self.gains[0]
+        width = self.memory_size - (not self.is_linear)
+        kept, clock = memory[..., :width], memory[..., width:]
+        if not self.is_linear:
+            time = clock[:1, 0, 0].long()
             gain = self.gains.index_select(0, time * (time < len(self.gains)))[0]
-        return self.input_wiring.spread(self.state_wiring.collect(x) @ gain.T), memory + 1
+        if self.estimates:
+            last = len(self.filters) - 1
+            L = (
+                self.filters[last]
+                if self.is_linear
+                else self.filters.index_select(0, time.clamp(max=last))[0]
+            )
+            prior = kept.flatten(1)[:, : len(self.A)]
+            z = prior + (z - prior @ self.C.T) @ L.T
+        u = z @ gain.T
+        if self.estimates:
+            following = pad(z @ self.A.T + u @ self.B.T, (0, self.nodes * width - len(self.A)))
+            kept = following.unflatten(1, (self.nodes, width))
+        return self.input_wiring.spread(u), torch.cat([kept, clock + 1], dim=-1)
+
+    def parameter_count(self) -> int:
+        return self.gains.numel() + (self.filters.numel() if self.estimates else 0)
 
     def steady(self) -> Controller:
         if self.is_linear:
             return self
         held = copy.copy(self)
-        held.is_linear, held.memory_size = True, 0
+        held.is_linear = True
+        held._size_memory()
         return held

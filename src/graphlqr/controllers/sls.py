@@ -9,7 +9,7 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import Law, Timing, designed
+from graphlqr.controllers.base import ANY_NODES, Law, Timing, designed
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.errors import NoSolution
 from graphlqr.numerics.linalg import require_dense_size, spectral_radius, square_root
@@ -37,6 +37,8 @@ class SLS(LocalLinear):
     ``exact`` demands ``Δ = 0``. ``robust`` puts a price on ``‖Δ‖²`` instead; the loop is then
     stable exactly if ``(I + Δ)⁻¹`` is, and of the prices that give that it keeps the cheapest loop.
     """
+
+    supports = ANY_NODES
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The best static gain within a neighbourhood."""
+"""The best linear controller within a neighbourhood, static or with some memory at each node."""
 
 import math
 from collections.abc import Mapping
@@ -13,23 +13,24 @@ from torch import Tensor
 from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_weights, cost_of
-from graphlqr.errors import NoSolution
-from graphlqr.numerics.linalg import spectral_radius
-from graphlqr.numerics.structured import gain_of
-from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
+from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_at_each_node, cost_of
+from graphlqr.controllers.memory_starts import cut_observer, low_pass
+from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.numerics.linalg import require_dense_size, spectral_radius
+from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import (
     finite_horizon_gains,
     fits_dense,
     long_run_optimum,
     require_riccati_size,
 )
+from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
+from graphlqr.systems.wires import augmented, pair_wires, seats
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
-_WORTH_AN_OFFSET = 1.05
 
 
 class SparseGain(LocalLinear):
@@ -38,6 +39,8 @@ class SparseGain(LocalLinear):
     ``exact`` runs L-BFGS on the expected cost, from the better of the truncated LQR gain and zero:
     with ``long_run`` the cost of an unending run, and otherwise that over the horizon.
     ``rollouts`` trains like any other controller, and needs no dense matrix.
+
+    With ``memory``, a node keeps so many numbers, and its neighbours hear those too.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "loss": "log"}
@@ -49,11 +52,22 @@ class SparseGain(LocalLinear):
         method: Literal["auto", "exact", "rollouts"] = "auto",
         iterations: PositiveInt = 150,
         long_run: bool | None = None,
+        memory: NonNegativeInt = 0,
     ) -> None:
+        self.memory_size = memory
         super().__init__(system, hops)
-        fits = system.order <= EXACT_LIMIT and (bool(long_run) or system.initial_samples is None)
-        self.long_run = long_run
-        self.exact, self.iterations = method == "exact" or (method == "auto" and fits), iterations
+        installed = (system.C, system.link_delays, system.actuator_delay)
+        self.long_run = bool(long_run or memory or any(part is not None for part in installed))
+        fits = system.order <= EXACT_LIMIT and (self.long_run or system.initial_samples is None)
+        self.exact = method == "exact" or (method == "auto" and (fits or memory > 0))
+        self.iterations = iterations
+        if memory and not self.exact:
+            raise GraphlqrError("controller.memory needs controller.method=exact")
+        if memory:
+            advice = "Lower controller.memory, or use controller=grnn."
+            require_dense_size(
+                system.order + system.nodes * memory, "controller.memory", advice, 2000
+            )
         if self.exact:
             require_riccati_size(system, "controller.method=exact")
         self.blocks = designed().requires_grad_(not self.exact)
@@ -68,13 +82,20 @@ class SparseGain(LocalLinear):
         return {"long_run": timing.long_run}, None
 
     def parameter_count(self) -> int:
-        return self.entry_count(self.layout.u)
+        return self.entry_count(self.layout.u, self.memory_size)
+
+    @property
+    def message_size(self) -> int:
+        return self.states + self.memory_size
 
     def warm_start(self, system: System) -> bool:
-        if not fits_dense(system) or (optimum := long_run_optimum(system)) is None:
+        is_direct = (
+            system.C is None and system.link_delays is None and system.actuator_delay is None
+        )
+        if not (is_direct and fits_dense(system)) or (optimum := long_run_optimum(system)) is None:
             return False
         gain = self.cut(system, optimum.K)
-        if is_stable := math.isfinite(cost_of(system, gain, blind=True)):
+        if is_stable := math.isfinite(cost_of(system, gain)):
             self.blocks.data = self.as_blocks(gain)
         return is_stable
 
@@ -84,7 +105,7 @@ class SparseGain(LocalLinear):
             self.blocks.data = zero
             return
         if self.long_run:
-            self.blocks.data = self.as_blocks(self._endless_gain(system))
+            self.blocks.data = self._endless_blocks(system, horizon)
             return
         cost = ExpectedCost(without_marginal_modes(system))
 
@@ -99,26 +120,40 @@ class SparseGain(LocalLinear):
             blocks, long = self._descend(cost, blocks, horizon, long), 4 * long
         self.blocks.data = self._descend(cost, blocks, horizon, max(_LONG_HORIZON, horizon))
 
-    def _endless_gain(self, system: System) -> np.ndarray:
-        """A gain that ignores what costs nothing, such as a common angle, unless it is far worse.
+    def _endless_blocks(self, system: System, horizon: int) -> Tensor:
+        """One static gain on the plant with its memory and delays as further states."""
+        ways, memory = routes(system, self.hops), self.memory_size
+        wires = pair_wires(system, self.layout, memory, ways)
+        plant, (places, most) = augmented(system, wires), seats(ways)
+        require_riccati_size(plant, "sparse_gain, with its memory and the messages on their way,")
+        height, width = self.inputs + memory, self.states + memory
+        writes = np.flatnonzero(np.arange(wires.outputs) % height >= self.inputs)
 
-        Its cost is then the same at any offset. No gain may weigh a mode that no input can move.
-        """
-        modes, found = marginal_modes(system), []
-        options = [(modes.unseen, True, 1.0)]
-        if modes.inert.shape != modes.unseen.shape:
-            options.append((modes.inert, False, _WORTH_AN_OFFSET))
-        for ignored, blind, handicap in options:
-            rows = self.free_rows(system, ignored)
-            if weights := best_weights(system, rows, None, self.iterations, blind):
-                gain = gain_of(rows, weights, system.order)
-                found.append((handicap * cost_of(system, gain, blind), gain))
-        if not found:
-            raise NoSolution(
-                f"no static gain within {self.hops} hops was found that makes the loop stable; "
-                "raise controller.hops, or add links"
+        def by_output(blocks: np.ndarray) -> np.ndarray:
+            seated = np.zeros((self.nodes * most, height, width))
+            seated[places] = blocks
+            return (
+                seated.reshape(self.nodes, most, height, width)
+                .swapaxes(1, 2)
+                .reshape(wires.outputs, -1)
             )
-        return min(found, key=lambda pair: pair[0])[1]
+
+        guesses = []
+        if memory:
+            guesses = [
+                low_pass(system, ways, memory, max(5, horizon / 10)),
+                cut_observer(system, ways, memory),
+            ]
+        starts = [by_output(blocks) for blocks in guesses if blocks is not None]
+        outputs = np.sort(np.concatenate([wires.commands, writes]))
+        weights = best_at_each_node(plant, outputs, starts, self.iterations * (4 if memory else 1))
+        if weights is None:
+            raise NoSolution(
+                f"no gain within {self.hops} hops and with controller.memory={memory} was found "
+                "that makes the loop stable; raise either, or add links"
+            )
+        seated = weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
+        return torch.tensor(seated.reshape(-1, height, width)[places])
 
     def _descend(self, cost: ExpectedCost, start: Tensor, horizon: int, long: int) -> Tensor:
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,11 +8,11 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.scaled import core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.policy import Policy
-from graphlqr.systems.features import NOISE, Feature
+from graphlqr.systems.features import INSTALLATION, NOISE, Feature
 from graphlqr.systems.system import System
 
 _STEPS = 4
-SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+SUPPORTS = NOISE | INSTALLATION | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
 """For all three formats. Noise is the plant's own, and no part of a controller."""
 
 
@@ -23,12 +23,12 @@ def require_match(
     batch: int,
     tolerance: float,
 ) -> str:
-    """Compare flat states and inputs of typical size, several steps in a row for the memory."""
-    policy, rng, worst = Policy(controller, system.actuator_limit), np.random.default_rng(0), 0.0
-    x_axis, u_axis, _ = core_of(controller, system).frame
-    for _ in range(_STEPS):
-        x = x_axis.outward(rng.standard_normal((batch, system.order)))
-        expected, found = u_axis.inward(policy(x)), u_axis.inward(exported(x))
+    """Compare flat measurements and inputs of typical size, several steps in a row for the memory."""
+    policy, rng, worst = Policy(controller, system=system), np.random.default_rng(0), 0.0
+    frame = core_of(controller, system).frame
+    for _ in range(_STEPS + _longest_wait(controller, system)):
+        y = frame.y.outward(rng.standard_normal((batch, system.outputs)))
+        expected, found = frame.u.inward(policy(y)), frame.u.inward(exported(y))
         error = float(np.abs(found - expected).max() / max(1.0, np.abs(expected).max()))
         if not error <= tolerance:
             raise GraphlqrError(
@@ -38,8 +38,17 @@ def require_match(
     return f"matches the controller to {worst:.0e}"
 
 
+def _longest_wait(controller: Controller, system: System) -> int:
+    links, actuators = (
+        0 if d is None else int(d.max()) for d in (system.link_delays, system.actuator_delay)
+    )
+    return links * (controller.hops or 0) + actuators
+
+
 def labels_of(system: System) -> dict[str, tuple[str, ...]]:
     """The names and units that the system has, under the keys that exports give them."""
-    keys = ("state_names", "input_names", "state_units", "input_units")
+    keys = [
+        f"{kind}_{part}" for kind in ("state", "input", "output") for part in ("names", "units")
+    ]
     labels = {"node_names": system.names} | {key: getattr(system, key) for key in keys}
     return {key: texts for key, texts in labels.items() if texts}

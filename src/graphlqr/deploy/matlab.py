@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian, loop_order
 from graphlqr.controllers.base import Controller
@@ -14,14 +15,20 @@ from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gf import GraphFilter
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.grnn import GRNN
+from graphlqr.controllers.installed import installation
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.optim import Optim
+from graphlqr.controllers.pointwise import Pointwise, wires_of
 from graphlqr.controllers.scaled import Core, core_of
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy.check import labels_of
-from graphlqr.numerics.linalg import SMALL
-from graphlqr.systems.standard import outward, shared_sizes
+from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import DENSE_LIMIT, SMALL, dense
+from graphlqr.systems.integrators import integration, reference_map, with_integrators
+from graphlqr.systems.standard import Axis, outward, shared_sizes
 from graphlqr.systems.system import System
+from graphlqr.systems.wires import augmented
 
 FORMAT = 2
 
@@ -34,19 +41,28 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     content: dict[str, Any] = {
         "graphlqr_format": FORMAT,
         **matrices,
-        "controller": type(core.controller).__name__,
+        "controller": type(innermost(controller)).__name__,
         "nonlinearity": controller.nonlinearity or "identity",
         "actuator_limit": np.inf
         if limit is None
         else limit[:, None]
         if np.ptp(limit)
         else limit[0],
-        **_weights(controller, core),
+        **(_network(controller, core) if installation(controller) else _weights(controller, core)),
         **_linear_law(core),
         **{key: np.array(texts, dtype=object) for key, texts in labels_of(system).items()},
     }
-    if system.period is not None:
-        content["period"] = system.period
+    extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
+    if system.actuator_range is not None:
+        content.pop("actuator_limit")
+        extras |= dict(
+            zip(("actuator_min", "actuator_max"), system.actuator_range[..., None], strict=True)
+        )
+    if system.actuator_delay is not None:
+        extras["actuator_delay"] = system.actuator_delay[:, None]
+    if system.integrated is not None:
+        extras |= {"integrated": system.integrated, "reference_map": reference_map(system)}
+    content |= {name: value for name, value in extras.items() if value is not None}
     with path.open("wb") as stream:
         scipy.io.savemat(stream, content, do_compression=True, long_field_names=True)
     return f"it holds {', '.join(name for name in content if name != 'graphlqr_format')}"
@@ -54,7 +70,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
 
 def _weights(controller: Controller, core: Core) -> dict[str, Any]:
     """In the user's units if they can be. Otherwise their names say that they are scaled."""
-    inner, (x, u, _), layout = core.controller, core.frame, controller.layout
+    inner, x, u, layout = core.controller, core.frame.y, core.frame.u, controller.layout
     weights = inner.weights()
     content: dict[str, Any] = {}
     if isinstance(inner, LocalLinear):
@@ -75,6 +91,55 @@ def _weights(controller: Controller, core: Core) -> dict[str, Any]:
         if "linear" in weights:
             content[f"{prefix}linear_path"] = weights["linear"].transpose(1, 2, 0)
     return content
+
+
+def _network(controller: Controller, core: Core) -> dict[str, Any]:
+    """Behind delays or integrators, raw weights do not give the law. State-space matrices do."""
+    inner, system = innermost(controller), core.system
+    if system.integrated is not None and system.bounds is not None:
+        raise GraphlqrError(
+            "format=mat does not support integral action under an actuator limit, since its "
+            "matrices cannot stop the sums from winding up; use format=nodes or format=onnx"
+        )
+    if loop_order(core.controller) > DENSE_LIMIT or not (
+        inner.is_linear or wires_of(inner, with_integrators(system))
+    ):
+        raise GraphlqrError(
+            f"format=mat does not support delays or integral action for this {type(inner).__name__}"
+            ", or at this size; use format=onnx"
+        )
+    if inner.is_linear:
+        return {}
+    return {f"step_{name}": sp.csc_array(matrix) for name, matrix in _one_layer(core).items()}
+
+
+def _one_layer(core: Core) -> dict[str, np.ndarray]:
+    """``[u; m⁺] = linear · [y; m] + readout · σ(hidden · [y; m])``, with sums and tape in ``m``."""
+    inner, system, frame = innermost(core.controller), core.system, core.frame
+    heard = with_integrators(system)
+    wires = wires_of(inner, heard)
+    assert wires is not None
+    form = Pointwise(inner, heard, augmented(heard, wires)).shallow()
+    hidden, readout, linear = (w.expand(system.nodes, *w.shape[1:]).numpy(force=True) for w in form)
+    sums = np.zeros((0, system.outputs)) if system.integrated is None else integration(system)
+    summed = np.hstack([sums, np.eye(len(sums), wires.reads.shape[1] - system.outputs)])
+    moves = np.vstack([dense(wires.applies), summed, dense(wires.stores)])
+    is_output = np.isin(np.arange(moves.shape[1]), heard.outputs + np.arange(wires.outputs))
+    reads, effect, direct = (
+        dense(wires.reads)[:, ~is_output],
+        moves[:, is_output],
+        moves[:, ~is_output],
+    )
+    if linear.size:
+        direct = direct + effect @ block_diag(*linear[:, 0].mT) @ reads
+    into, kept = block_diag(*hidden[:, 0].mT) @ reads, reads.shape[1] - system.outputs
+    rows, columns = frame.u.extended(kept), frame.y.extended(kept)
+    units = Axis(np.arange(len(into)), np.ones(len(into)))
+    return {
+        "linear": outward(direct, rows, columns),
+        "hidden": outward(into, units, columns),
+        "readout": outward(effect @ block_diag(*readout.mT), rows, units),
+    }
 
 
 def _in_user_units(
@@ -112,16 +177,16 @@ def _gains(controller: LocalLinear) -> np.ndarray:
 
 def _linear_law(core: Core) -> dict[str, Any]:
     """``u = K x``; with memory, ``m⁺ = Ak m + Bk x`` and ``u = Ck m + Dk x``."""
-    controller, system, (x, u, _) = core
+    controller, system, x, u = core.controller, core.system, core.frame.y, core.frame.u
     if not controller.is_linear:
         return {}
-    (order, inputs), layout = system.B.shape, controller.layout
+    order, inputs, layout = system.outputs, system.B.shape[1], controller.layout
     padded = (system.nodes * layout.u.width, system.nodes * layout.x.width)
     if not controller.memory_size and isinstance(controller, LocalLinear):
         listeners, speakers = controller.pairs.numpy()
         starts = np.searchsorted(listeners, np.arange(system.nodes + 1))
         gain = sp.bsr_array((_gains(controller), speakers, starts), padded).tocsr()
-    elif system.is_dense or loop_order(controller) <= SMALL:
+    elif system.is_dense or loop_order(controller) <= SMALL or installation(controller):
         if not acts_linearly(controller, J := jacobian(controller)):
             return {}
         J = outward(J, u.extended(len(J) - inputs), x.extended(len(J) - inputs))

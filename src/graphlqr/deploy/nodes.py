@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,16 +12,18 @@ from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gnn import GNN
+from graphlqr.controllers.installed import Integrating
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.scaled import core_of
+from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.sls import SLS
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy import runtime
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT
 from graphlqr.systems.graphs import reach
-from graphlqr.systems.layout import Slots
-from graphlqr.systems.standard import Axis
+from graphlqr.systems.integrators import reference_map
+from graphlqr.systems.routes import delays_on, routes
 from graphlqr.systems.system import System
 
 FILE_LIMIT = 100_000
@@ -40,18 +41,17 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
             f"format=nodes writes a file per node, {FILE_LIMIT:,} at most at a time: "
             "choose them with nodes=[FIRST,STOP]"
         )
-    core, names, limit = core_of(controller, system), system.node_names(), system.actuator_limit
-    graph = _Graph(core.controller, system)
-    describe = _filters(core.controller) or _relay(core.controller, graph)
+    core, names, inner = core_of(controller, system), system.node_names(), innermost(controller)
+    graph = _Graph(inner, system)
+    describe = _filters(inner) or _relay(inner, system, graph)
     (folder / "nodes").mkdir(parents=True)
     for node in chosen:
         description = {
             "format": runtime.FORMAT,
             "index": node,
             "name": names[node],
-            **_side("state", system, controller.layout.x, core.frame.x, node),
-            **_side("input", system, controller.layout.u, core.frame.u, node),
-            "actuator_limit": _limit(limit, controller.layout.u.of(node)),
+            **_sides(controller, core, system, node),
+            **_actuators(system, controller.layout.u.of(node)),
             **graph.around(node),
             **describe(node),
         }
@@ -80,23 +80,51 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
     return f"{checked}; per step, {messages}" + (f", {sent:,} numbers in all" if sent else "")
 
 
-def _side(kind: str, system: System, slots: Slots, axis: Axis, node: int) -> dict[str, Any]:
-    rows = slots.of(node)
-    side = {
-        f"{kind}s": len(rows),
-        f"{kind}_rows": rows,
-        f"{kind}_width": slots.width,
-        f"{kind}_slots": slots.places[rows] % slots.width,
-        f"{kind}_sizes": axis.sizes[rows],
-    }
-    labels = ((key, texts) for key, texts in labels_of(system).items() if key.startswith(kind))
-    return side | {key: [texts[row] for row in rows] for key, texts in labels}
+def _sides(controller: Controller, core: Core, system: System, node: int) -> dict[str, Any]:
+    """Where a node's measurements and inputs are in the plant's vectors, and in the law's signals."""
+    inner, own, entries = innermost(controller), controller.layout, {}
+    labels, sensed = labels_of(system), "state" if system.C is None else "output"
+    sides = (
+        ("state", sensed, own.x, inner.layout.x, core.frame.y),
+        ("input", "input", own.u, inner.layout.u, core.frame.u),
+    )
+    for kind, labelled, slots, law_slots, axis in sides:
+        rows = slots.of(node)
+        entries |= {
+            f"{kind}s": len(rows),
+            f"{kind}_rows": rows,
+            f"{kind}_width": law_slots.width,
+            f"{kind}_slots": np.flatnonzero(law_slots.entries[node] >= 0)[: len(rows)],
+            f"{kind}_sizes": axis.sizes[rows],
+        }
+        for part in ("names", "units"):
+            if texts := labels.get(f"{labelled}_{part}"):
+                entries[f"{kind}_{part}"] = [texts[row] for row in rows]
+    summing = core.controller
+    if isinstance(summing, Integrating) and len(held := np.flatnonzero(summing.holders == node)):
+        entries["integrators"] = {
+            "rows": held,
+            "slots": np.flatnonzero(inner.layout.x.entries[node] >= 0)[-len(held) :],
+            "rates": summing.summing[np.ix_(held, summing.layout.x.of(node))],
+            "pushes": summing.pushes.numpy()[np.ix_(held, summing.layout.u.of(node))],
+            "reference_map": reference_map(system)[np.ix_(own.x.of(node), held)],
+        }
+    return entries
 
 
-def _limit(limits: np.ndarray | None, rows: np.ndarray) -> float | np.ndarray | None:
-    if limits is None or not len(rows):
-        return None
-    return limits[rows] if np.ptp(limits[rows]) else float(limits[rows[0]])
+def _actuators(system: System, rows: np.ndarray) -> dict[str, Any]:
+    """JSON has no infinity, so an open end is null."""
+    entries: dict[str, Any] = {"actuator_limit": None}
+    if system.actuator_delay is not None:
+        entries["actuator_delay"] = system.actuator_delay[rows]
+    if system.bounds is None or not len(rows):
+        return entries
+    low, high = system.bounds[:, rows]
+    if np.isfinite(high[0]) and (high == high[0]).all() and (low == -high).all():
+        return entries | {"actuator_limit": float(high[0])}
+    for key, ends in (("actuator_min", low), ("actuator_max", high)):
+        entries[key] = [float(end) if np.isfinite(end) else None for end in ends]
+    return entries
 
 
 class _Graph:
@@ -109,11 +137,13 @@ class _Graph:
         self.hears.eliminate_zeros()
         self.hears.sort_indices()
         self.tells = sp.csr_array(self.hears.T)
+        self.delays = delays_on(system, *self.hears.nonzero())
 
     def around(self, node: int) -> dict[str, Any]:
         return {
             "speakers": self.hears.indices[_span(self.hears, node)],
             "speaker_weights": self.hears.data[_span(self.hears, node)],
+            "speaker_delays": self.delays[_span(self.hears, node)],
             "own_weight": self.own[node],
             "listeners": self.tells.indices[_span(self.tells, node)],
         }
@@ -145,25 +175,27 @@ def _filters(controller: Controller) -> Describe | None:
     }
 
 
-def _relay(controller: Controller, graph: _Graph) -> Describe:
+def _relay(controller: Controller, system: System, graph: _Graph) -> Describe:
     """A gain on each source within reach, whose signal is relayed along a shortest path."""
     hops = controller.hops or 0
     pairs, weights = _blocks(controller, graph, hops)
     starts = np.searchsorted(pairs[0], np.arange(controller.nodes + 1))
-    flow = nx.from_scipy_sparse_array(graph.tells, create_using=nx.DiGraph)
+    ways = routes(system, hops)
     carried: dict[tuple[int, int, int], list[int]] = {}
-    for source in flow:
-        distance = {source: 0}
-        for speaker, listener in nx.bfs_edges(flow, source, depth_limit=hops):
-            distance[listener] = distance[speaker] + 1
-            carried.setdefault((distance[speaker], speaker, listener), []).append(source)
+    for listener, source, via, depth in np.column_stack(ways[:4]).tolist():
+        carried.setdefault((depth - 1, via, listener), []).append(source)
+    # SLS keeps every source's past; another gain keeps only memory of its own.
+    keeps_sources = isinstance(controller, SLS)
 
     def describe(node: int) -> dict[str, Any]:
         own, around = slice(*starts[node : node + 2]), graph.around(node)
         return {
             "kind": "relay",
             "sources": pairs[1, own],
-            "memory_shape": [int(own.stop - own.start), controller.memory_size],
+            "memory_shape": [
+                int(own.stop - own.start) if keeps_sources else 1,
+                controller.memory_size,
+            ],
             "send": [
                 [carried.get((r, node, i), []) for i in around["listeners"]] for r in range(hops)
             ],

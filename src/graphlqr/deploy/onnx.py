@@ -16,6 +16,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.system import System
 
 FORMAT = 2
@@ -24,12 +25,12 @@ FORMAT = 2
 class _Step(nn.Module):
     """On (batch, N, F) where the system is stacked node by node and alike, and else flat."""
 
-    limit: Tensor | None
+    bounds: Tensor | None
 
     def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
-        self.controller, limit = controller, system.actuator_limit
-        self.register_buffer("limit", None if limit is None else torch.tensor(limit))
+        self.controller, bounds = controller, system.bounds
+        self.register_buffer("bounds", None if bounds is None else torch.tensor(bounds))
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> tuple[Tensor, ...]:
         controller, flat = self.controller, x.flatten(1)
@@ -37,7 +38,7 @@ class _Step(nn.Module):
         if past is None:
             past = controller.initial_memory(controller.state_wiring.spread(flat))
         u, following = controller.flat_law()(flat, past)
-        u = u if self.limit is None else u.minimum(self.limit).maximum(-self.limit)
+        u = u if self.bounds is None else u.minimum(self.bounds[1]).maximum(self.bounds[0])
         u = u if x.ndim == 2 else u.unflatten(1, (controller.nodes, -1))
         return (u,) if memory is None else (u, following)
 
@@ -73,7 +74,9 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
                 setattr(parent, name, _ByEntries(child.source))
     count = 2 if controller.memory_size else 1
     names = ["x", "memory"][:count]
-    x = torch.zeros(2, *system.state_shape)
+    signals = system.signals()
+    shape = (system.nodes, signals.x.width) if signals.is_plain else (system.outputs,)
+    x = torch.zeros(2, *shape)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
@@ -98,13 +101,17 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     model.metadata_props.add(key="graphlqr_format", value=str(FORMAT))
     for key, texts in labels_of(system).items():
         model.metadata_props.add(key=key, value=json.dumps(texts))
+    if system.integrated is not None:
+        model.metadata_props.add(
+            key="reference_map", value=json.dumps(reference_map(system).tolist())
+        )
     path.write_bytes(model.SerializeToString())
 
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     memory = [np.zeros((3, controller.nodes, controller.memory_size), np.float32)][: count - 1]
 
     def step(x: np.ndarray) -> np.ndarray:
-        given = x.astype(np.float32).reshape(len(x), *system.state_shape)
+        given = x.astype(np.float32).reshape(len(x), *shape)
         u, *memory[:] = session.run(None, dict(zip(names, [given, *memory], strict=True)))
         return np.reshape(u, (len(x), -1))
 

@@ -3,13 +3,17 @@
     node = Node.load("nodes/7.json")
     u = node.step(x, exchange)      # once per control step
 
-``x`` holds the node's own states and ``u`` its inputs, in the plant's order and units.
-``exchange(outgoing)`` is your transport: it is called once per round with ``{listener: array}``,
-and returns ``{speaker: array}`` for each of ``node.speakers``.
+``x`` holds the node's own measurements and ``u`` its inputs, in the plant's order and units.
+
+``exchange(outgoing)`` is your transport. It is called once per round with ``{listener: array}``,
+and returns what has come from the ``speakers`` for that round: ``{speaker: array}`` for this
+step's message, or ``{speaker: {step: array}}`` for any steps'. ``node.time`` is the step. A speaker
+may be missing: the node uses the newest message that is as old as its link's delay, or else zeros.
 """
 
 import json
-from collections.abc import Callable, Generator
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +21,8 @@ import numpy as np
 
 FORMAT = 2
 Messages = dict[int, np.ndarray]
-Rounds = Generator[Messages, Messages, np.ndarray]
+Arrivals = Mapping[int, Any]
+Rounds = Generator[Messages, Arrivals, np.ndarray]
 
 _NONLINEARITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "tanh": np.tanh,
@@ -30,7 +35,7 @@ _NONLINEARITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 class _Side:
-    """A node's states, or its inputs. Format 1 had only nodes that are alike and unscaled."""
+    """A node's measurements, or its inputs. Format 1 had only nodes that are alike and unscaled."""
 
     def __init__(self, description: dict[str, Any], kind: str) -> None:
         self.count: int = description[f"{kind}s"]
@@ -55,6 +60,16 @@ class Node:
         self.listeners: list[int] = description["listeners"]
         self.weights = {name: np.array(w, float) for name, w in description["weights"].items()}
         self.states, self.inputs = (_Side(description, kind) for kind in ("state", "input"))
+        self.delays: list[int] = description.get("speaker_delays", [0] * len(self.speakers))
+        self.waits: list[int] = description.get("actuator_delay", [0] * self.inputs.count)
+        self.integrators = {k: np.array(v) for k, v in description.get("integrators", {}).items()}
+        limit = np.array(description["actuator_limit"] or np.inf)
+        self.low, self.high = (
+            np.array([default if end is None else end for end in description[key]])
+            if key in description
+            else np.sign(default) * limit
+            for key, default in (("actuator_min", -np.inf), ("actuator_max", np.inf))
+        )
         self.reset()
 
     @classmethod
@@ -63,10 +78,19 @@ class Node:
 
     def reset(self) -> None:
         """Forget the past, as at time 0."""
+        self.time = 0
         self.memory = np.zeros(self.description["memory_shape"])
+        self.sums = np.zeros(len(self.integrators.get("slots", ())))
+        self.command = np.zeros(self.inputs.count)
+        """The latest input before its delay: the one to send to an actuator that is itself late."""
+        self._commands = deque([self.command] * (max(self.waits, default=0) + 1))
+        self._inbox: dict[tuple[int, int], dict[int, np.ndarray]] = defaultdict(dict)
 
-    def step(self, x: np.ndarray, exchange: Callable[[Messages], Messages]) -> np.ndarray:
-        rounds = self.rounds(x)
+    def step(
+        self, x: np.ndarray, exchange: Callable[[Messages], Arrivals], reference: Any = None
+    ) -> np.ndarray:
+        """The input that acts now. ``reference`` has the set points of what this node holds."""
+        rounds = self.rounds(x, reference)
         try:
             outgoing = next(rounds)
             while True:
@@ -74,14 +98,49 @@ class Node:
         except StopIteration as finished:
             return np.asarray(finished.value)
 
-    def rounds(self, x: np.ndarray) -> Rounds:
+    def rounds(self, x: np.ndarray, reference: Any = None) -> Rounds:
         """One step as a generator: it yields what to send, and is sent what arrived."""
-        signal = np.zeros(self.states.width)
-        signal[self.states.slots] = np.reshape(x, self.states.count) / self.states.sizes
-        law = self._relay if self.description["kind"] == "relay" else self._filters
-        u = (yield from law(signal))[self.inputs.slots] * self.inputs.sizes
-        limit = self.description["actuator_limit"]
-        return u if limit is None else np.clip(u, np.negative(limit), limit)
+        y, sums, self._round = np.reshape(x, self.states.count), self.integrators, 0
+        if reference is not None:
+            if not sums:
+                raise ValueError(f"node {self.name} holds nothing at a set point")
+            y = y - sums["reference_map"] @ (reference * np.ones(len(self.sums)))
+        signal, y = np.zeros(self.states.width), y / self.states.sizes
+        signal[self.states.slots] = y
+        signal[sums.get("slots", [])] = self.sums
+        law = self._filters if self.description["kind"] == "filters" else self._relay
+        demand = (yield from law(signal))[self.inputs.slots] * self.inputs.sizes
+        self.command = demand.clip(self.low, self.high)
+        self._commands.appendleft(demand)
+        self._commands.pop()
+        u = np.array([self._commands[wait][own] for own, wait in enumerate(self.waits)])
+        if sums:
+            change, beyond = sums["rates"] @ y, 1.0 * (u > self.high) - (u < self.low)
+            # A sum stops while it would push an input further past its limit.
+            self.sums += change * (change * (sums["pushes"] @ beyond) <= 0)
+        self.time += 1
+        return np.asarray(u.clip(self.low, self.high))
+
+    def _exchange(
+        self, outgoing: Messages, sizes: list[int]
+    ) -> Generator[Messages, Arrivals, list[np.ndarray]]:
+        """One round. For each speaker, the newest message that is due, which stays until a newer is."""
+        arrived, due = (yield outgoing), []
+        for speaker, delay, size in zip(self.speakers, self.delays, sizes, strict=True):
+            inbox, news = self._inbox[self._round, speaker], arrived.get(speaker)
+            stamped = (
+                news if isinstance(news, Mapping) else {} if news is None else {self.time: news}
+            )
+            for step, message in stamped.items():
+                # A damaged message counts as lost.
+                if np.size(message) == size and np.isfinite(message).all():
+                    inbox[step] = np.array(message, float).ravel()
+            ripe = sorted(step for step in inbox if step <= self.time - delay)
+            for step in ripe[:-1]:
+                del inbox[step]
+            due.append(inbox[ripe[-1]] if ripe else np.zeros(size))
+        self._round += 1
+        return due
 
     def _filters(self, x: np.ndarray) -> Rounds:
         own, row = self.description["own_weight"], self.description["speaker_weights"]
@@ -92,8 +151,9 @@ class Node:
                 _NONLINEARITIES[self.description["nonlinearity"]](signal) if depth else signal
             ]
             for _ in taps[1:]:
-                heard = yield dict.fromkeys(self.listeners, shifted[-1])
-                terms = (w * heard[speaker] for speaker, w in zip(self.speakers, row, strict=True))
+                outgoing = dict.fromkeys(self.listeners, shifted[-1])
+                heard = yield from self._exchange(outgoing, [len(signal)] * len(row))
+                terms = (w * message for w, message in zip(row, heard, strict=True))
                 shifted.append(sum(terms, own * shifted[-1]))
             signal = np.tensordot(shifted, taps)
             if depth == 0 and "linear" in self.weights:
@@ -102,34 +162,49 @@ class Node:
         return u
 
     def _relay(self, x: np.ndarray) -> Rounds:
-        """The memory holds the past signals of every source, newest first."""
-        if self.memory.size:
-            x = x - np.einsum("sfm,sm->f", self.weights["estimates"], self.memory)
+        """With ``estimates`` the memory holds every source's past signals, and else its own."""
+        estimates = self.weights.get("estimates")
+        if estimates is None:
+            x = np.concatenate([x, self.memory.ravel()])
+        elif self.memory.size:
+            x = x - np.einsum("sfm,sm->f", estimates, self.memory)
         known = {self.index: x}
         for sends, receives in zip(
             self.description["send"], self.description["receive"], strict=True
         ):
-            heard = yield {
+            outgoing = {
                 listener: np.array([known[source] for source in sources]).ravel()
                 for listener, sources in zip(self.listeners, sends, strict=True)
             }
-            for speaker, sources in zip(self.speakers, receives, strict=True):
-                known.update(zip(sources, heard[speaker].reshape(-1, len(x)), strict=True))
-        signals = np.hstack(
-            [[known[source] for source in self.description["sources"]], self.memory]
+            heard = yield from self._exchange(outgoing, [len(x) * len(each) for each in receives])
+            for message, sources in zip(heard, receives, strict=True):
+                known.update(zip(sources, message.reshape(-1, len(x)), strict=True))
+        signals = np.array([known[source] for source in self.description["sources"]])
+        if estimates is not None:
+            signals = np.hstack([signals, self.memory])
+            self.memory = signals[:, : self.memory.shape[1]]
+        u, kept = np.split(
+            np.einsum("sgm,sm->g", self.weights["gains"], signals), [self.inputs.width]
         )
-        self.memory = signals[:, : self.memory.shape[1]]
-        return np.asarray(np.einsum("sgm,sm->g", self.weights["gains"], signals))
+        self.memory = kept if estimates is None else self.memory
+        return u
 
 
-def step_all(nodes: list[Node], x: np.ndarray) -> tuple[np.ndarray, int]:
+def step_all(nodes: list[Node], x: np.ndarray, reference: Any = None) -> tuple[np.ndarray, int]:
     """One step of a whole network in this process: the inputs, and how many numbers were sent.
 
-    The plant's flat state gives its flat input. A row of states for each node gives a row each.
+    The plant's flat measurements give its flat input. A row for each node gives a row each.
+    ``reference`` has a set point for each quantity that is held, in the plant's order.
     """
     is_flat = np.ndim(x) == 1 and len(x) == sum(node.states.count for node in nodes)
     parts = [np.asarray(x)[node.states.rows] for node in nodes] if is_flat else x
-    running = [node.rounds(own) for node, own in zip(nodes, parts, strict=True)]
+    aims = np.zeros(sum(len(node.sums) for node in nodes)) + (0 if reference is None else reference)
+    if reference is not None and not len(aims):
+        raise ValueError("these nodes hold nothing at a set point")
+    running = [
+        node.rounds(own, aims[node.integrators["rows"]] if node.integrators else None)
+        for node, own in zip(nodes, parts, strict=True)
+    ]
     arrived: list[Any] = [None] * len(nodes)
     numbers = 0
     while True:

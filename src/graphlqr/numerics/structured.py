@@ -60,26 +60,35 @@ def best_structured(
     problem: Problem,
     rows: Sequence[Row],
     optimum: np.ndarray,
-    start: Weights | None = None,
+    starts: Sequence[Weights] = (),
     iterations: int = 150,
 ) -> Weights | None:
-    """Descend from ``start``, or zero, and from the weights nearest the centralised ``optimum``.
+    """Descend from each start, or zero, and from its change that is nearest the ``optimum``.
 
-    ``None`` if neither leads to a stable loop.
+    That is the centralised gain. A row that costs nothing writes to memory, and keeps its start.
+    ``None`` if none of them leads to a stable loop.
     """
-    if (ideal := _evaluate(problem, optimum)) is None:
-        return None
-    sizes = {row.group: len(row.reads) for row in rows}
-    start = start or [np.zeros(sizes.get(group, 0)) for group in range(max(sizes) + 1)]
-    curvatures, order = _curvatures(problem, ideal), len(problem.A)
-    miss = curvatures[:, None] * (optimum - gain_of(rows, start, order)) @ ideal.X
-    roots, pulls = _inverse_roots(rows, start, curvatures, ideal.X), _by_group(rows, start, miss)
-    nearest = [w + root @ (root.T @ p) for w, root, p in zip(start, roots, pulls, strict=True)]
-    slack = 1 - spectral_radius(problem.A + problem.B @ optimum)
-    stable = (_stabilised(problem, rows, weights, slack) for weights in (nearest, start))
+    sizes, order = {row.group: len(row.reads) for row in rows}, len(problem.A)
+    candidates, free = [], problem.R.diagonal() == 0
+    for start in starts or [[np.zeros(sizes.get(group, 0)) for group in range(max(sizes) + 1)]]:
+        begun = gain_of(rows, start, order)
+        aim = np.where(free[:, None], begun, optimum)
+        if (ideal := _evaluate(problem, aim)) is not None:
+            curvatures = _curvatures(problem, ideal)
+            roots = _inverse_roots(rows, start, curvatures, ideal.X)
+            pulls = _by_group(rows, start, curvatures[:, None] * (aim - begun) @ ideal.X)
+            moves = (root @ (root.T @ pull) for root, pull in zip(roots, pulls, strict=True))
+            candidates.append([w + move for w, move in zip(start, moves, strict=True)])
+        candidates.append(start)
+    slack = max(1e-9, 1 - spectral_radius(problem.A + problem.B @ (optimum * ~free[:, None])))
+    stable = (_stabilised(problem, rows, weights, slack) for weights in candidates)
     found = [_descend(problem, rows, weights, _ROUND) for weights in stable if weights is not None]
     if not found:
         return None
+    # With memory, the start that is ahead after one round seldom stays ahead.
+    while free.any() and len(found) > 1:
+        found = sorted((_descend(problem, rows, w, _ROUND) for _, w in found), key=lambda f: f[0])
+        found.pop()
     cost, weights = min(found, key=lambda pair: pair[0])
     for _ in range(iterations // _ROUND - 1):
         previous, (cost, weights) = cost, _descend(problem, rows, weights, _ROUND)
@@ -156,7 +165,9 @@ def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
 
 
 def _curvatures(problem: Problem, point: _Point) -> np.ndarray:
-    return np.asarray(problem.R.diagonal() + (problem.B * (point.Y @ problem.B)).sum(axis=0))
+    curvatures = problem.R.diagonal() + (problem.B * (point.Y @ problem.B)).sum(axis=0)
+    # Memory that nothing reads yet has none, and would take steps of any length.
+    return np.where(problem.R.diagonal() > 0, curvatures, curvatures + 1e-3 * curvatures.mean())
 
 
 def _by_group(rows: Sequence[Row], like: Weights, matrix: np.ndarray) -> Weights:

@@ -9,7 +9,7 @@ from typing import Any
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline import job
-from graphlqr.pipeline.posing import posed_for_testing, with_protocol
+from graphlqr.pipeline.posing import posed_for_testing, problem_of, with_protocol
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.testing import examine
 from graphlqr.runs.run import Run, load_run
@@ -49,7 +49,12 @@ def evaluate(
         other = source.system(stored[0]) if "system" in keys else None
         first = stored_solution(run, stored[0])
         if first.weights:
-            restored(config.controller, first.weights, first.home, other)
+            restored(
+                config.controller,
+                first.weights,
+                first.home,
+                problem_of(config, other or first.home),
+            )
         config, notes = posed_for_testing(config, other or first.home)
         job.rehearse(config, source, other or first.home)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
@@ -90,4 +95,10 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
             value = values[key]
         merges = isinstance(value, Mapping) and not {"name", "_target_"} & value.keys()
         values[key] = {**values.get(key, {}), **value} if merges else value
+    for key in ("integrate", "integral_time"):
+        if values["plant"].get(key) != run.config["plant"].get(key) and values["plant"].get(key):
+            raise GraphlqrError(f"an evaluation cannot change plant.{key}: train again instead")
+        values["plant"] = values["plant"] | (
+            {key: own} if (own := run.config["plant"].get(key)) else {}
+        )
     return values

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from graphlqr.analysis.optimum import optimum
 from graphlqr.components import Component, target_of
-from graphlqr.config import Config, PlantConfig
+from graphlqr.config import Config, NetworkConfig, PlantConfig
 from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
 from graphlqr.errors import GraphlqrError
@@ -16,9 +17,11 @@ from graphlqr.rollout.plain import SUPPORTS
 from graphlqr.seeds import Stream
 from graphlqr.sources.checks import warn
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.features import Feature, require_support
+from graphlqr.systems.integrators import check_holdable, integral_times, with_integrators
 from graphlqr.systems.marginal import marginal_modes
-from graphlqr.systems.riccati import fits_dense
+from graphlqr.systems.observer import needs_estimator
+from graphlqr.systems.riccati import fits_dense, require_riccati_size
 from graphlqr.systems.sizes import origin_of_sizes, with_typical_sizes
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import initial_states, struck_by_disturbance
@@ -44,14 +47,23 @@ class Posed(NamedTuple):
 
 def problem_of(config: Config, system: System) -> System:
     """The plant as this job trains and tests on it."""
-    plain = config.plant.ideal and (config.horizon != "inf" or system.disturbance is None)
-    return system if plain else _problem(system, config.plant.model_dump_json(), config.horizon)
+    plain = config.plant.ideal and config.network == NetworkConfig() and not system.is_noisy
+    if plain and (config.horizon != "inf" or system.disturbance is None):
+        return system
+    settings = (config.plant.model_dump_json(), config.network.model_dump_json())
+    return _problem(system, *settings, math.inf if config.horizon == "inf" else config.steps)
 
 
 @remembered
-def _problem(system: System, plant: str, horizon: object) -> System:
-    system = system.under(PlantConfig.model_validate_json(plant))
-    return struck_by_disturbance(system) if horizon == "inf" else system
+def _problem(system: System, plant: str, network: str, span: float) -> System:
+    settings = PlantConfig.model_validate_json(plant), NetworkConfig.model_validate_json(network)
+    system = replace(system.under(*settings), span=span)
+    return struck_by_disturbance(system) if span == math.inf else system
+
+
+def heard_form(config: Config, system: System) -> System:
+    """What the controller itself is made on: the standard form, with any integrators as states."""
+    return with_integrators(standard_form(problem_of(config, system)).system)
 
 
 def with_protocol(config: Config, source: SystemSource, stored: str | None = None) -> Config:
@@ -76,11 +88,8 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
         notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
 
-    scaled, kind = (
-        standard_form(problem_of(config, system)).system,
-        controller_class(config.controller),
-    )
-    timing = Timing(config.steps, long_run, config.horizon == "inf")
+    scaled, kind = heard_form(config, system), controller_class(config.controller)
+    timing = Timing(config.steps, long_run, config.horizon == "inf", config.protocol == "paper")
     options, remark = kind.open_options(config.controller, scaled, timing)
     if remark:
         warn(remark)
@@ -101,11 +110,33 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
 def posed_for_testing(config: Config, system: System) -> Posed:
     """Decide the horizon."""
     problem, notes = problem_of(config, system), []
-    if config.horizon == "inf":
-        require_support("horizon=inf", problem, SUPPORTS - NOISE - {Feature.FINAL_COST})
     require_support("a run", problem, SUPPORTS - {Feature.FINAL_COST})
-    if system.disturbance is not None and config.horizon != "inf":
-        warn("the system's disturbance sets the cost only with horizon=inf, and is not used here")
+    steady = problem.process_noise is not None or problem.disturbance is not None
+    if config.horizon == "inf" and problem.measurement_noise is not None and not steady:
+        raise GraphlqrError(
+            "horizon=inf with measurement noise needs process noise or a disturbance too: "
+            "with neither, the optimum ends up doing nothing, at no cost"
+        )
+    if config.horizon == "inf" and problem.is_noisy and not fits_dense(problem):
+        raise GraphlqrError("horizon=inf under noise needs dense matrices; give a number")
+    if problem.C is not None or problem.actuator_delay is not None:
+        require_riccati_size(problem, "the optimum with sensors or late actuators")
+    if problem.disturbance is None and config.evaluation.disturbance:
+        raise GraphlqrError("evaluation.disturbance needs a system with a disturbance matrix")
+    used = config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
+    if system.disturbance is not None and not used:
+        notes.append(
+            "the system's disturbance counts only with horizon=inf or evaluation.disturbance"
+        )
+    if problem.integrated is not None:
+        check_holdable(problem)
+        if problem.integral_time is None:
+            times = {"integral_time": integral_times(problem).tolist()}
+            config = config.model_copy(update={"plant": config.plant.model_copy(update=times)})
+        notes.append(
+            "the cost is that of Q and R alone, so it includes the price of integral action, "
+            "which the optimum does without"
+        )
     if config.horizon == "auto" or (config.horizon == "inf" and not config.window):
         scale = (
             dense_timescale(problem) if fits_dense(system) else _large_timescale(config, problem)
@@ -120,7 +151,10 @@ def posed_for_testing(config: Config, system: System) -> Posed:
             "initial states and process noise are made to keep that at zero"
         )
     if problem.is_noisy:
-        notes.append("stability, proofs and the long-run cost concern the loop without its noise")
+        notes.append("stability and proofs concern the loop without its noise")
+    if needs_estimator(problem if config.protocol == "plant" else problem.noise_free()):
+        late = " and hears them at once" * (problem.link_delays is not None)
+        notes.append(f"the optimum is centralised LQG, which has the same sensors{late}")
     return Posed(config, notes)
 
 

@@ -23,6 +23,7 @@ _SHAPES_TRAINING = (
     "data",
     "trainer",
     "plant",
+    "network",
 )
 
 

@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphlqr.analysis.fixed_modes import unstable_fixed_mode
 from graphlqr.analysis.long_run import long_run
 from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.components import options_of, target_of
 from graphlqr.config import Config
+from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import new_controller, restored, seeded
+from graphlqr.controllers.installed import installed, static_form
+from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.errors import GraphlqrError, NoSolution
-from graphlqr.pipeline.posing import problem_of
+from graphlqr.pipeline.posing import heard_form, problem_of
 from graphlqr.pipeline.testing import Solution
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.seeds import Stream, generator
@@ -42,6 +46,19 @@ class _Entry(NamedTuple):
     """The weights of a warm start that gave a stable loop."""
 
 
+def _require_movable(controller: Controller, system: System) -> None:
+    """With memory, news travels on from step to step, and so as far as the graph goes."""
+    if controller.hops is None or isinstance(controller, OpenLoop):
+        return
+    hops = system.nodes if controller.memory_size and controller.hops else controller.hops
+    if (mode := unstable_fixed_mode(system, hops)) is not None:
+        where = "on this graph" if hops == system.nodes else f"within {hops} hops"
+        raise NoSolution(
+            f"no controller {where} can stabilise this plant: the nodes that sense its mode at "
+            f"{mode if mode.imag else mode.real:.4g} cannot reach those that can move it"
+        )
+
+
 class Synthesizer:
     """Building one refuses, before any work is done, a job that cannot run."""
 
@@ -62,7 +79,7 @@ class Synthesizer:
         self.engine, self.stack = None, threads
         if self.trains:
             trained_on = self._aimed(sample, is_warm=False).source.system
-            self.engine = choose_engine(config.trainer, sample.controller, trained_on)
+            self.engine = choose_engine(config.trainer, sample.law, trained_on)
             self.stack = self._stack_size(sample)
 
     def solutions(
@@ -120,7 +137,9 @@ class Synthesizer:
         family = [self.source.another(rng, "trainer.family") for rng in streams]
         for member, system in enumerate(family or [home]):
             learner = self._learner(system, index, member)
-            controller, scaled = learner.controller, learner.source.system
+            controller, scaled = learner.controller, heard_form(config, system)
+            if config.protocol == "plant":
+                _require_movable(controller, scaled)
             controller.design(scaled, config.steps)
             if config.trainer.warm_start and controller.trainable:
                 is_warm = controller.warm_start(scaled)
@@ -130,12 +149,18 @@ class Synthesizer:
 
     def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
-        scaled = standard_form(problem_of(config, system)).system
+        scaled = heard_form(config, system)
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
             controller = new_controller(config.controller, scaled)
-            options = options_of("penalty", config.penalty)
-            penalty = target_of(config.penalty)(controller, scaled, **options).double()
-        return Learner(Source(scaled, realization, member), controller, penalty)
+            law, plant = controller, scaled
+            if controller.trainable:
+                law, plant = static_form(controller, scaled)
+            else:
+                installed(controller, scaled)
+            kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
+            seen = (law, plant) if kind.sees_loop else (controller, scaled)
+            penalty = kind(*seen, **options).double()
+        return Learner(Source(plant, realization, member, scaled), controller, penalty, law)
 
     def _aimed(self, learner: Learner, is_warm: bool) -> Learner:
         """To aim at the long run, a rollout's last state pays for all that would come after it.
@@ -148,7 +173,7 @@ class Synthesizer:
         if (optimum := stabilising_optimum(system)) is None:
             return learner
         final = optimum.P
-        if is_warm and (loop := ClosedLoop(learner.controller, system)).has_linearisation:
+        if is_warm and (loop := ClosedLoop(learner.law, system)).has_linearisation:
             own = loop.cost_to_go(TRACE_OF_COST * bool(marginal_modes(system).unseen.size))
             final = final if own is None else own[: system.order, : system.order]
         aimed = learner.source._replace(system=replace(system, final_cost=final))

@@ -83,6 +83,7 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
     def setting(name: str) -> str:
         config = sweep.runs[name].config
         shared = [config[key] for key in ("seed", "horizon", "plant")]
+        shared.append(config.get("network", {}).get("actuator_delay", 0))
         first = sweep.runs[name].results.iloc[0]
         system = [config["system"], first["system"] if config["system"]["name"] == "given" else ""]
         return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], system])

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence, Set
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +13,10 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.mlp import MLP
+from graphlqr.controllers.pointwise import Pointwise
+from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.linalg import dense
 from graphlqr.rollout import plain
 from graphlqr.rollout.centralised import CentralisedRollout
 from graphlqr.rollout.fused.engine import FusedRollout
@@ -20,6 +24,7 @@ from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.stack import Stack
 from graphlqr.systems.features import Feature, unsupported
+from graphlqr.systems.layout import Layout, Slots
 from graphlqr.systems.memory import in_slots
 from graphlqr.systems.system import System
 
@@ -36,7 +41,7 @@ class Task(NamedTuple):
 
 
 class Engine(ABC):
-    """The mean cost of each member of a stack. A member has a ``controller`` and a ``model``."""
+    """The mean cost of each member of a stack. A member has a ``law`` to run and a ``model``."""
 
     name: ClassVar[str]
     supports: ClassVar[Set[Feature]]
@@ -92,21 +97,32 @@ class Modal(Engine):
         return shared_filter and not controller.memory_size and modal_model(system) is not None
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        form = stack.map(lambda member: member.controller.shallow())
+        form = stack.map(lambda member: member.law.shallow())
         return self.rollout(form.linear.flatten(1), states, horizon)
 
 
 class Fused(Engine):
     name, frees_interpreter = "fused", True
     supports = frozenset(
-        {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+        {
+            Feature.UNLIKE_NODES,
+            Feature.LIMIT,
+            Feature.FACTORISED,
+            Feature.FINAL_COST,
+            Feature.SENSORS,
+        }
     )
 
     def __init__(self, task: Task) -> None:
         systems, controller, options, horizon, threads = task
-        self.memory, self.wiring = controller.memory_size, controller.state_wiring
+        layout = controller.layout
+        if systems[0].C is not None:
+            # The law reads through C, so the states need only fill planes, in any order.
+            count, nodes = systems[0].order, systems[0].nodes
+            layout = Layout(Slots(nodes, -(-count // nodes), np.arange(count)), layout.u)
+        self.memory, self.wiring = controller.memory_size, Wiring(layout.x)
         padded = {
-            system: in_slots(system, controller.layout, self.memory, sparse=True)
+            system: in_slots(system, layout, self.memory, sparse=True)
             for system in dict.fromkeys(systems)
         }
         self.rollout = FusedRollout(
@@ -122,22 +138,28 @@ class Fused(Engine):
         form = checked_shallow(controller)
         if form is None or not _cpu_float32(options):
             return False
+        if system.C is not None and not isinstance(controller, Pointwise):
+            return False
         if system.circuit and (controller.memory_size or not controller.layout.is_plain):
             return False
         return not form.hidden.numel() or controller.nonlinearity in FUSED_NONLINEARITIES
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        form = stack.map(lambda member: member.controller.shallow())
+        form = stack.map(lambda member: member.law.shallow())
         signals = self.wiring.spread(states.flatten(2))
         return self.rollout(form, nn.functional.pad(signals, (0, self.memory)), horizon)
 
 
 class Centralised(Engine):
     name = "centralised"
-    supports = frozenset({Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST})
+    supports = frozenset(
+        {Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST, Feature.SENSORS}
+    )
 
     def __init__(self, task: Task) -> None:
         self.rollout = CentralisedRollout(task.systems, task.threads)
+        sensors = [dense(system.C).T for system in task.systems if system.C is not None]
+        self.sensors = torch.tensor(np.array(sensors)) if sensors else None
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
@@ -150,7 +172,8 @@ class Centralised(Engine):
         return 2 * threads
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        hidden, readout = stack.map(lambda m: (m.controller.hidden, m.controller.readout))
+        hidden, readout = stack.map(lambda m: (m.law.hidden, m.law.readout))
+        hidden = hidden if self.sensors is None else self.sensors.to(hidden) @ hidden
         return self.rollout(hidden, readout, states, horizon)
 
 
@@ -170,7 +193,7 @@ class Expected(Engine):
         return ExpectedCost(system)
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        costs: Tensor = stack.map(lambda member: member.model(member.controller.gain(), horizon))
+        costs: Tensor = stack.map(lambda member: member.model(member.law.gain(), horizon))
         return costs
 
 
@@ -191,7 +214,7 @@ class Eager(Engine):
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         def mean_cost(member: Any, x: Tensor, kicks: Tensor) -> Tensor:
-            return plain.rollout_cost(member.controller, member.model, x, horizon, kicks).mean()
+            return plain.rollout_cost(member.law, member.model, x, horizon, kicks).mean()
 
         costs: Tensor = stack.map(mean_cost, states, noise)
         return costs

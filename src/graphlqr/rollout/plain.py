@@ -12,22 +12,29 @@ from torch import Tensor, nn
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.operator import Operator
-from graphlqr.controllers.scaled import require_fit
+from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_support
 from graphlqr.systems.marginal import marginal_modes, projector
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System, flat_states
 
 IDEAL = PlantConfig()
-SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+SUPPORTS = (
+    NOISE
+    | INSTALLATION
+    | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+)
 
 
 class Plant(nn.Module):
-    """A system for torch, on flat states (batch, states) and inputs (batch, inputs)."""
+    """A system for torch, on flat states (batch, states) and inputs (batch, inputs).
 
-    limit: Tensor | None
+    Delays and integrators are the controller's part: ``fitted`` adds them.
+    """
+
+    bounds: Tensor | None
     process_noise: Tensor | None
     measurement_noise: Tensor | None
 
@@ -41,11 +48,12 @@ class Plant(nn.Module):
             for weight in (system.Q, system.R)
         )
         self.final = None if system.final_cost is None else Operator(system.final_cost)
+        self.C = None if system.C is None else Operator(system.C)
         self.is_noisy, self.conserving = system.is_noisy, None
         if system.process_noise is not None and (sums := marginal_modes(system).conserved).size:
             self.conserving = Operator(projector(system, sums))
         vectors = {
-            "limit": system.actuator_limit,
+            "bounds": system.bounds,
             "process_noise": system.process_noise,
             "measurement_noise": system.measurement_noise,
         }
@@ -53,18 +61,19 @@ class Plant(nn.Module):
             self.register_buffer(name, None if values is None else torch.tensor(values), False)
 
     def sense(self, x: Tensor, noise: Tensor | None) -> Tensor:
+        y = x if self.C is None else self.C(x)
         if noise is None or self.measurement_noise is None:
-            return x
-        return x + self.measurement_noise * noise[0].flatten(1)
+            return y
+        return y + self.measurement_noise * noise[0].flatten(1)[:, : y.shape[1]]
 
     def clip(self, u: Tensor) -> Tensor:
-        return u if self.limit is None else u.clamp(-self.limit, self.limit)
+        return u if self.bounds is None else u.clamp(self.bounds[0], self.bounds[1])
 
     def advance(self, x: Tensor, u: Tensor, noise: Tensor | None = None) -> Tensor:
         x = self.A(x) + self.B(u)
         if noise is None or self.process_noise is None:
             return x
-        kick = self.process_noise * noise[1].flatten(1)
+        kick = self.process_noise * noise[1].flatten(1)[:, : x.shape[1]]
         return x + (kick if self.conserving is None else self.conserving(kick))
 
     def stage_cost(self, x: Tensor, u: Tensor | None) -> Tensor:
@@ -79,9 +88,17 @@ def _quadratic(weight: Operator | None, signal: Tensor) -> Tensor:
 
 
 def draw_noise(system: System, rng: np.random.Generator, horizon: int, batch: int) -> np.ndarray:
-    """Unit measurement and process noise, (steps, 2, batch, states); no steps if there is none."""
-    noise = rng.standard_normal((horizon - 1 if system.is_noisy else 0, 2, batch, system.order))
-    return noise[..., np.argsort(standard_form(system).frame.x.order)] if len(noise) else noise
+    """Unit measurement and process noise, (steps, 2, batch, states); no steps if there is none.
+
+    With more measurements than states, the last axis is that long. It is drawn in standard order.
+    """
+    shape = (horizon - 1 if system.is_noisy else 0, 2, batch, max(system.order, system.outputs))
+    noise, frame = rng.standard_normal(shape), standard_form(system).frame
+    for part, axis in enumerate((frame.y, frame.x)) if len(noise) else ():
+        noise[:, part, :, axis.order] = np.moveaxis(
+            noise[:, part, :, : len(axis.order)], -1, 0
+        ).copy()
+    return noise
 
 
 class Step(NamedTuple):
@@ -100,7 +117,7 @@ def trajectory(
 ) -> Iterator[Step]:
     """The ``horizon`` flat states, each with the input applied to it; the last has none."""
     x, law = x.flatten(1), controller.flat_law()
-    memory = controller.initial_memory(controller.state_wiring.spread(x))
+    memory = controller.initial_memory(controller.state_wiring.spread(plant.sense(x, None)))
     for time in count() if horizon is None else range(horizon - 1):
         now = noise[time] if noise is not None and plant.is_noisy else None
         demand, following = law(plant.sense(x, now), memory)
@@ -144,7 +161,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    controller: Controller,
+    controller: Controller | np.ndarray,
     system: System,
     states: np.ndarray,
     horizon: int = 50,
@@ -158,9 +175,8 @@ def simulate(
     ``noise`` is the unit noise of ``draw_noise``; left out, it is drawn from ``seed``.
     """
     require_steps(horizon)
-    require_fit(controller, system)
     system = system.under(plant)
-    require_support(type(controller).__name__, system, controller.supports)
+    controller = fitted(controller, system)
     x = torch.as_tensor(flat_states(states, system.layout()))
     kicks = torch.from_numpy(checked_noise(system, noise, seed, horizon, len(x)))
     model, costs, norms = Plant(system), [], []
@@ -192,9 +208,9 @@ def checked_noise(
                 "plant=PlantConfig(process_noise=...) or measurement_noise"
             )
     elif len(noise) < horizon - 1 or noise.shape[1:] not in (
-        (2, batch, system.order),
+        (2, batch, width := max(system.order, system.outputs)),
         (2, batch, *system.state_shape),
     ):
-        wanted = (horizon - 1, 2, batch, system.order)
+        wanted = (horizon - 1, 2, batch, width)
         raise GraphlqrError(f"noise must have shape {wanted}, not {noise.shape}")
     return noise

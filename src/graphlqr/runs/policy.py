@@ -1,30 +1,40 @@
 """A controller as a NumPy function."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.system import flat_states
+from graphlqr.systems.integrators import set_point
+from graphlqr.systems.system import System, flat_states
 
 
 class Policy:
     """A controller with memory or time-varying gains advances one step per call."""
 
-    def __init__(self, controller: Controller, limit: float | np.ndarray | None = None) -> None:
-        self.controller, self.limit = controller, limit
+    def __init__(
+        self, controller: Controller, limit: float | None = None, system: System | None = None
+    ) -> None:
+        """The actuators' range and the set points are the ``system``'s, if one is given."""
+        self.controller, self.system = controller, system
+        self.bounds: Any = None if limit is None else (-limit, limit)
+        if system is not None and system.bounds is not None:
+            self.bounds = system.bounds
         self.memory: torch.Tensor | None = None
         with torch.no_grad():
             self.law = controller.flat_law()
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """(batch, states) → (batch, inputs), in the user's order and units.
+    def __call__(self, x: np.ndarray, reference: Any = None) -> np.ndarray:
+        """(batch, measurements) → (batch, inputs), in the user's order and units.
 
         Where all nodes are of one size, also (batch, N, F) → (batch, N, G).
+        ``reference`` has a set point for each quantity in ``plant.integrate``.
         """
         controller, values = self.controller, np.array(x, dtype=float)
         layout = controller.compact_layout
-        state = torch.from_numpy(flat_states(values, layout))
+        state = torch.from_numpy(flat_states(values, layout) - set_point(self.system, reference))
         if self.memory is None or not controller.memory_size:
             self.memory = controller.initial_memory(controller.state_wiring.spread(state))
         if len(self.memory) != len(state):
@@ -34,5 +44,5 @@ class Policy:
             )
         with torch.no_grad():
             demand, self.memory = self.law(state, self.memory)
-        u = demand.numpy() if self.limit is None else demand.numpy().clip(-self.limit, self.limit)
+        u = demand.numpy() if self.bounds is None else demand.numpy().clip(*self.bounds)
         return layout.u.spread(u) if values.ndim == 3 else u

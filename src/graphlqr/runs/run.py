@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from graphlqr.config import PlantConfig
+from graphlqr.config import NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.store import Store
 from graphlqr.systems.system import System
@@ -59,7 +59,10 @@ class Run:
         return self._posed(self.store.facts(realization)["systems"][test])
 
     def _posed(self, digest: str) -> System:
-        return self.store.system(digest).under(PlantConfig.parse(self.config["plant"]))
+        return self.store.system(digest).under(
+            PlantConfig.parse(self.config["plant"]),
+            NetworkConfig.parse(self.config.get("network", {})),
+        )
 
     def _row(self, realization: int, test: int) -> dict[str, Any]:
         rows = self.store.facts(realization)["rows"]
@@ -99,12 +102,10 @@ class Run:
         return restored(self.config["controller"], weights, self.home(realization), system)
 
     def policy(self, realization: int = 0, test: int = 0) -> Policy:
-        """A fresh NumPy callable from states (batch, states) to the inputs applied."""
+        """A fresh NumPy callable from measurements (batch, measurements) to the inputs applied."""
         from graphlqr.runs.policy import Policy
 
-        return Policy(
-            self.controller(realization, test), self.system(realization, test).actuator_limit
-        )
+        return Policy(self.controller(realization, test), system=self.system(realization, test))
 
     def curves(self, realization: int = 0, test: int = 0) -> dict[str, np.ndarray]:
         """Series over time (mean state norms, deviations), and the training ``history``."""

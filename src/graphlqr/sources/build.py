@@ -78,6 +78,11 @@ def make_system(
     actuator_limit: Any = None,
     process_noise: Any = None,
     measurement_noise: Any = None,
+    C: Any = None,
+    output_nodes: Any = None,
+    output_names: Any = None,
+    output_units: Any = None,
+    output_sizes: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -113,9 +118,15 @@ def make_system(
         disturbance: ``D`` in ``+ D d``, states×disturbances. ``dt`` samples it like ``B``. With
             ``horizon=inf`` the cost is the H2 cost from it.
         actuator_limit: Each input is clipped to ± this.
-        process_noise, measurement_noise: Standard deviations for each state, per step.
+        process_noise, measurement_noise: Standard deviations for each state and each
+            measurement, per step.
+        C: Controllers see ``y = C x``, and not ``x``. A ``StateSpace``'s own is not used unless
+            it is given here.
+        output_nodes, output_names, output_units, output_sizes: For the rows of ``C``, as for
+            the states.
     """
     _check_options(S, graph, support, nodes)
+    C = _sensors(C, A, (output_nodes, output_names, output_units, output_sizes))
     A, B, period = _plant(A, B, dt, period)
     check_same_order({"A": A, "B": B, "Q": Q, "R": R, "initial_states": initial_states})
     labels, input_labels = node_labels(A), axis_labels(B)[1]
@@ -141,6 +152,10 @@ def make_system(
     Q, R = (None if M is None else real_matrix(name, M) for name, M in (("Q", Q), ("R", R)))
 
     lengths = dict(zip(owners, B.shape, strict=True))
+    if C is not None:
+        if C.shape[1] != A.shape[0]:
+            raise GraphlqrError(f"C must have {A.shape[0]} columns, but it is {size_of(C.shape)}")
+        owners["output_nodes"], lengths["output_nodes"] = output_nodes, C.shape[0]
     listed = listed_owners(owners, lengths)
     hints = NodeHints(_node_count(counts), given, labels, first_node, named_nodes(listed))
     if S is not None:
@@ -156,7 +171,8 @@ def make_system(
     if given is None and labels and not listed and len(set(labels)) == len(labels) == nodes:
         given = checked_names(labels, "the labels of A")
     owned = owners_of(owners, listed, lengths, nodes, given, first_node)
-    x, u = (slots_of(owned[key], length, nodes) for key, length in lengths.items())
+    x, u, *sensed = (slots_of(owned[key], length, nodes) for key, length in lengths.items())
+    y = sensed[0] if sensed else x
     if S is None:
         graph = _graph_from_plant(A, x, u) if graph is None else graph
         S = support_matrix(graph, support or "scaled_adjacency")
@@ -191,7 +207,12 @@ def make_system(
         disturbance=_disturbance(disturbance, A.shape[0]),
         actuator_limit=numbers_for_each("actuator_limit", actuator_limit, u),
         process_noise=numbers_for_each("process_noise", process_noise, x, zero=True),
-        measurement_noise=numbers_for_each("measurement_noise", measurement_noise, x, zero=True),
+        measurement_noise=numbers_for_each("measurement_noise", measurement_noise, y, zero=True),
+        C=None if C is None else as_like(A, "C", C),
+        output_nodes=owned.get("output_nodes"),
+        output_names=texts_for_each("output_names", output_names, y),
+        output_units=texts_for_each("output_units", output_units, y),
+        output_sizes=numbers_for_each("output_sizes", output_sizes, y),
     )
     if dt is not None:
         system = sampled(system, dt)
@@ -213,6 +234,20 @@ def _check_options(S: Any, graph: Any, support: str | None, nodes: object) -> No
         raise GraphlqrError(f"S is used as given; to apply support={support}, give it as graph")
     if nodes is not None and not (isinstance(nodes, Integral) and int(nodes) > 0):
         raise GraphlqrError(f"nodes must be a positive whole number, but it is {nodes!r}")
+
+
+def _sensors(C: Any, model: Any, descriptions: Iterable[Any]) -> Matrix | None:
+    if C is None and any(each is not None for each in descriptions):
+        raise GraphlqrError("output_nodes, output_names, output_units and output_sizes need C")
+    if all(hasattr(model, name) for name in ("C", "D", "dt")) and not hasattr(model, "columns"):
+        if C is not None and np.any(model.D):
+            raise GraphlqrError("the StateSpace's D is not zero; y = C x + D u is not supported")
+        if C is None and not np.array_equal(model.C, np.eye(len(model.A))):
+            warn(
+                "the StateSpace's C is not used, so controllers see the whole state. For them to "
+                "see y = C x, give C=model.C and output_nodes"
+            )
+    return None if C is None else real_matrix("C", C if sp.issparse(C) else as_rows("C", C))
 
 
 def _plant(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | None]:

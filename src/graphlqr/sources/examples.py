@@ -29,6 +29,7 @@ class _Equations:
     def __init__(self) -> None:
         self.states: list[_Quantity] = []
         self.inputs: list[_Quantity] = []
+        self.disturbances: list[_Quantity] = []
         self.terms: list[tuple[_Quantity, _Quantity, float]] = []
 
     def state(self, node: str, name: str, unit: str, tolerance: float = np.inf) -> _Quantity:
@@ -39,13 +40,20 @@ class _Equations:
         self.inputs.append(_Quantity(node, name, unit, tolerance))
         return self.inputs[-1]
 
+    def disturbance(self, name: str) -> _Quantity:
+        self.disturbances.append(_Quantity("", name, "", np.inf))
+        return self.disturbances[-1]
+
     def add(self, target: _Quantity, *terms: tuple[float, _Quantity]) -> None:
         """The target's rate of change, or its next value, gains these terms."""
         self.terms += [(target, source, weight) for weight, source in terms]
 
     def system(self, ring: bool = False, **timing: Any) -> System:
         """Each node talks to the one before it and the one after."""
-        index = {quantity: i for i, quantity in enumerate([*self.states, *self.inputs])}
+        index = {
+            quantity: i
+            for i, quantity in enumerate([*self.states, *self.inputs, *self.disturbances])
+        }
         joint = np.zeros((len(self.states), len(index)))
         for target, source, weight in self.terms:
             joint[index[target], index[source]] += weight
@@ -56,7 +64,8 @@ class _Equations:
             described |= {f"{kind}_nodes": nodes, f"{kind}_names": titles, f"{kind}_units": units}
             described[cost] = np.diag(np.array(tolerances) ** -2.0)
         ends = names[1:] + names[:1] * (ring and len(names) > 2)
-        A, B = np.hsplit(joint, [len(self.states)])
+        A, B, D = np.hsplit(joint, np.cumsum([len(self.states), len(self.inputs)]))
+        described["disturbance"] = D if D.size else None
         graph = list(zip(names, ends, strict=False))
         return make_system(A, B, graph=graph, names=names, **described, **timing)
 
@@ -79,15 +88,19 @@ def tanks(dt: PositiveFloat = 1.0) -> System:
 
 
 def building(rooms: Count = 4, dt: PositiveFloat = 60.0) -> System:
-    """Heated rooms in a row. The heavy wall between two of them is a node with no input."""
+    """Heated rooms in a row. The heavy wall between two of them is a node with no input.
+
+    The disturbance is the outside temperature.
+    """
     model, masses = _Equations(), []
+    outside = model.disturbance("outside temperature")
     for room in range(rooms):
         if room:
             masses.append((model.state(f"wall {room}", "temperature", "K", 1.0), 8e6))
         air = model.state(f"room {room + 1}", "temperature", "K", 1.0)
         capacity = 5e5 * (1 + 0.2 * (room % 4))
         heater = model.input(air.node, "heat", "W", 1000.0)
-        model.add(air, (-40 / capacity, air), (1 / capacity, heater))
+        model.add(air, (-40 / capacity, air), (40 / capacity, outside), (1 / capacity, heater))
         masses.append((air, capacity))
     for place, (own, capacity) in enumerate(masses):
         for other, _ in masses[max(0, place - 1) : place + 2]:
@@ -96,7 +109,10 @@ def building(rooms: Count = 4, dt: PositiveFloat = 60.0) -> System:
 
 
 def load_frequency(areas: Count = 4, dt: PositiveFloat = 0.1) -> System:
-    """Control areas in a chain. Every second one has a reheater, and the exports sum to zero."""
+    """Control areas in a chain. Every second one has a reheater, and the exports sum to zero.
+
+    The disturbances are the areas' loads.
+    """
     model, frequencies, exports = _Equations(), [], []
     constants = [(20, 0.3, 0.08), (25, 0.33, 0.072), (20, 0.35, 0.07), (15, 0.375, 0.085)]
     for area in range(areas):
@@ -109,7 +125,8 @@ def load_frequency(areas: Count = 4, dt: PositiveFloat = 0.1) -> System:
             sources.append(model.state(node, "reheater", "p.u.", 0.02))
             model.add(sources[1], (0.1, turbine), (-0.1, sources[1]))
         gain = 120 / grid_lag
-        model.add(frequency, (-1 / grid_lag, frequency), (-gain, export))
+        load = model.disturbance(f"load in {node}")
+        model.add(frequency, (-1 / grid_lag, frequency), (-gain, export), (-gain, load))
         model.add(frequency, *((gain / len(sources), source) for source in sources))
         model.add(turbine, (1 / turbine_lag, valve), (-1 / turbine_lag, turbine))
         speed = 1 / governor_lag

@@ -4,6 +4,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.hidden_modes import Mode, hidden_mode
 from graphlqr.sources.checks import warn
 from graphlqr.systems.marginal import mode_limit, without_marginal_modes
+from graphlqr.systems.observer import unsensed_modes
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.system import System
 
@@ -28,6 +29,16 @@ def check_stabilizable(system: System) -> None:
         )
     if not decided:
         skipped.append("Q sees")
+    if scaled.C is not None:
+        hidden = unsensed_modes(system)
+        A = scaled.A - hidden @ (hidden.T @ scaled.A) if hidden.size else scaled.A
+        mode, decided = hidden_mode(A.T, scaled.C.T, limit)
+        if mode is not None:
+            raise GraphlqrError(
+                f"the sensors cannot see {_described(system, mode)}, so no controller can "
+                "stabilise the plant. Add a row to C that measures it"
+            )
+        skipped += ["C sees"] * (not decided)
     if skipped:
         warn(
             f"whether {' and '.join(skipped)} every unstable mode is checked only on the pattern "

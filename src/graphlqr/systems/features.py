@@ -18,20 +18,31 @@ class Feature(Enum):
     MEASUREMENT_NOISE = "measurement noise"
     FACTORISED = "a factorised time step (system.step=sparse)"
     FINAL_COST = "a final cost (trainer.long_run)"
+    SENSORS = "sensors (C)"
+    LINK_DELAY = "late messages (network.delay)"
+    ACTUATOR_DELAY = "late actuators (network.actuator_delay)"
+    INTEGRATORS = "integral action (plant.integrate)"
     OWN_DYNAMICS = "a subclass of System that overrides advance or pull_back"
 
 
 NOISE = frozenset({Feature.PROCESS_NOISE, Feature.MEASUREMENT_NOISE})
+DELAYS = frozenset({Feature.LINK_DELAY, Feature.ACTUATOR_DELAY})
+INSTALLATION = DELAYS | {Feature.SENSORS, Feature.INTEGRATORS}
+"""What lies between a plant and a controller's law."""
 
 
 def features_of(system: System) -> list[Feature]:
     present = {
-        Feature.UNLIKE_NODES: not system.layout(by_kind=True).is_full,
+        Feature.UNLIKE_NODES: not system.signals(by_kind=True).is_full,
         Feature.LIMIT: system.actuator_limit is not None,
         Feature.PROCESS_NOISE: system.process_noise is not None,
         Feature.MEASUREMENT_NOISE: system.measurement_noise is not None,
         Feature.FACTORISED: system.circuit is not None,
         Feature.FINAL_COST: system.final_cost is not None,
+        Feature.SENSORS: system.C is not None,
+        Feature.LINK_DELAY: system.link_delays is not None,
+        Feature.ACTUATOR_DELAY: system.actuator_delay is not None,
+        Feature.INTEGRATORS: system.integrated is not None,
         Feature.OWN_DYNAMICS: any(
             name in vars(system) or getattr(type(system), name) is not getattr(System, name)
             for name in ("advance", "pull_back")

@@ -86,6 +86,8 @@ def reach(links: sp.csr_array, hops: int) -> sp.csr_array:
     """Ones where node ``i`` can learn of node ``j`` within ``hops`` exchanges."""
     within = sp.eye_array(links.shape[0], format="csr")
     for _ in range(hops):
-        within = sp.csr_array((within + links @ within) > 0, dtype=float)
+        before, within = within.nnz, sp.csr_array((within + links @ within) > 0, dtype=float)
+        if within.nnz == before:
+            break
     within.sort_indices()
     return within

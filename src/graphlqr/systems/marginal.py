@@ -112,6 +112,7 @@ def without_marginal_modes(system: System, unseen: bool = False) -> System:
         continuous=None,
         state_sizes=frame.x.sizes,
         input_sizes=frame.u.sizes,
+        output_sizes=None if system.C is None else frame.y.sizes,
     )
 
 

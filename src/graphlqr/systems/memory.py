@@ -33,12 +33,17 @@ def in_slots(system: System, layout: Layout, memory: int, sparse: bool = False) 
     plain = System(
         system.S, placed(x, system.A, x), B, placed(x, system.Q, x), placed(u, system.R, u)
     )
-    limit, final = system.actuator_limit, system.final_cost
-    if limit is not None:
-        limit = np.full(u.shape[1], np.inf)
-        limit[u.indices] = system.actuator_limit
+    limit, bounds, final = None, None, system.final_cost
+    if system.bounds is not None:
+        bounds = np.repeat([[-np.inf], [np.inf]], u.shape[1], axis=1)
+        bounds[:, u.indices] = system.bounds
+        limit = np.abs(bounds).min(axis=0)
     return replace(
-        plain, actuator_limit=limit, final_cost=None if final is None else placed(x, final, x)
+        plain,
+        C=None if system.C is None else sp.csr_array(system.C) @ x,
+        actuator_limit=limit,
+        actuator_range=bounds,
+        final_cost=None if final is None else placed(x, final, x),
     )
 
 

@@ -9,7 +9,7 @@ from graphlqr.numerics.linalg import SMALL, dense, require_dense_size
 from graphlqr.numerics.riccati import Regulator, backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.standard import outward, well_scaled
-from graphlqr.systems.system import System, remembered
+from graphlqr.systems.system import Result, System, remembered
 
 RICCATI_LIMIT = 2000
 
@@ -63,13 +63,15 @@ TRACE_OF_COST = 1e-6
 def _solved(system: System, trace: float) -> Regulator | None:
     scaled, (x, u, cost) = well_scaled(system)
     A, B, Q, R = dense_problem(scaled, "the Riccati equation")
-    found = regulator(A, B, (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2)
+    # Writing to a controller's memory is an input that costs nothing.
+    free = np.diag(1e-9 * (R.diagonal() == 0))
+    found = regulator(A, B, (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2 + free)
     if found is None:
         return None
     return Regulator(outward(found.K, u, x), cost * outward(found.P, x.dual, x))
 
 
-def solved(optimum: Regulator | None) -> Regulator:
+def solved(optimum: Result | None) -> Result:
     if optimum is None:
         raise NoSolution(_NO_SOLUTION)
     return optimum

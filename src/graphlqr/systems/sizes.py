@@ -9,7 +9,7 @@ from graphlqr.numerics.lyapunov import covariance, squares
 from graphlqr.numerics.scaling import spread_sizes
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import fits_dense, stabilising_optimum
-from graphlqr.systems.standard import standard_form, weighted_sizes
+from graphlqr.systems.standard import measured_sizes, standard_form, weighted_sizes
 from graphlqr.systems.system import System
 
 # Initial states that are this much smaller than the loop makes them say nothing of typical sizes.
@@ -18,6 +18,13 @@ _MISLEADING = 10.0
 
 def with_typical_sizes(system: System) -> System:
     """Each rule follows the units, so the standard form is the same in any of them."""
+    system = _with_state_and_input_sizes(system)
+    if system.C is None or system.output_sizes is not None or system.state_sizes is None:
+        return system
+    return replace(system, output_sizes=measured_sizes(system.C, system.state_sizes))
+
+
+def _with_state_and_input_sizes(system: System) -> System:
     if system.state_sizes is not None and system.input_sizes is not None:
         return system
     if _is_per_unit(system):

@@ -19,6 +19,8 @@ class Axis:
     order: np.ndarray
     sizes: np.ndarray
     """In the user's order and units."""
+    measured: "Axis | None" = None
+    """On the axis of the states: that of the measurements, if there is a ``C``."""
 
     @cached_property
     def is_identity(self) -> bool:
@@ -65,8 +67,12 @@ class Frame(NamedTuple):
     """The user's cost for a standard cost of 1."""
 
     @property
+    def y(self) -> Axis:
+        return self.x.measured or self.x
+
+    @property
     def is_identity(self) -> bool:
-        return self.x.is_identity and self.u.is_identity
+        return self.x.is_identity and self.u.is_identity and self.y.is_identity
 
 
 class Standard(NamedTuple):
@@ -77,7 +83,7 @@ class Standard(NamedTuple):
 @remembered
 def standard_form(system: System) -> Standard:
     """Under the system's own typical sizes. One that has none is only put in order."""
-    return in_sizes(system, system.state_sizes, system.input_sizes)
+    return in_sizes(system, system.state_sizes, system.input_sizes, system.output_sizes)
 
 
 @remembered
@@ -87,7 +93,8 @@ def well_scaled(system: System) -> Standard:
     if sized or system.circuit is not None:
         return standard_form(system)
     sizes = rough_sizes(system.A, system.B, system.Q, system.R)
-    return in_sizes(system, *map(power_of_two, sizes))
+    outputs = None if system.C is None else power_of_two(measured_sizes(system.C, sizes[0]))
+    return in_sizes(system, power_of_two(sizes[0]), power_of_two(sizes[1]), outputs)
 
 
 def rough_sizes(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> tuple[np.ndarray, np.ndarray]:
@@ -97,18 +104,31 @@ def rough_sizes(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> tuple[np.ndarray,
     return spread_sizes(A, B, weighted_sizes(Q), inputs), inputs
 
 
+def measured_sizes(C: Matrix, states: np.ndarray) -> np.ndarray:
+    """Of each measurement, if the states are independent and of these sizes."""
+    sizes = np.sqrt(sp.csr_array(C).power(2) @ states**2)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def weighted_sizes(weight: Matrix) -> np.ndarray:
     """``weight_ii^-½``, and 0 where the weight is."""
     diagonal = np.asarray(weight.diagonal(), float).clip(min=0)
     return np.asarray(np.divide(1, diagonal**0.5, out=np.zeros(len(diagonal)), where=diagonal > 0))
 
 
-def in_sizes(system: System, states: np.ndarray | None, inputs: np.ndarray | None) -> Standard:
+def in_sizes(
+    system: System,
+    states: np.ndarray | None,
+    inputs: np.ndarray | None,
+    outputs: np.ndarray | None = None,
+) -> Standard:
     def axis(owners: np.ndarray, sizes: np.ndarray | None) -> Axis:
         ones = np.ones(len(owners))
         return Axis(np.argsort(owners, kind="stable"), ones if sizes is None else sizes)
 
-    frame = Frame(axis(system.state_owners, states), axis(system.input_owners, inputs))
+    y = None if system.C is None else axis(system.output_owners, outputs)
+    x = replace(axis(system.state_owners, states), measured=y)
+    frame = Frame(x, axis(system.input_owners, inputs))
     if frame.is_identity:
         return Standard(system, frame)
     charges = system.Q.diagonal() * frame.x.sizes**2
@@ -118,7 +138,7 @@ def in_sizes(system: System, states: np.ndarray | None, inputs: np.ndarray | Non
 
 
 def _transformed(system: System, frame: Frame) -> System:
-    x, u = frame.x, frame.u
+    x, u, y = frame.x, frame.u, frame.y
     fields: dict[str, Any] = {
         "Q": _weight(system.Q, x, frame.cost),
         "R": _weight(system.R, u, frame.cost),
@@ -137,15 +157,22 @@ def _transformed(system: System, frame: Frame) -> System:
         "initial_samples": x,
         "actuator_limit": u,
         "process_noise": x,
-        "measurement_noise": x,
+        "measurement_noise": y,
+        "actuator_range": u,
+        "integrated": y.dual,
     }
     for name, axis in vectors.items():
         if (values := getattr(system, name)) is not None:
             fields[name] = axis.inward(values)
-    for kind, axis in (("state", x), ("input", u)):
+    for kind, axis in (("state", x), ("input", u), ("output", y)):
         fields[f"{kind}_units"] = None
         if names := getattr(system, f"{kind}_names"):
             fields[f"{kind}_names"] = tuple(names[i] for i in axis.order)
+    if system.C is not None:
+        fields |= {"C": inward(system.C, y, x), "output_sizes": np.ones(len(y.order))}
+        fields["output_nodes"] = system.output_owners[y.order]
+    if system.actuator_delay is not None:
+        fields["actuator_delay"] = system.actuator_delay[u.order]
     if system.disturbance is not None:
         fields["disturbance"] = x.inward(system.disturbance.T).T
     if system.final_cost is not None:

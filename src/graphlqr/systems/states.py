@@ -60,6 +60,27 @@ def second_moment(system: System) -> np.ndarray:
     return admissible(system, admissible(system, outward(moment, frame.x, frame.x.dual)).T)
 
 
+def steady_noise(system: System) -> np.ndarray | None:
+    """The covariance that each step adds to the state for ever, if any.
+
+    That is the process noise and, in a problem with no end, unit noise through ``disturbance``.
+    """
+    parts = [] if system.process_noise is None else [np.diag(system.process_noise**2)]
+    if system.disturbance is not None and system.span == np.inf:
+        parts.append(system.disturbance @ system.disturbance.T)
+    return admissible(system, admissible(system, np.sum(parts, axis=0)).T) if parts else None
+
+
+def excitation(system: System) -> np.ndarray:
+    """What a design works against: the initial state, and the noise of all the problem's steps."""
+    noise = steady_noise(system)
+    if noise is None:
+        return second_moment(system)
+    if system.span == np.inf:
+        return noise
+    return np.asarray(second_moment(system) + (system.span or 50) * noise)
+
+
 def struck_by_disturbance(system: System) -> System:
     """Its initial states are what one step of unit white noise through ``disturbance`` leaves.
 

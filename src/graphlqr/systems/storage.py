@@ -16,15 +16,21 @@ _PLAIN = (
     *("S", "Q", "R", "positions", "initial_samples", "initial_covariance", "disturbance"),
     *("state_nodes", "input_nodes", "state_sizes", "input_sizes", "final_cost"),
     *("actuator_limit", "process_noise", "measurement_noise"),
+    *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
+    *("integrated", "integral_time"),
 )
-_TEXTS = ("names", "node_kinds", "state_names", "input_names", "state_units", "input_units")
+_TEXTS = (
+    *("names", "node_kinds", "state_names", "input_names", "output_names"),
+    *("state_units", "input_units", "output_units"),
+)
+_NUMBERS = ("period", "span")
 _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
 
 
 def to_arrays(system: System) -> dict[str, np.ndarray]:
     """Dense matrices keep their name; a sparse ``M`` becomes ``M.data``, ``M.indices``, ..."""
-    matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, "period")}
+    matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS)}
     matrices["physical"] = system.physical or None
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
@@ -65,8 +71,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
         if parts[0] is not None:
             fields[group] = kind(*parts)
     fields |= {name: tuple(map(str, arrays[name])) for name in _TEXTS if name in arrays}
-    if "period" in arrays:
-        fields["period"] = float(arrays["period"])
+    fields |= {name: float(arrays[name]) for name in _NUMBERS if name in arrays}
     return System(**fields, physical="physical" in arrays)
 
 

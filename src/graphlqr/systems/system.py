@@ -3,16 +3,18 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
+from itertools import product
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.config import PlantConfig
+from graphlqr.config import NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
 from graphlqr.systems.layout import Layout, Slots, slots_for
+from graphlqr.systems.settings import network_fields, plant_fields
 
 Result = TypeVar("Result")
 
@@ -102,10 +104,33 @@ class System:
     """The weight on a rollout's last state, if not ``Q``."""
     physical: bool = False
     """Whether its units are arbitrary, as ``make_system`` takes them to be."""
+    C: Matrix | None = None
+    """Controllers see ``y = C x``. ``None`` means the whole state."""
+    output_nodes: np.ndarray | None = None
+    output_names: tuple[str, ...] | None = None
+    output_units: tuple[str, ...] | None = None
+    output_sizes: np.ndarray | None = None
+    actuator_range: np.ndarray | None = None
+    """The least and the greatest inputs, (2, inputs), where those are not opposite numbers.
+    ``actuator_limit`` is then the nearer of the two."""
+    link_delays: Matrix | None = None
+    """Entry ``[i, j]`` is the steps that a message takes from ``j`` to ``i``; sparse."""
+    actuator_delay: np.ndarray | None = None
+    """The steps from each command to its effect."""
+    integrated: np.ndarray | None = None
+    """A row over the measurements for each quantity that integral action holds at a set point."""
+    integral_time: np.ndarray | None = None
+    span: float | None = None
+    """The steps that the problem lasts, which weighs steady noise against the initial state."""
 
     def __post_init__(self) -> None:
         nodes, states, inputs = self.S.shape[0], self.A.shape[0], self.B.shape[1]
-        for kind, name, size in (("state", "rows of A", states), ("input", "columns of B", inputs)):
+        sides = [("state", "rows of A", states), ("input", "columns of B", inputs)]
+        if self.C is not None:
+            sides.append(("output", "rows of C", self.outputs))
+            if self.C.shape[1] != states:
+                raise GraphlqrError(f"C must have {states} columns, not {self.C.shape[1]}")
+        for kind, name, size in sides:
             owners = getattr(self, f"{kind}_nodes")
             if not nodes or not size or (owners is None and size % nodes):
                 raise GraphlqrError(
@@ -121,10 +146,11 @@ class System:
                     f"{name} must be {shape[0]}×{shape[1]}, but it is "
                     + "×".join(map(str, matrix.shape))
                 )
-        lengths = {"node_kinds": nodes, "actuator_limit": inputs}
-        lengths |= dict.fromkeys(("disturbance", "process_noise", "measurement_noise"), states)
-        for part in ("nodes", "names", "units", "sizes"):
-            lengths |= {f"state_{part}": states, f"input_{part}": inputs}
+        lengths = {"node_kinds": nodes, "measurement_noise": self.outputs}
+        lengths |= dict.fromkeys(("actuator_limit", "actuator_delay"), inputs)
+        lengths |= dict.fromkeys(("disturbance", "process_noise"), states)
+        for part, (kind, _, size) in product(("nodes", "names", "units", "sizes"), sides):
+            lengths[f"{kind}_{part}"] = size
         for name, length in lengths.items():
             values = getattr(self, name)
             if values is not None and np.shape(values)[:1] != (length,):
@@ -152,10 +178,30 @@ class System:
     def input_owners(self) -> np.ndarray:
         return _owners(self.input_nodes, self.B.shape[1], self.nodes)
 
+    @property
+    def outputs(self) -> int:
+        """The number of measurements in all."""
+        return self.order if self.C is None else int(self.C.shape[0])
+
+    @property
+    def output_owners(self) -> np.ndarray:
+        if self.C is None:
+            return self.state_owners
+        return _owners(self.output_nodes, self.outputs, self.nodes)
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        """The least and the greatest inputs, (2, inputs)."""
+        if self.actuator_limit is None:
+            return None
+        if self.actuator_range is None:
+            return np.stack([-self.actuator_limit, self.actuator_limit])
+        return self.actuator_range
+
     @cached_property
     def kinds(self) -> tuple[list[tuple[Any, ...]], np.ndarray]:
-        """The distinct (states, inputs, name) of the nodes, sorted, and each node's among them."""
-        owners = (self.state_owners, self.input_owners)
+        """The nodes' distinct (measurements, inputs, name), sorted, and each node's among them."""
+        owners = (self.output_owners, self.input_owners)
         counts = [np.bincount(each, minlength=self.nodes) for each in owners]
         labels, numbers = np.unique(self.node_kinds or [""], return_inverse=True)
         table = np.column_stack([*counts, np.resize(numbers, self.nodes)])
@@ -163,17 +209,12 @@ class System:
         return [(int(x), int(u), str(labels[k])) for x, u, k in distinct], of_node.ravel()
 
     def layout(self, by_kind: bool = False) -> Layout:
-        """``by_kind`` is for weights that all nodes share: each kind then has its own slots."""
-        return self._layouts[by_kind]
+        """Of the states and inputs. With ``by_kind``, each kind of node has slots of its own."""
+        return _layout(self, by_kind, False)
 
-    @cached_property
-    def _layouts(self) -> list[Layout]:
-        if self.state_nodes is None and self.input_nodes is None and self.node_kinds is None:
-            return [Layout(*(Slots(self.nodes, size // self.nodes) for size in self.B.shape))] * 2
-        return [
-            Layout(slots_for(self.state_owners, kinds), slots_for(self.input_owners, kinds))
-            for kinds in (np.zeros(self.nodes, int), self.kinds[1])
-        ]
+    def signals(self, by_kind: bool = False) -> Layout:
+        """The same for what a controller sees: the measurements, and the inputs."""
+        return _layout(self, by_kind, self.C is not None)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -193,7 +234,7 @@ class System:
     def is_scalar(self) -> bool:
         """Whether node ``i`` owns state ``i`` and input ``i``, and all are of one kind."""
         layout = self.layout(by_kind=True)
-        return layout.is_plain and layout.x.width == layout.u.width == 1
+        return self.C is None and layout.is_plain and layout.x.width == layout.u.width == 1
 
     @property
     def is_noisy(self) -> bool:
@@ -204,7 +245,7 @@ class System:
         """The factors that the paper's theorems need; every scalar system has them."""
         if self.factors is None and self.is_scalar and self.circuit is None:
             return Factors(self.A, np.ones((1, 1)), self.B, np.ones((1, 1)))
-        return self.factors if self.layout(by_kind=True).is_plain else None
+        return self.factors if self.C is None and self.layout(by_kind=True).is_plain else None
 
     @cached_property
     def links(self) -> sp.csr_array:
@@ -233,26 +274,17 @@ class System:
     def node_names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.nodes)))
 
-    def under(self, plant: PlantConfig | None) -> "System":
-        """With the limits and noise levels that ``plant`` sets in place of its own."""
-        fields: dict[str, Any] = {}
-        for name, value in plant.model_dump().items() if plant else ():
-            kind, length = ("input", self.B.shape[1]) if "limit" in name else ("state", self.order)
-            if np.size(value) not in (1, length):
-                raise GraphlqrError(
-                    f"plant.{name} must be one number, or one for each of the {length} {kind}s, "
-                    f"but it has {np.size(value)}"
-                )
-            if np.any(value):
-                fields[name] = np.full(length, value, float)
-        return self.changed(**fields)
+    def under(self, plant: PlantConfig | None, network: NetworkConfig | None = None) -> "System":
+        """With the limits, noise, set points and delays that these set in place of its own."""
+        fields = plant_fields(self, plant) if plant else {}
+        return self.changed(**fields, **(network_fields(self, network) if network else {}))
 
     def noise_free(self) -> "System":
         return self.changed(process_noise=None, measurement_noise=None)
 
     def ideal(self) -> "System":
         """With no noise and no actuator limit."""
-        return self.noise_free().changed(actuator_limit=None)
+        return self.noise_free().changed(actuator_limit=None, actuator_range=None)
 
     def changed(self, **fields: Any) -> "System":
         """Like ``replace``, but the system itself, with all that it remembers, if it is so."""
@@ -273,12 +305,23 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
         if key not in memo:
             result = function(system, *arguments)
             # A system that remembered itself would hold its memory until the collector ran.
-            if isinstance(result, tuple) and any(part is system for part in result):
+            if any(part is system for part in (result if isinstance(result, tuple) else [result])):
                 return result
             memo[key] = result
         return cast(Result, memo[key])
 
     return cached
+
+
+@remembered
+def _layout(system: System, by_kind: bool, measured: bool) -> Layout:
+    given = system.output_nodes if measured else system.state_nodes
+    count = system.outputs if measured else system.order
+    if given is None and system.input_nodes is None and system.node_kinds is None:
+        return Layout(*(Slots(system.nodes, n // system.nodes) for n in (count, system.B.shape[1])))
+    kinds = system.kinds[1] if by_kind else np.zeros(system.nodes, int)
+    owners = system.output_owners if measured else system.state_owners
+    return Layout(slots_for(owners, kinds), slots_for(system.input_owners, kinds))
 
 
 def flat_states(states: Any, layout: Layout) -> np.ndarray:

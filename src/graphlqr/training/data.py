@@ -28,6 +28,8 @@ class Source(NamedTuple):
     system: System
     realization: int
     member: int = 0
+    origin: System | None = None
+    """The plant that ``system`` augments. The states that were added start at zero."""
 
 
 class InitialStates(pl.LightningDataModule):
@@ -71,13 +73,19 @@ class InitialStates(pl.LightningDataModule):
 
     def _states(self, split: Stream) -> np.ndarray:
         data, seed = self.config.data, self.config.seed
-        return np.stack(
-            [
-                initial_states(s.system, data, seed, s.realization, split, s.member, self.epoch)
-                for s in self.sources
-            ],
-            dtype=self.dtype,
-        )
+
+        def drawn(source: Source) -> np.ndarray:
+            system, realization, member, origin = source
+            states = initial_states(
+                origin or system, data, seed, realization, split, member, self.epoch
+            )
+            if origin is None or origin is system:
+                return states
+            return np.pad(
+                states.reshape(len(states), -1), ((0, 0), (0, system.order - origin.order))
+            )
+
+        return np.stack([drawn(source) for source in self.sources], dtype=self.dtype)
 
     def _batch(self, states: np.ndarray, horizon: int) -> Batch:
         noise = [

@@ -26,6 +26,8 @@ class Learner(NamedTuple):
     source: Source
     controller: Controller
     penalty: Penalty
+    law: Controller
+    """What runs on the source's system. It shares the controller's weights."""
 
 
 class Trained(NamedTuple):
@@ -56,8 +58,10 @@ def fit(
     """Train, and return the best validated weights: one result each, or one for a family."""
     sources = [learner.source for learner in learners]
     systems = [source.system for source in sources]
-    engine = kind(Task(systems, learners[0].controller, config.trainer, config.steps, threads))
-    members = [Member(x.controller, x.penalty, engine.model(x.source.system)) for x in learners]
+    engine = kind(Task(systems, learners[0].law, config.trainer, config.steps, threads))
+    members = [
+        Member(x.controller, x.penalty, engine.model(x.source.system), x.law) for x in learners
+    ]
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
     owners = learners[: len(module.best_score)]

@@ -21,9 +21,24 @@ from graphlqr.wandb_keys import CURVES
 class Member(nn.Module):
     """One realization, or one system of a family."""
 
-    def __init__(self, controller: Controller, penalty: Penalty, model: nn.Module | None) -> None:
+    def __init__(
+        self,
+        controller: Controller,
+        penalty: Penalty,
+        model: nn.Module | None,
+        law: Controller | None = None,
+    ) -> None:
         super().__init__()
         self.controller, self.penalty, self.model = controller, penalty, model
+        self.static = None if law is controller else law
+
+    @property
+    def law(self) -> Controller:
+        """What runs on the model: with sensors or delays, the controller's law at each node."""
+        return self.controller if self.static is None else self.static
+
+    def penalised(self) -> tuple[Tensor, Tensor]:
+        return self.penalty(self.law if self.penalty.sees_loop else self.controller)  # type: ignore[no-any-return]
 
 
 class ControllerModule(pl.LightningModule):
@@ -129,7 +144,7 @@ class ControllerModule(pl.LightningModule):
         loss = cost.log() if self.options.loss == "log" else cost
         acceptable = torch.ones_like(cost, dtype=torch.bool)
         if self.penalised:
-            term, acceptable = self.stack.map(lambda member: member.penalty(member.controller))
+            term, acceptable = self.stack.map(Member.penalised)
             loss = loss + term
         if self.options.family:
             return cost.mean()[None], loss.mean()[None], acceptable.all()[None]

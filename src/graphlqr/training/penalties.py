@@ -21,6 +21,8 @@ class Penalty(nn.Module):
     """The base class, and ``penalty=none``. Like a controller, it runs under ``torch.vmap``."""
 
     recipe: ClassVar[Mapping[str, Any]] = {}
+    sees_loop: ClassVar[bool] = False
+    """Whether it is given the law and the plant that are left once delays are part of the plant."""
     footprint = 0
     """The numbers that one evaluation holds, if enough to count when stacks are sized."""
 

@@ -43,7 +43,8 @@ class FusedRollout:
         # The kernel checks no bounds.
         if (
             (stack, states.shape[0]) != (len(self.systems),) * 2
-            or (*states.shape[2:], width) != (first.nodes, first.states, first.states)
+            or (*states.shape[2:], width) != (first.nodes, first.states, first.signals().x.width)
+            or (first.C is not None and (taps != 1 or not first.signals().is_plain))
             or groups not in (1, first.nodes)
             or form.readout.shape != (stack, groups, features, first.inputs)
             or form.linear.shape not in [(stack, groups, k, width, first.inputs) for k in (0, taps)]
@@ -61,6 +62,7 @@ class FusedRollout:
             per_node=groups > 1,
             limited=first.actuator_limit is not None,
             plant="circuit" if first.circuit else "dense" if first.is_dense else "sparse",
+            reads=0 if first.C is None else width,
             backward=weights.requires_grad,
         )
         key = (variant, features, states.shape[1])

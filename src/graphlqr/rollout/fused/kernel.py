@@ -57,7 +57,7 @@ class _Job:
         self.cost, self.final = (Product(job[name], variant) for name in ("cost", "final"))
         # The adjoints' area: g's state and input parts, the shifted states' gradients, then λ.
         self.g = self._area("adjoints")
-        self.costate = self.g + job["plane"] * (variant.signals + variant.inputs)
+        self.costate = self.g + job["plane"] * variant.planes
 
     def write(self) -> None:
         """Run each segment forwards, then each but the last again, with its backward sweep."""
@@ -104,11 +104,11 @@ class _Job:
         """The planes of the shifted states (the state itself first) and of the inputs."""
         v = self.variant
         start, first = (slot, v.states + v.inputs) if keep else (self._area("shifted"), 0)
-        shifted = self._planes(slot, 0, v.states) + self._planes(start, first, v.signals - v.states)
+        shifted = self._planes(slot, 0, v.direct) + self._planes(start, first, v.signals - v.direct)
         return shifted, self._planes(slot, v.states, v.inputs)
 
     def _hidden(self, slot: Pointer) -> Pointer:
-        return slot + self.job["plane"] * (self.variant.signals + self.variant.inputs)
+        return slot + self.job["plane"] * self.variant.planes
 
     def _copy_state(self, source: Pointer, target: Pointer) -> None:
         with self.code.loop(self.job["plane"] * self.variant.states, step=16) as i:
@@ -134,7 +134,10 @@ class _Job:
                         (plane + (offset + lane - first)).set(value)
                 first += sum(band)
 
-    def _shift(self, shifted: list[Pointer]) -> None:
+    def _shift(self, slot: Pointer, shifted: list[Pointer]) -> None:
+        if self.variant.reads:
+            Product(self.job["reads"], self.variant).sparse(slot, shifted[0])
+            return
         support = Product(self.job["support"], self.variant)
         for source, target in zip(shifted, shifted[self.variant.states :], strict=False):
             support.sparse(source, target)
@@ -156,7 +159,7 @@ class _Job:
 
     def _step(self, slot: Pointer, following: Pointer) -> None:
         shifted, inputs = self._parts(slot, self.variant.keep)
-        self._shift(shifted)
+        self._shift(slot, shifted)
         self.layer.forward(shifted, inputs, self._hidden(slot))
         self._apply("plant", slot, following)
 
@@ -167,12 +170,15 @@ class _Job:
         self.cost.sparse(slot, self.g, add=True)
         shifted, inputs = self._parts(slot, v.keep)
         if not v.keep:
-            self._shift(shifted)
+            self._shift(slot, shifted)
         of_shifted, of_inputs = self._parts(self.g, keep=True)
         self.layer.backward(shifted, inputs, self._hidden(slot), of_inputs, of_shifted)
-        transposed = Product(self.job["support_adjoint"], self.variant)
-        for d in reversed(range(v.states, v.signals)):
-            transposed.sparse(of_shifted[d], of_shifted[d - v.states], add=True)
+        if v.reads:
+            Product(self.job["reads_adjoint"], v).sparse(of_shifted[0], self.g, add=True)
+        else:
+            transposed = Product(self.job["support_adjoint"], v)
+            for d in reversed(range(v.states, v.signals)):
+                transposed.sparse(of_shifted[d], of_shifted[d - v.states], add=True)
         if not (v.keep or v.per_node):
             # On a large graph, float32 sums over all steps would lose digits.
             self.layer.flush()

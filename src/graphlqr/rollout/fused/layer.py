@@ -148,7 +148,7 @@ class Layer:
                     incoming[g] = u.where(">", low, below, 0.0)
             zero = self.code.full(0.0, self.chunk)
             outgoing = [
-                Variable(place.load(plane) if d < v.states else zero)
+                Variable(place.load(plane) if d < v.direct else zero)
                 for d, plane in enumerate(of_shifted)
             ]
             for d, g, index in self._path(group):

@@ -23,6 +23,7 @@ JOB_FIELDS = (
     *("states", "count", "weights", "costs", "gradient", "limit"),
     *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
     *("plant", "adjoint", "support", "support_adjoint", "cost", "final"),
+    *("reads", "reads_adjoint"),
     *("checkpoints", "history", "shifted", "adjoints", "sums", "wires"),
 )
 """A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""
@@ -42,6 +43,8 @@ class Variant:
     limited: bool
     plant: str
     """``dense``, ``sparse`` or ``circuit``."""
+    reads: int = 0
+    """With a ``C``: the signals that it gives each node, in place of shifts of the state."""
     width: int = 4
     backward: bool = False
     keep: bool = False
@@ -50,7 +53,17 @@ class Variant:
     @property
     def signals(self) -> int:
         """The numbers that a node's layer reads."""
-        return self.taps * self.states
+        return self.reads or self.taps * self.states
+
+    @property
+    def direct(self) -> int:
+        """Those of them that are the state's own planes."""
+        return 0 if self.reads else self.states
+
+    @property
+    def planes(self) -> int:
+        """The state's, the inputs' and the other signals'."""
+        return self.states + self.inputs + self.signals - self.direct
 
     @property
     def row(self) -> list[int]:
@@ -110,7 +123,7 @@ class Layout:
     def slot(self) -> int:
         """One time step of history: state, input and, if kept, shifted states and hidden layer."""
         v = self.variant
-        return self.plane * (v.inputs + (v.signals + self.features if v.keep else v.states))
+        return self.plane * (v.planes + self.features if v.keep else v.inputs + v.states)
 
     @property
     def weights(self) -> int:
@@ -137,7 +150,7 @@ class Layout:
             "checkpoints": self.plane * v.states * (segments + 1 if v.backward else 1),
             "history": self.slot * (stride + 1),
             "shifted": self.plane * v.signals,
-            "adjoints": self.plane * (v.signals + v.states + v.inputs) * v.backward,
+            "adjoints": self.plane * (v.planes + v.states) * v.backward,
             "sums": self.weights * sum(v.accumulator) * v.backward,
             "wires": wires * v.width,
         }
@@ -151,7 +164,7 @@ def tiling(variant: Variant, nodes: int, features: int, batch: int, steps: int) 
     It depends on the problem alone, never on the threads, so neither do the sums over tiles.
     """
     width = _round_up(-(-batch // -(-batch // 64)), 4)
-    planes = variant.signals + variant.inputs + features
+    planes = variant.planes + features
     if 4 * planes * nodes * width * steps <= _CACHE_BYTES:
         return width, True
     tiles = 2 * -(-batch // 32)

@@ -92,10 +92,10 @@ def _aligned(floats: int) -> np.ndarray:
 
 def _limit_planes(system: System, layout: Layout) -> np.ndarray:
     """For each of a node's inputs, a plane of its least values and one of its greatest."""
-    assert system.actuator_limit is not None
+    assert system.bounds is not None
     v = layout.variant
     planes = _aligned(2 * v.inputs * layout.plane)
-    bounds = np.stack([-system.actuator_limit, system.actuator_limit], axis=1).reshape(-1, 1)
+    bounds = system.bounds.T.reshape(-1, 1)
     for starts, band in zip(layout.places(2 * v.inputs).T, v.bands, strict=True):
         planes[starts[:, None] + np.arange(sum(band))] = bounds
     return planes
@@ -114,6 +114,10 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
     if system.final_cost is not None:
         final = sp.block_diag([sp.csr_array(system.final_cost), sp.csr_array(system.R.shape)])
         packed["final"] = pack_sparse((final + final.T) / 2, both, both)
+    if system.C is not None:
+        signals = layout.places(v.signals)
+        packed["reads"] = pack_sparse(system.C, signals, state)
+        packed["reads_adjoint"] = pack_sparse(system.C.T, state, signals)
     if v.backward:
         packed["support_adjoint"] = pack_sparse(system.S.T, node, node)
     for name, rows, columns in [("plant", state, both), ("adjoint", both, state)][: 1 + v.backward]:

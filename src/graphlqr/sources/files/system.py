@@ -21,8 +21,9 @@ from graphlqr.systems.system import System
 _TEXTS = (
     *("names", "state_nodes", "input_nodes", "node_kinds"),
     *("state_names", "input_names", "state_units", "input_units"),
+    *("output_nodes", "output_names", "output_units"),
 )
-_VECTORS = ("state_sizes", "input_sizes")
+_VECTORS = ("state_sizes", "input_sizes", "output_sizes")
 Texts = list[str] | str | None
 Numbers = float | list[float] | str | None
 # The names that each part goes by, in lower case and without spaces or underscores.
@@ -40,6 +41,8 @@ _SPELLINGS = {
     "initial_covariance": ("initialcovariance",),
     "disturbance": ("disturbance",),
     "period": ("period",),
+    # Many files hold a C that was never meant for the controller, so it must be asked for.
+    "C": (),
     **{part: (part.replace("_", ""),) for part in (*_TEXTS, *_VECTORS) if part != "names"},
 }
 _RIVALS = (("S", "graph"), ("initial_states", "initial_covariance"))
@@ -77,6 +80,11 @@ def file(
     input_sizes: Numbers = None,
     period: PositiveFloat | None = None,
     disturbance: str | None = None,
+    C: str | None = None,
+    output_nodes: Texts = None,
+    output_names: Texts = None,
+    output_units: Texts = None,
+    output_sizes: Numbers = None,
 ) -> System:
     """Read the arguments of ``make_system`` from files.
 
@@ -128,6 +136,8 @@ def _gather(
     overruled = {part for pair in _RIVALS if named.keys() & pair for part in pair} | set(named)
     free = [key for key in contents if key not in chosen.values()]
     for part in _SPELLINGS:
+        if part.startswith("output_") and "C" not in named:
+            continue
         if part not in overruled and (key := _entry_for(part, free, folder is not None)):
             chosen[part] = key
     if {"S", "graph"} <= chosen.keys() - named.keys():
@@ -204,6 +214,8 @@ def _report_unused(source: Path, unused: set[str], continuous: bool) -> None:
     )
     if not continuous and any(Path(key).stem.lower() in ("dt", "ts") for key in unused):
         message += ". A and B are taken as discrete-time; if they are not, give system.dt"
+    if sensors := [key for key in sorted(unused) if Path(key).stem.lower() == "c"]:
+        message += f". Controllers see the whole state; for y = C x, give system.C={sensors[0]}"
     warn(message)
 
 
@@ -224,7 +236,7 @@ def _interpreted(parts: dict[str, Any]) -> dict[str, Any]:
             result[part] = matrix_of(value, height=(np.shape(result["A"]) or (1,))[0])
         else:
             result[part] = matrix_of(
-                value, square=part not in ("Bbar", "initial_states", *_VECTORS)
+                value, square=part not in ("Bbar", "C", "initial_states", *_VECTORS)
             )
     return result
 

@@ -1,0 +1,75 @@
+"""A controller that adds something round another one."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from graphlqr.controllers.base import ANY_NODES, Controller
+from graphlqr.systems.features import INSTALLATION
+from graphlqr.systems.system import System
+
+
+class Wrapper(Controller):
+    """A subclass defines ``law``. Attributes that it lacks, such as ``layers``, are ``inner``'s.
+
+    The memory is the wrapper's own ``added_memory`` numbers at each node, and then the rest.
+    """
+
+    supports = ANY_NODES | INSTALLATION
+    added_memory = 0
+
+    def __init__(self, inner: Controller, system: System) -> None:
+        self.by_kind = inner.by_kind
+        super().__init__(system)
+        self._hold(inner)
+
+    def _hold(self, inner: Controller) -> None:
+        self.inner = inner
+        for name in ("hops", "messages", "is_linear", "is_random", "nonlinearity"):
+            setattr(self, name, getattr(inner, name))
+        self.memory_size = self.added_memory + inner.memory_size
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or "inner" not in vars(self).get("_modules", ()):
+                raise
+            return getattr(self.inner, name)
+
+    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return self.law()(x, memory)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.step(x, self.initial_memory(x))[0]
+
+    def steady(self) -> Controller:
+        if (inner := self.inner.steady()) is self.inner:
+            return self
+        held = copy.copy(self)
+        held._modules = dict(self._modules)
+        held._hold(inner)
+        return held
+
+    def parameter_count(self) -> int:
+        return self.inner.parameter_count()
+
+    def weights(self) -> dict[str, np.ndarray]:
+        return self.inner.weights()
+
+    def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        self.inner.load_weights(weights)
+        self._hold(self.inner)
+
+
+def is_intact(controller: Controller, kind: type[Wrapper]) -> bool:
+    """Whether it is that wrapper, with nothing hooked in that looking inside would miss."""
+    hooked = controller._forward_hooks or controller._forward_pre_hooks
+    return type(controller) is kind and not hooked and not {"law", "step"} & vars(controller).keys()
+
+
+def innermost(controller: Controller) -> Controller:
+    return innermost(controller.inner) if isinstance(controller, Wrapper) else controller

@@ -1,0 +1,145 @@
+"""The centralised optimum where the state must be estimated, or the actuators are late."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.riccati import backwards, regulator
+from graphlqr.systems.marginal import marginal_modes, projector, without_marginal_modes
+from graphlqr.systems.riccati import long_run_optimum, require_riccati_size
+from graphlqr.systems.standard import Frame, outward, standard_form, well_scaled
+from graphlqr.systems.states import second_moment, steady_noise
+from graphlqr.systems.system import System
+from graphlqr.systems.wires import augmented, direct_wires
+
+_FLOOR = 1e-10
+"""A variance, in typical sizes, that stands in for no noise at all and keeps the filter defined."""
+
+
+class Estimator(NamedTuple):
+    """``z = ẑ + L (y − C ẑ)``, ``u = K z`` and ``ẑ⁺ = A z + B u``, from ``ẑ = 0``."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    K: np.ndarray
+    """(steps, inputs, states)"""
+    L: np.ndarray
+    """(steps, states, measurements)"""
+
+
+def needs_estimator(system: System) -> bool:
+    parts = (system.C, system.measurement_noise, system.actuator_delay)
+    return any(part is not None for part in parts)
+
+
+class _Model(NamedTuple):
+    """In balanced units, with the inputs that are on their way as further states."""
+
+    plant: System
+    C: np.ndarray
+    V: np.ndarray
+    frame: Frame
+
+
+def _model(system: System) -> _Model:
+    require_riccati_size(system, "the centralised optimum with sensors or late actuators")
+    bare = dict.fromkeys(("measurement_noise", "link_delays", "integrated", "integral_time"))
+    scaled, outer = well_scaled(system.changed(**bare))
+    plant = standard_form(augmented(scaled, direct_wires(scaled))).system
+    levels = system.measurement_noise
+    levels = np.zeros(system.outputs) if levels is None else outer.y.inward(levels)
+    return _Model(plant, dense(plant.C), np.diag(levels**2 + _FLOOR), outer)
+
+
+def optimal_estimator(system: System, horizon: int | None) -> Estimator | None:
+    """Time-varying over a horizon, or stationary with ``None``; ``None`` if that is not stable."""
+    model = _model(system)
+    plant, C, _, frame = model
+    from_y, to_u = frame.y.inward(np.eye(len(C))).T, frame.u.outward(np.eye(plant.B.shape[1])).T
+    A, B, Q, R = map(dense, plant.matrices()[1:])
+    if horizon is None:
+        optimum, settled = long_run_optimum(plant), _settled_filter(model)
+        if optimum is None or settled is None:
+            return None
+        K, L = optimum.K[None], settled[0][None]
+        A = dense(without_marginal_modes(plant).A)
+    else:
+        K = np.stack(list(islice(backwards(A, B, Q, R), horizon - 1))[::-1])
+        noise = _noise(plant.changed(span=None))
+        L = np.stack([gain for gain, _ in islice(_filters(model, noise), horizon - 1)])
+    return Estimator(A, B @ np.linalg.inv(to_u), np.linalg.solve(from_y, C), to_u @ K, L @ from_y)
+
+
+def state_estimator(system: System) -> np.ndarray | None:
+    """The stationary Kalman gain (states, measurements), in the system's own coordinates."""
+    model = _model(system.changed(actuator_delay=None))
+    if (settled := _settled_filter(model)) is None:
+        return None
+    return np.asarray(outward(settled[0], model.frame.x, model.frame.y))
+
+
+def least_endless_cost(system: System) -> float:
+    """The mean cost per step under steady noise. With none, that of a whole run."""
+    model = _model(system)
+    plant, unit = model.plant, model.frame.cost
+    if (optimum := long_run_optimum(plant)) is None:
+        return np.nan
+    B, (K, P) = dense(plant.B), optimum
+    # Any input costs what the optimal one does, plus its distance from that in this norm.
+    price = K.T @ (dense(plant.R) + B.T @ P @ B) @ K
+    if (noise := steady_noise(plant)) is not None:
+        settled = _settled_filter(model)
+        return np.nan if settled is None else unit * float((P * noise + price * settled[1]).sum())
+    cost = float((P * second_moment(plant)).sum())
+    for time, (_, error) in enumerate(islice(_filters(model, 0 * P), 100_000)):
+        cost += (regret := float((price * error).sum()))
+        if regret * (time + 1) <= 1e-7 * cost:
+            break
+    return unit * cost
+
+
+def _noise(plant: System) -> np.ndarray:
+    noise = steady_noise(plant)
+    return np.zeros((plant.order,) * 2) if noise is None else noise
+
+
+def _corrected(model: _Model, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Kalman's gain and the error that is left, in Joseph's form, which stays semidefinite."""
+    _, C, V, _ = model
+    gain = np.linalg.solve(C @ prior @ C.T + V, C @ prior).T
+    keep = np.eye(len(prior)) - gain @ C
+    return gain, keep @ prior @ keep.T + gain @ V @ gain.T
+
+
+def _filters(model: _Model, noise: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    A, prior = dense(model.plant.A), second_moment(model.plant)
+    while True:
+        gain, error = _corrected(model, prior)
+        yield gain, error
+        prior = A @ error @ A.T + noise
+
+
+def _settled_filter(model: _Model) -> tuple[np.ndarray, np.ndarray] | None:
+    """With no steady noise to tune it for, it is tuned as if the initial states kept coming."""
+    plant, C, V, _ = model
+    noise = steady_noise(plant)
+    noise = second_moment(plant) if noise is None else noise
+    A = dense(without_marginal_modes(plant).A)
+    if (hidden := unsensed_modes(plant)).size:
+        keep = projector(plant, hidden)
+        A, noise = keep @ A, keep @ noise @ keep.T
+    found = regulator(A.T, C.T, noise, V)
+    return None if found is None else _corrected(model, found.P)
+
+
+def unsensed_modes(system: System) -> np.ndarray:
+    """Those of the marginal modes that cost nothing which no sensor sees either."""
+    unseen, C = marginal_modes(system).unseen, well_scaled(system).system.C
+    if C is None or not unseen.size:
+        return unseen[:, :0]
+    _, values, directions = np.linalg.svd(dense(C) @ unseen)
+    return np.asarray(unseen @ directions[(values > 1e-9).sum() :].T)

@@ -1,0 +1,133 @@
+"""A job's ``plant`` and ``network`` keys, as fields of the system that they act on."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from graphlqr.config import NetworkConfig, PlantConfig
+from graphlqr.errors import GraphlqrError
+
+if TYPE_CHECKING:
+    from graphlqr.systems.system import System
+
+
+def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
+    fields = _limits(system, plant)
+    sensed = "state" if system.C is None else "measurement"
+    for name, kind, count in (
+        ("process_noise", "state", system.order),
+        ("measurement_noise", sensed, system.outputs),
+    ):
+        if (levels := _each(f"plant.{name}", getattr(plant, name), kind, count)).any():
+            fields[name] = levels
+    if plant.integrate:
+        fields |= {"integrated": _integrated(system, plant.integrate), "integral_time": None}
+    if plant.integral_time is not None:
+        if (held := fields.get("integrated", system.integrated)) is None:
+            raise GraphlqrError("plant.integral_time needs plant.integrate")
+        fields["integral_time"] = _each(
+            "plant.integral_time", plant.integral_time, "integrator", len(held)
+        )
+    return fields
+
+
+def _each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np.ndarray:
+    values = [blank if each is None else each for each in np.ravel(np.array(value, object))]
+    if len(values) not in (1, count):
+        raise GraphlqrError(
+            f"{key} must be one number, or one for each of the {count} {kind}s, "
+            f"but it has {len(values)}"
+        )
+    return np.full(count, values, float)
+
+
+def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
+    def each(name: str, blank: float) -> np.ndarray:
+        return _each(f"plant.{name}", getattr(plant, name), "input", system.B.shape[1], blank)
+
+    if plant.actuator_min is None and plant.actuator_max is None:
+        if plant.operating_point is not None:
+            raise GraphlqrError("plant.operating_point needs plant.actuator_min or actuator_max")
+        if plant.actuator_limit is None:
+            return {}
+        return {"actuator_limit": each("actuator_limit", np.inf), "actuator_range": None}
+    point, limit = each("operating_point", 0.0), each("actuator_limit", np.inf)
+    low = np.maximum(each("actuator_min", -np.inf) - point, -limit)
+    high = np.minimum(each("actuator_max", np.inf) - point, limit)
+    if (outside := (low > 0) | (high < 0) | (low == high)).any():
+        raise GraphlqrError(
+            f"input {outside.argmax()} (counted from 0) has no room about its operating point: "
+            "plant.operating_point must lie between plant.actuator_min and plant.actuator_max"
+        )
+    return {"actuator_limit": np.minimum(-low, high) + 0.0, "actuator_range": np.stack([low, high])}
+
+
+def _integrated(system: System, entries: list[Any]) -> np.ndarray:
+    """A row over the measurements for each quantity that is held at its set point."""
+    count, rows = system.outputs, []
+    names = system.state_names if system.C is None else system.output_names
+    for entry in entries:
+        if isinstance(entry, list):
+            rows.append(_each("a row of plant.integrate", entry, "measurement", count))
+        elif isinstance(entry, int) and entry < count:
+            rows.append(np.eye(1, count, entry)[0])
+        elif names and entry in names:
+            # A name that several nodes use means those of them that can act.
+            acting = np.isin(system.output_owners, system.input_owners)
+            named = np.array(names) == entry
+            chosen = np.flatnonzero(named & acting if (named & acting).any() else named)
+            rows += [np.eye(1, count, index)[0] for index in chosen]
+        else:
+            known = f", or one of {', '.join(list(dict.fromkeys(names))[:8])}" if names else ""
+            raise GraphlqrError(
+                f"plant.integrate has {entry!r}, which is no measurement: give an index below "
+                f"{count}{known}"
+            )
+    for number, row in enumerate(rows):
+        if len(set(system.output_owners[row != 0])) != 1:
+            raise GraphlqrError(
+                f"row {number} of plant.integrate must weigh measurements of exactly one node"
+            )
+    return np.array(rows)
+
+
+def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    waits = _each("network.actuator_delay", network.actuator_delay, "input", system.B.shape[1])
+    if waits.any():
+        fields["actuator_delay"] = waits.astype(int)
+    if np.ndim(np.array(network.delay, object)) == 0:
+        delays = sp.csr_array(system.links * network.delay)
+    elif np.shape(np.array(network.delay, object)) == system.S.shape:
+        delays = sp.csr_array(system.links.multiply(np.array(network.delay, float)))
+    else:
+        raise GraphlqrError(
+            f"network.delay must be one number or a {system.nodes}×{system.nodes} matrix; "
+            "network.link_delays lists single links"
+        )
+    if network.link_delays:
+        delays = _with_links(system, sp.lil_array(delays), network.link_delays)
+    delays.eliminate_zeros()
+    return fields | ({"link_delays": delays} if delays.nnz else {})
+
+
+def _with_links(system: System, delays: sp.lil_array, links: list[Any]) -> sp.csr_array:
+    """A link's delay holds both ways, unless the way back is listed too."""
+    index = {name: i for i, name in enumerate(system.node_names())}
+    listed = {}
+    for *ends, steps in links:
+        places = [index.get(str(end), end) for end in ends]
+        known = all(isinstance(at, int) and 0 <= at < system.nodes for at in places)
+        if not (known and system.links[places[1], places[0]]):
+            raise GraphlqrError(
+                f"network.link_delays: there is no link from {ends[0]} to {ends[1]}"
+            )
+        listed[places[1], places[0]] = steps
+    for (listener, speaker), steps in listed.items():
+        delays[listener, speaker] = steps
+        if (speaker, listener) not in listed and system.links[speaker, listener]:
+            delays[speaker, listener] = steps
+    return sp.csr_array(delays)
