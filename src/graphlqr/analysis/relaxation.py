@@ -10,8 +10,9 @@ import numpy as np
 from tqdm import tqdm
 
 from graphlqr.analysis.certificates.lmi import CVXPY
+from graphlqr.analysis.optimum import optimum
 from graphlqr.config import BoundConfig
-from graphlqr.errors import GraphlqrError, require
+from graphlqr.errors import GraphlqrError, GraphlqrWarning, require
 from graphlqr.files import read_arrays, write_arrays
 from graphlqr.numerics.linalg import dense, require_dense_size, square_root
 from graphlqr.rollout.fused.jit import cache_folder
@@ -20,6 +21,9 @@ from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
+
+SLACK = 1.05
+"""How far above the optimum the relaxation's cost may lie and still pass for a bound."""
 
 
 class RelaxationFailed(GraphlqrError):
@@ -44,7 +48,11 @@ def check_relaxation(system: System, options: BoundConfig) -> None:
 def relaxed_costs(
     system: System, states: np.ndarray, horizon: int, options: BoundConfig
 ) -> np.ndarray:
-    """For each state, the plain cost of the relaxation's trajectory. Each is solved once, ever."""
+    """For each state, the plain cost of the relaxation's trajectory. Each is solved once, ever.
+
+    It is never below the centralised optimum, and approaches it as the state grows. All that it
+    lies above is owed to the term ``tr W33``, which does not shrink with the state.
+    """
     check_relaxation(system, options)
     system, frame = standard_form(system)
     states = frame.x.inward(states.reshape(len(states), -1))
@@ -62,6 +70,15 @@ def relaxed_costs(
                 with contextlib.suppress(OSError):
                     write_arrays(file, {"cost": cost})
         costs.append(cost)
+    least = optimum(system.ideal(), states, horizon).costs
+    if (np.array(costs) > SLACK * least)[least > 0].any():
+        warnings.warn(
+            f"bound=sdp is no lower bound here: it lies over {SLACK - 1:.0%} above the centralised "
+            "optimum, as it does for small states, so a controller may score below 1. "
+            "Use bound=riccati",
+            GraphlqrWarning,
+            stacklevel=2,
+        )
     return frame.cost * np.array(costs)
 
 
