@@ -33,6 +33,9 @@ certificate:
   region: true
   lmi_limit: 60
 
+# Each loop's damping, and its gain, phase and delay margins.
+margins: true
+
 hydra:
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${graphlqr_token:}

@@ -4,6 +4,7 @@ experiment_name: hyperparameters
 realizations: 100
 certificate:
   enabled: false
+margins: false
 hydra:
   mode: MULTIRUN
   sweeper:

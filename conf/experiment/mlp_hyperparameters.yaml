@@ -4,6 +4,7 @@ experiment_name: mlp_hyperparameters
 realizations: 100
 certificate:
   enabled: false
+margins: false
 hydra:
   mode: MULTIRUN
   sweeper:

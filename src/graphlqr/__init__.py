@@ -22,6 +22,7 @@ _MODULES = {
     "rollout.plain": ("simulate",),
     "analysis.optimum": ("optimum",),
     "analysis.long_run": ("long_run",),
+    "analysis.robustness": ("margins",),
     "systems.features": ("Feature",),
     "analysis.filters": (
         "filter_lipschitz",

@@ -129,7 +129,7 @@ class PlantConfig(Section):
 
 
 class PerturbationConfig(Section):
-    name: Literal["none", "gaussian"] = "none"
+    name: Literal["none", "gaussian", "relative"] = "none"
     epsilon: Annotated[list[NonNegativeFloat], _AS_LIST] = [0.05]
 
     @model_validator(mode="before")
@@ -137,6 +137,21 @@ class PerturbationConfig(Section):
     def _a_distance_implies_noise(cls, values: Any) -> Any:
         has_distance = isinstance(values, Mapping) and "epsilon" in values
         return {"name": "gaussian", **values} if has_distance else values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_share_has_its_own_default(cls, values: Any) -> Any:
+        is_relative = isinstance(values, Mapping) and values.get("name") == "relative"
+        return {"epsilon": 0.1, **values} if is_relative else values
+
+    @model_validator(mode="after")
+    def _a_share_keeps_signs(self) -> Self:
+        if self.name == "relative" and max(self.epsilon, default=0) > 1:
+            raise ValueError(
+                "with perturbation=relative, perturbation.epsilon is a share of at most 1: "
+                "0.1 means ±10%"
+            )
+        return self
 
 
 class EvaluationConfig(Section):
@@ -190,6 +205,7 @@ class Config(Section):
     evaluation: EvaluationConfig = EvaluationConfig()
     bound: Annotated[BoundConfig, _BY_NAME] = BoundConfig()
     certificate: CertificateConfig = CertificateConfig()
+    margins: bool = True
     logger: Annotated[LoggerConfig, _BY_NAME] = LoggerConfig()
 
     @property

@@ -9,7 +9,7 @@ from graphlqr.controllers.factory import known_system
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.geometric import with_spectrum_of
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.perturbation import gaussian, without_links
+from graphlqr.systems.perturbation import gaussian, relative, without_links
 from graphlqr.systems.system import System
 
 
@@ -35,6 +35,10 @@ def further_conditions(
             )
             columns = {"condition": "perturbed", "epsilon": epsilon, "draw": draw}
             yield Condition(columns, moved, known_system(model, moved))
+    if config.perturbation.name == "relative":
+        for share, draw in product(config.perturbation.epsilon, draws):
+            moved = relative(model, share, generator(seed, realization, Stream.PERTURBATION, draw))
+            yield Condition({"condition": "relative", "epsilon": share, "draw": draw}, moved, model)
     for share, draw in product(evaluation.link_failure, draws):
         cut = without_links(model, share, generator(seed, realization, Stream.LINKS, draw))
         yield Condition({"condition": "lost_links", "link_failure": share, "draw": draw}, cut, cut)

@@ -13,8 +13,9 @@ from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.certify import certify
 from graphlqr.analysis.filters import signal_norm
 from graphlqr.analysis.long_run import LongRun, least_long_run, long_run, ratio
-from graphlqr.analysis.optimum import optimum
+from graphlqr.analysis.optimum import optimum, unhindered
 from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
+from graphlqr.analysis.robustness import NoMargins, margins
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
@@ -26,6 +27,10 @@ from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 
 _DIVERGED_GROWTH = 1e6
+# What the two costs' own errors can take off a ratio: the optimum is good to 1e-9, the stationary
+# Riccati solution to 1e-7, and a simulated unending run to about 1e-3.
+_HORIZON_SLACK, _EXACT_SLACK, _SIMULATED_SLACK = 1e-8, 1e-6, 5e-3
+_BELOW_OPTIMUM = "numerical error: a cost came out below the optimum{}, so its ratio is left empty"
 
 
 @dataclass
@@ -58,7 +63,8 @@ def trial(config: Config, system: System, realization: int, keys: tuple[int, ...
     states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
     noise = draw_noise(system, generator(*stream, Stream.TEST_NOISE), steps, len(states))
     free = simulate(OpenLoop(system), system, states, steps, noise=noise)
-    best = optimum(system, states, steps, noise=noise)
+    kicks = None if system.process_noise is None else noise
+    best = optimum(unhindered(system), states, steps, noise=kicks)
     known = best if system.process_noise is None else None
     return Trial(system, states, noise, free, best, least_long_run(system, states, known, steps))
 
@@ -88,13 +94,41 @@ def measure(
             result.row |= _endless_costs(config, test, endless)
         else:
             result.row |= _costs(config, test, closed, quiet)
+        result.row |= _withheld(config, test, closed, endless, result.row)
         runs = {"controller": closed, "open_loop": free, "optimum": best}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
+    if config.margins:
+        with contextlib.suppress(NoMargins):
+            result.row |= margins(controller, calm)._asdict()
     with contextlib.suppress(theory.NotApplicable):
         size, lipschitz, _ = theory.network_constants(controller, system)
         result.row |= {"filter_size": size, "filter_lipschitz": lipschitz}
         result.row |= theory.stability(controller, system)._asdict()
     return result
+
+
+def _withheld(
+    config: Config, test: Trial, closed: Simulation, endless: LongRun, row: dict[str, Any]
+) -> dict[str, Any]:
+    """Nothing beats the optimum, so a ratio that says otherwise is an error and not a result.
+
+    Only process noise lets a controller be lucky. A large system's long-run optimum stops at a
+    finite horizon, which can only raise a ratio.
+    """
+    ratios = ["normalized_cost", "normalized_open_loop", "normalized_stable_cost"]
+    slack = _SIMULATED_SLACK if math.isnan(endless.expected) else _EXACT_SLACK
+    long = row["long_run_cost"] < 1 - slack
+    if config.horizon == "inf":
+        short = long = long or row["normalized_open_loop"] < 1 - _SIMULATED_SLACK
+    else:
+        floor = (1 - _HORIZON_SLACK) * test.optimum.costs
+        below = (closed.costs < floor) | (test.open_loop.costs < floor)
+        short = test.system.process_noise is None and bool(below.any())
+    columns: dict[str, Any] = dict.fromkeys(ratios * short + ["long_run_cost"] * long, math.nan)
+    # Statistics count a diverged row as infinitely costly, which it still is.
+    if columns and row["status"] != "diverged":
+        columns["status"] = _BELOW_OPTIMUM.format(" of an unending run" * long)
+    return columns
 
 
 def _settled_share(endless: LongRun, certificate: Certificate) -> float:

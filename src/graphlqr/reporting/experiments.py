@@ -110,7 +110,8 @@ def open_loop(sweep: Collection) -> Iterator[Item]:
 
 def unknown_system(sweep: Collection) -> Iterator[Item]:
     rows = sweep.results.assign(penalty=sweep.setting("penalty.name"))
-    rows = rows[rows["condition"] == "perturbed"]
+    relative = not (rows["condition"] == "perturbed").any()
+    rows = rows[rows["condition"] == ("relative" if relative else "perturbed")]
     if rows.empty:
         return
     figure = Figure(figsize=(10, 3.3))
@@ -125,7 +126,7 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
         "deviation (solid) and its bound (dashed)",
     )
     for axes, title in zip(panels, titles, strict=True):
-        axes.set(xlabel="distance ε", title=title)
+        axes.set(xlabel="share ε of each entry" if relative else "distance ε", title=title)
         log_scale(axes.xaxis)
         if axes is not panels[0]:
             log_scale(axes.yaxis)
@@ -138,9 +139,11 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
 
     lines = []
     for (label, epsilon), own in rows.groupby(["label", "epsilon"], sort=False):
-        design = (own["controller"].iloc[0], own["penalty"].iloc[0])
+        # The paper's figures are for distances.
+        design = ("", "") if relative else (own["controller"].iloc[0], own["penalty"].iloc[0])
+        level = f"±{100 * epsilon:g}%" if relative else f"{epsilon:g}"
         lines.append(
-            {"controller": label, "ε": f"{epsilon:g}", **_stability_cells(own)}
+            {"controller": label, "ε": level, **_stability_cells(own)}
             | {"paper's stable": published.STABLE_SHARE.get(design, {}).get(epsilon, "")}
             | {"cost change": number(median(own["cost_change"]), 4)}
             | {"paper's change": published.COST_CHANGE.get(design, "")}

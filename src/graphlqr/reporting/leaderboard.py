@@ -26,10 +26,12 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
         lines = [_line(run) for _, run in own.groupby("run", sort=False)]
         ranked = [cells for _, cells in sorted(lines, key=lambda line: line[0])]
         epsilon = own["epsilon"].max()
+        relative = (own.loc[own["epsilon"] == epsilon, "condition"] == "relative").any()
+        error = f"±{100 * epsilon:g}% of each entry" if relative else f"at distance {epsilon:g}"
         caption = (
             f"Medians over {own['realization'].nunique()} realizations. Messages are the numbers "
             "that cross a link in one step. Design time is in CPU seconds."
-        ) + ("" if pd.isna(epsilon) else f" The model error is at distance {epsilon:g}.")
+        ) + ("" if pd.isna(epsilon) else f" The model error is {error}.")
         yield Item(f"leaderboard_{file_name(name)}", f"Leaderboard: {name}", caption, table(ranked))
         _scatter(axes, own[own["condition"] == "nominal"], list(rows["design"].unique()))
         axes.set_title(name)

@@ -90,6 +90,7 @@ def by_condition(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
         names = {
             "nominal": "nominal",
             "perturbed": f"model error {epsilon:g}",
+            "relative": f"entries within ±{100 * epsilon:g}%",
             "lost_links": f"{100 * lost:g}% of links lost",
         }
         yield names.get(kind, f"{kind} system, {nodes:,} nodes"), group

@@ -8,6 +8,7 @@ from tabulate import tabulate
 
 from graphlqr.config import PlantConfig
 from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.robustness import margins_sentence
 from graphlqr.reporting.statistics import (
     by_condition,
     median,
@@ -39,10 +40,11 @@ def run_summary(run: Run) -> str:
         lines.append({"controller": name, **test, **_cells(rows)})
         if rows is conditions[0][1]:
             lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
-        verdicts += [f"{condition}:"] * named + ["  " * named + s for s in verdict(rows)]
+        said = [*verdict(rows), *(_margins(run, rows) if rows is conditions[0][1] else ())]
+        verdicts += [f"{condition}:"] * named + ["  " * named + s for s in said]
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(config, count)}"
-    verdicts += [sentence(note) for note in run.notes]
+    verdicts += _loose_bound(results) + [sentence(note) for note in run.notes]
     if run.store.manifest["format"] == 1 and PlantConfig.parse(config["plant"]).noisy:
         verdicts.append("Stability and proofs concern the loop without its noise.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
@@ -57,12 +59,30 @@ def sweep_summary(sweep: Collection) -> str:
             lines.append({"run": label, **({"test": condition} if named else {}), **_cells(rows)})
     title = _measure(next(iter(sweep.runs.values())).config, results["realization"].nunique())
     legend = "certified: proved stable from every initial state. stable: the state settles."
+    loose = (textwrap.fill(line, 100, subsequent_indent="    ") for line in _loose_bound(results))
     warnings = (
         textwrap.fill(f"Warning, {label}: {message}.", 100, subsequent_indent="    ")
         for label, own in results[results["test"] == 0].groupby("label", sort=False)
         if (message := disagreement(own))
     )
-    return "\n".join(["", title, "", _table(lines), "", legend, *warnings])
+    return "\n".join(["", title, "", _table(lines), "", legend, *warnings, *loose])
+
+
+def _margins(run: Run, rows: pd.DataFrame) -> list[str]:
+    known = rows[rows["damping_ratio"].notna()]
+    if known.empty:
+        return []
+    system = run.system(int(known["realization"].iloc[0]), int(known["test"].iloc[0]))
+    return [margins_sentence(rows, system.period is not None)]
+
+
+def _loose_bound(rows: pd.DataFrame) -> list[str]:
+    excess = (rows["bound"] / rows["optimal_cost"]).max() - 1
+    warning = (
+        f"Warning: the SDP figure lies up to {excess:.0%} above the centralised optimum, so it is "
+        "no lower bound here, and a ratio may be below 1. Use bound=riccati."
+    )
+    return [warning] if excess > 0.05 else []
 
 
 def _measure(config: dict[str, Any], count: int) -> str:

@@ -10,8 +10,10 @@ from graphlqr.runs.results import flattened
 FORMAT = 2
 
 # These say how a job runs, not what it computes, so they may change when it resumes.
+# ``margins`` only fills further columns.
 INCIDENTAL = re.compile(
-    r"shards?|threads|reuse|logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
+    r"shards?|threads|reuse|margins|"
+    r"logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
 )
 
 

@@ -31,6 +31,8 @@ COLUMNS = {
     **dict.fromkeys(("long_run_cost", "paper_stable_fraction"), _REAL),
     "certified_scope": _TEXT,
     **dict.fromkeys(("scaled_margin", "scaled_region"), _REAL),
+    **dict.fromkeys(("damping_ratio", "damping_frequency"), _REAL),
+    **dict.fromkeys(("gain_margin_up", "gain_margin_down", "phase_margin", "delay_margin"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
 """The columns that say what a row was tested on."""

@@ -87,7 +87,7 @@ class Run:
         from graphlqr.controllers.factory import known_system
 
         known = self.system(realization, test)
-        if self._row(realization, test)["condition"] == "perturbed":
+        if self._row(realization, test)["condition"] in ("perturbed", "relative"):
             known = known_system(self.model(realization), known)
         return self.controller_on(known, realization)
 

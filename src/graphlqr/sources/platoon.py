@@ -6,7 +6,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.graphs import undirected
-from graphlqr.systems.system import System
+from graphlqr.systems.system import Continuous, System
 
 DENSE_NODES = 100
 NODE_LIMIT = 10_000_000
@@ -41,6 +41,9 @@ def platoon(
     A = blocks(own, [[1.0, 0.0], [0.0, 1.0]]) + blocks(closing, [[0.0, dt], [0.0, 0.0]])
     B = blocks(own, [[0.0], [dt]]) + blocks(closing, [[dt**2 / 2], [0.0]])
     Q = blocks(own, [[q_spacing, 0.0], [0.0, q_speed]])
-    S, A, B, Q, R = (M.toarray() if nodes <= DENSE_NODES else M for M in (S, A, B, Q, r * own))
+    rates = blocks(closing, [[0.0, 1.0], [0.0, 0.0]]), blocks(own, [[0.0], [1.0]])
+    S, A, B, Q, R, *flow = (
+        M.toarray() if nodes <= DENSE_NODES else M for M in (S, A, B, Q, r * own, *rates)
+    )
     positions = np.column_stack([-np.arange(nodes, dtype=float), np.zeros(nodes)])
-    return System(S=S, A=A, B=B, Q=Q, R=R, positions=positions, period=dt)
+    return System(S, A, B, Q, R, positions=positions, period=dt, continuous=Continuous(*flow))

@@ -1,12 +1,17 @@
 """Model error and lost links."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.numerics.linalg import Matrix, dense, is_symmetric, kron, spectral_norm
+from graphlqr.systems.features import Feature, require_support
+from graphlqr.systems.marginal import marginal_modes
+from graphlqr.systems.sampled import sampled
+from graphlqr.systems.standard import Axis, well_scaled
 from graphlqr.systems.system import Factors, System
 
 
@@ -44,6 +49,62 @@ def gaussian(system: System, epsilon: float, rng: np.random.Generator) -> System
     new = Factors(moved(old.A), moved_block(old.Abar), moved(old.B), moved_block(old.Bbar))
     A, B = kron(new.A, new.Abar.T), kron(new.B, new.Bbar.T)
     return replace(system, S=S, A=A, B=B, factors=new, polynomials=None)
+
+
+def relative(system: System, share: float, rng: np.random.Generator) -> System:
+    """Each entry of ``A`` and ``B`` times its own factor, uniform within ``1 ± share``.
+
+    A system with ``continuous`` matrices has those moved, and is sampled again. Conserved sums
+    stay conserved. A draw gives the same plant in any units, dense or sparse.
+    """
+    refused = {Feature.FACTORISED, Feature.OWN_DYNAMICS}
+    require_support("perturbation=relative", system, set(Feature) - refused)
+    if system.period is not None and system.continuous is None:
+        warnings.warn(
+            "this system has a period but no continuous-time matrices, so perturbation=relative "
+            "moves the sampled entries: a far larger error, where those are near 1",
+            GraphlqrWarning,
+            stacklevel=2,
+        )
+    x, u, _ = well_scaled(system).frame
+    sums = marginal_modes(system).conserved[np.argsort(x.order)]
+    sums = np.where(np.abs(sums) > 1e-12, sums, 0) / x.sizes[:, None]
+
+    def moved(matrix: Matrix, columns: Axis) -> Matrix:
+        entries = sp.csc_array(matrix, dtype=float, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        rows, starts = entries.indices, entries.indptr
+        # Drawn in the standard order, so that the user's own does not matter.
+        ranks = np.argsort(x.order)[rows], np.repeat(np.argsort(columns.order), np.diff(starts))
+        errors = np.empty(entries.nnz)
+        errors[np.lexsort(ranks)] = rng.uniform(-1, 1, entries.nnz)
+        for column in map(slice, starts[:-1], starts[1:]) if sums.size else ():
+            flows = sums[rows[column]] * entries.data[column, None]
+            errors[column] = _balanced(errors[column], flows)
+        entries.data *= 1 + share * errors
+        return sp.csr_array(entries) if sp.issparse(matrix) else entries.toarray(order="C")
+
+    A, B = system.continuous or (system.A, system.B)
+    changed = replace(system, A=moved(A, x), B=moved(B, u), factors=None, polynomials=None)
+    if system.continuous is None:
+        return changed
+    if system.period is None:
+        raise GraphlqrError("perturbation=relative needs a period to sample continuous matrices")
+    # The disturbance is that of a whole step already.
+    again = sampled(replace(changed, disturbance=None), system.period)
+    return replace(again, disturbance=system.disturbance)
+
+
+def _balanced(errors: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """Errors within ±1 that cancel in each sum, to which entry ``i`` adds ``flows[i]``."""
+    if not (involved := flows.any(axis=1)).any():
+        return errors
+    own, flows = errors[involved], flows[involved]
+    own = own - flows @ np.linalg.lstsq(flows, own, rcond=1e-12)[0]
+    errors = errors.copy()
+    errors[involved] = own / max(1.0, np.abs(own).max())
+    return errors
 
 
 def without_links(system: System, probability: float, rng: np.random.Generator) -> System:

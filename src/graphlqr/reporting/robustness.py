@@ -1,0 +1,39 @@
+"""Damping and margins in one sentence: the worst realization's, rounded the safe way."""
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import pandas as pd
+
+
+def margins_sentence(rows: pd.DataFrame, timed: bool) -> str:
+    """For rows of which some have a damping ratio. ``timed`` is whether there is a period."""
+    known = rows[rows["damping_ratio"].notna()]
+    worst = known.iloc[known["damping_ratio"].argmin()]
+    scope = ""
+    if len(rows) > 1:
+        some = f"{len(known)} of " * (len(known) < len(rows))
+        scope = f" (worst of {some}{len(rows)} tests)"
+    frequency = f"{worst['damping_frequency']:.3g} {'Hz' if timed else 'cycles per step'}"
+    mode = f"at {frequency}" if worst["damping_frequency"] else "with no oscillation"
+    start = (
+        f"Near the origin{scope}, the least damping ratio is {_safe(worst['damping_ratio'])} {mode}"
+    )
+    if unstable := known["phase_margin"].isna().sum():
+        where = f" in {unstable} of them" * (len(rows) > 1)
+        return f"{start}, and the loop is not stable{where}, which leaves no margin."
+    up, phase, delay = (known[n].min() for n in ("gain_margin_up", "phase_margin", "delay_margin"))
+    down = _safe(known["gain_margin_down"].max(), ROUND_CEILING)
+    gain = f"above {down}" if math.isinf(up) else f"between {down} and {_safe(up)}"
+    shift = "any phase shift" if math.isinf(phase) else f"a phase shift below {_safe(phase)}°"
+    lag = "any delay" if math.isinf(delay) else f"a delay below {_safe(delay)} "
+    lag += "" if math.isinf(delay) else "s" if timed else "steps"
+    rest = f", {shift} or {lag}" if delay else f" or {shift}, with no delay margin"
+    unit = ", with the period read as seconds" * timed
+    return f"{start}, and one input at a time tolerates a gain factor {gain}{rest}{unit}."
+
+
+def _safe(value: float, rounding: str = ROUND_FLOOR) -> str:
+    # A factor of 1.004 must not read as 1.
+    digits = 3 if value == 1 else max(3, 2 - math.floor(math.log10(abs(value - 1))))
+    return f"{float(Context(digits, rounding).create_decimal(repr(float(value)))):.{digits}g}"
