@@ -25,6 +25,7 @@ _MODULES = {
     "analysis.optimum": ("optimum",),
     "analysis.response": ("Response", "response"),
     "analysis.long_run": ("long_run",),
+    "analysis.robustness": ("margins",),
     "systems.features": ("Feature",),
     "analysis.filters": (
         "filter_lipschitz",
