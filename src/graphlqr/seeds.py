@@ -20,6 +20,7 @@ class Stream(IntEnum):
     TRAIN_NOISE = 9
     TEST_NOISE = 10
     LINKS = 11
+    PACKETS = 12
 
 
 def generator(seed: int, realization: int, stream: Stream, *keys: int) -> np.random.Generator:

@@ -10,7 +10,6 @@ import torch
 from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.analysis.optimum import optimum
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
 from graphlqr.systems.features import NOISE, require_support
@@ -46,7 +45,7 @@ def long_run(
     steps, until its linearisation accounts for the rest, or else until it has all but vanished.
     """
     require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
-    loop = ClosedLoop(fitted(controller, system), system.changed(final_cost=None))
+    loop = ClosedLoop(controller, system.changed(final_cost=None))
     x = loop.frame.x.inward(flat_states(states, system.layout()))
     if loop.sums.size:
         padded = np.pad(x, ((0, 0), (0, loop.plant.order - system.order)))

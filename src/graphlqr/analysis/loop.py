@@ -26,7 +26,9 @@ class ClosedLoop:
     the same with what is under way or summed as further states, after the given ones.
     """
 
-    def __init__(self, controller: Controller, system: System, with_noise: bool = False) -> None:
+    def __init__(
+        self, controller: Controller | np.ndarray, system: System, with_noise: bool = False
+    ) -> None:
         self.running, self.given, self.frame = core_of(controller, system)
         steady = self.running.steady()
         self.time_varying = steady is not self.running

@@ -18,7 +18,8 @@ from graphlqr.rollout.plain import (
     require_steps,
     simulate,
 )
-from graphlqr.systems.features import Feature, features_of, require_support
+from graphlqr.systems.features import Feature, require_support
+from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import RICCATI_LIMIT, fits_dense, require_riccati_size
 from graphlqr.systems.system import System, flat_states
 
@@ -33,27 +34,26 @@ def optimum(
 ) -> Simulation:
     """The optimal trajectories from ``states``, (batch, states) or (batch, N, F).
 
-    The optimum knows the true state and has no actuator limit, and warns if the plant says
-    otherwise: its cost is then a floor that no controller need reach. For the same ``noise`` or
-    ``seed`` it meets the same process noise as ``simulate`` does, against which it is optimal in
-    expectation, not on every draw.
+    The optimum is centralised: it hears every sensor at once, and has no actuator limit. It warns
+    if the plant has a limit, since its cost is then a floor that no controller need reach. With a
+    ``C`` or measurement noise it is LQG. For the same ``noise`` or ``seed`` it meets the same noise
+    as ``simulate`` does, against which it is optimal in expectation, not on every draw.
     """
     require_steps(horizon)
     system = system.under(plant)
     require_support("the optimum", system, SUPPORTS - {Feature.FINAL_COST})
     x = flat_states(states, system.layout())
     noise = checked_noise(system, noise, seed, horizon, len(x))
-    spared = (Feature.LIMIT, Feature.MEASUREMENT_NOISE)
-    if names := " and ".join(each.value for each in features_of(system) if each in spared):
+    if system.bounds is not None:
         warnings.warn(
-            f"the plant has {names}, but the optimum knows the true state and has no limit, so "
-            "its cost is a floor that no controller need reach",
+            "the plant has an actuator limit, but the optimum has none, so its cost is a floor "
+            "that no controller need reach",
             GraphlqrWarning,
             stacklevel=2,
         )
     system = unhindered(system)
-    if system.process_noise is not None:
-        require_riccati_size(system, "the optimum under process noise")
+    if system.process_noise is not None or needs_estimator(system):
+        require_riccati_size(system, "the optimum under noise, sensors or late actuators")
         return riccati_optimum(system, x, horizon, noise)
     try:
         if system.polynomials and None not in map(identity_multiple, (system.Q, system.R)):
@@ -68,12 +68,15 @@ def optimum(
 
 def unhindered(system: System) -> System:
     """The plant as the optimum has it."""
-    return system.changed(actuator_limit=None, measurement_noise=None)
+    spared = ["actuator_limit", "actuator_range", "link_delays", "integrated", "integral_time"]
+    # Past the size of a Kalman filter, the optimum that knows the state is the floor that is left.
+    spared += ["measurement_noise"] * (system.order > RICCATI_LIMIT)
+    return system.changed(**dict.fromkeys(spared))
 
 
 def riccati_optimum(
     system: System, states: np.ndarray, horizon: int, noise: np.ndarray | None = None
 ) -> Simulation:
-    controller = Optim(system)
+    controller = Optim(system, estimator=needs_estimator(system))
     controller.design(system, horizon)
     return simulate(controller, system, states, horizon, noise=noise)

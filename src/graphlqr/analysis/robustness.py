@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from graphlqr.analysis.certificates.linearisation import loop_order
 from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
@@ -20,7 +19,7 @@ class NoMargins(GraphlqrError):
     """The loop is too large, or has no linearisation to take margins of."""
 
 
-def margins(controller: Controller, system: System) -> Margins:
+def margins(controller: Controller | np.ndarray, system: System) -> Margins:
     """The worst damping ratio, and the worst gain, phase and delay margins of any one input.
 
     They are those of the loop linearised at the origin, where no actuator limit binds and noise
@@ -28,16 +27,19 @@ def margins(controller: Controller, system: System) -> Margins:
     are in the unit of ``system.period``, and in steps if there is none.
     """
     require_support("margins", system, SUPPORTS)
-    if (size := loop_order(controller.steady())) > MARGINS_LIMIT:
+    loop = ClosedLoop(controller, system)
+    order = loop.plant.order
+    if (size := order + system.nodes * loop.controller.memory_size) > MARGINS_LIMIT:
         raise NoMargins(
             f"margins are limited to loops of {MARGINS_LIMIT} states, the controller's memory "
             f"included, but this one has {size:,}"
         )
-    loop = ClosedLoop(controller, system)
     if not loop.has_linearisation:
         raise NoMargins("margins need a controller that is at rest, and smooth, at the origin")
-    order, inputs = system.B.shape
+    inputs = loop.plant.B.shape[1]
     A = np.vstack([np.zeros((order, size)), loop.jacobian[inputs:]])
     A[:order, :order] = dense(loop.system.A)
     B = np.vstack([dense(loop.system.B), np.zeros((size - order, inputs))])
-    return loop_margins(A, B, loop.jacobian[:inputs], system.period or 1.0)
+    # A law's other outputs write to memory, and those loops stay closed.
+    K, real = loop.jacobian[:inputs], loop.plant.R.diagonal() > 0
+    return loop_margins(A + B[:, ~real] @ K[~real], B[:, real], K[real], system.period or 1.0)

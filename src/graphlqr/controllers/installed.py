@@ -12,7 +12,7 @@ from graphlqr.controllers.forms import starts_at_rest
 from graphlqr.controllers.operator import Operator
 from graphlqr.controllers.pointwise import Pointwise, wires_of
 from graphlqr.controllers.wiring import Wiring
-from graphlqr.controllers.wrapper import Wrapper, is_intact
+from graphlqr.controllers.wrapper import Wrapper, innermost, is_intact
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.integrators import holders, integration, with_integrators
 from graphlqr.systems.layout import slots_for
@@ -124,14 +124,13 @@ class Integrating(Wrapper):
         """The way that each sum moves each input, (sums, inputs), over some steps of it alone."""
         probe = 1e-3 * torch.eye(outputs + len(self.holders), dtype=torch.float64)[outputs:]
         signals = torch.cat([probe, -probe])
-        core = self.inner.inner if isinstance(self.inner, Delayed) else self.inner
-        core = core.inner if core.is_random else core
+        core = innermost(self)
         law, memory = core.flat_law(), core.initial_memory(core.state_wiring.spread(signals))
-        total = 0
+        total = torch.zeros(())
         for _ in range(20 if core.memory_size else 1):
             u, memory = law(signals, memory)
             total = total + u
-        up, down = torch.as_tensor(total).chunk(2)
+        up, down = total.chunk(2)
         return (up - down).sign()
 
     def law(self) -> Law:

@@ -76,6 +76,7 @@ def cost_of(system: System, gain: np.ndarray) -> float:
 
 def node_reads(plant: System, node: int) -> tuple[np.ndarray, np.ndarray]:
     """The states of an augmented plant that a node's signals draw on, and their weights."""
+    assert plant.C is not None
     width = plant.outputs // plant.nodes
     block = sp.csr_array(plant.C[node * width : (node + 1) * width])
     columns = np.unique(block.indices)

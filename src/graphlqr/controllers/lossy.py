@@ -80,7 +80,7 @@ class Lossy(Wrapper):
             order = np.argsort(keys)
             links = order[np.searchsorted(keys[order], listeners * self.nodes + via)]
             ages = delays_on(self.system, listeners, via)
-            legs.append((pairs, links, _Line(ways.index(via, ways.source[pairs]), ages)))
+            legs.append((pairs, links, _Line(ways.find(via, ways.source[pairs]), ages)))
 
         def gather(signal: np.ndarray, arrived: np.ndarray) -> np.ndarray:
             known = signal[:, ways.source]

@@ -41,7 +41,7 @@ class Pointwise(Controller):
         self.is_linear, self.nonlinearity = inner.is_linear, inner.nonlinearity
         if isinstance(inner, LocalLinear):
             ways = routes(system, inner.hops)
-            (places, most), own = seats(ways), ways.index(*inner.pairs.numpy(force=True))
+            (places, most), own = seats(ways), ways.find(*inner.pairs.numpy(force=True))
             # An empty seat takes the block of zeros that ``shallow`` appends.
             pair_at = np.full(system.nodes * most, len(own))
             pair_at[places[own[own >= 0]]] = np.flatnonzero(own >= 0)

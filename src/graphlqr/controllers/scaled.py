@@ -52,7 +52,7 @@ class Core(NamedTuple):
     frame: Frame
 
 
-def core_of(controller: Controller, system: System) -> Core:
+def core_of(controller: Controller | np.ndarray, system: System) -> Core:
     controller = fitted(controller, system)
     if not is_intact(controller, Scaled):
         x, u = (Axis(np.arange(size), np.ones(size)) for size in system.B.shape)

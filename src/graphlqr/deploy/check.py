@@ -23,7 +23,7 @@ def require_match(
     batch: int,
     tolerance: float,
 ) -> str:
-    """Compare flat measurements and inputs of typical size, several steps in a row for the memory."""
+    """Compare on flat measurements of typical size, several steps in a row for the memory."""
     policy, rng, worst = Policy(controller, system=system), np.random.default_rng(0), 0.0
     frame = core_of(controller, system).frame
     for _ in range(_STEPS + _longest_wait(controller, system)):

@@ -81,8 +81,9 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
 
 
 def _sides(controller: Controller, core: Core, system: System, node: int) -> dict[str, Any]:
-    """Where a node's measurements and inputs are in the plant's vectors, and in the law's signals."""
-    inner, own, entries = innermost(controller), controller.layout, {}
+    """Where a node's measurements and inputs are in the plant's vectors and the law's signals."""
+    inner, own = innermost(controller), controller.layout
+    entries: dict[str, Any] = {}
     labels, sensed = labels_of(system), "state" if system.C is None else "output"
     sides = (
         ("state", sensed, own.x, inner.layout.x, core.frame.y),

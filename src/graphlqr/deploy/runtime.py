@@ -124,7 +124,7 @@ class Node:
     def _exchange(
         self, outgoing: Messages, sizes: list[int]
     ) -> Generator[Messages, Arrivals, list[np.ndarray]]:
-        """One round. For each speaker, the newest message that is due, which stays until a newer is."""
+        """One round. For each speaker, the newest message that is due; it stays till the next."""
         arrived, due = (yield outgoing), []
         for speaker, delay, size in zip(self.speakers, self.delays, sizes, strict=True):
             inbox, news = self._inbox[self._round, speaker], arrived.get(speaker)

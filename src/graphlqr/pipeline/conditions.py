@@ -20,6 +20,8 @@ class Condition(NamedTuple):
     """The system as the controller knows it."""
     keys: tuple[int, ...] = ()
     """Picks the test states. Variations of one system have none, and so share its states."""
+    loss: tuple[float, int] | None = None
+    """The probability that a packet is lost, and the seed of those draws."""
 
 
 def further_conditions(
@@ -42,6 +44,10 @@ def further_conditions(
     for share, draw in product(evaluation.link_failure, draws):
         cut = without_links(model, share, generator(seed, realization, Stream.LINKS, draw))
         yield Condition({"condition": "lost_links", "link_failure": share, "draw": draw}, cut, cut)
+    for share, draw in product(evaluation.packet_loss, draws):
+        loss = share, int(generator(seed, realization, Stream.PACKETS, draw).integers(2**63))
+        columns = {"condition": "lost_packets", "packet_loss": share, "draw": draw}
+        yield Condition(columns, model, model, loss=loss)
     for kind, nodes, draw in product(evaluation.transfer, evaluation.nodes, draws):
         rng = generator(seed, realization, Stream.OTHER_SYSTEM, nodes, draw)
         other = source.another(rng, "evaluation.nodes", nodes)
@@ -53,4 +59,4 @@ def further_conditions(
 def has_further_conditions(config: Config) -> bool:
     evaluation = config.evaluation
     perturbed = config.perturbation.name != "none" and config.perturbation.epsilon
-    return bool(perturbed or evaluation.link_failure or evaluation.nodes)
+    return bool(perturbed or evaluation.link_failure or evaluation.packet_loss or evaluation.nodes)

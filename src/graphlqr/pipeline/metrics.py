@@ -3,27 +3,24 @@
 import contextlib
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
 from graphlqr.analysis import theory
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.certify import certify
-from graphlqr.analysis.filters import signal_norm
-from graphlqr.analysis.long_run import LongRun, least_long_run, long_run, ratio
-from graphlqr.analysis.optimum import optimum, unhindered
+from graphlqr.analysis.long_run import LongRun, long_run, ratio
 from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
+from graphlqr.analysis.response import response
 from graphlqr.analysis.robustness import NoMargins, margins
+from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
-from graphlqr.controllers.scaled import core_of
-from graphlqr.pipeline.posing import problem_of
-from graphlqr.rollout.plain import Plant, Simulation, draw_noise, simulate, trajectory
-from graphlqr.seeds import Stream, generator
-from graphlqr.systems.states import initial_states
+from graphlqr.pipeline.trial import Trial
+from graphlqr.rollout.plain import Simulation, simulate
+from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
 _DIVERGED_GROWTH = 1e6
@@ -46,38 +43,16 @@ class Measurement:
     curves: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-class Trial(NamedTuple):
-    """What a test needs that does not depend on the controller."""
-
-    system: System
-    """With the job's limits and noise levels."""
-    states: np.ndarray
-    noise: np.ndarray
-    open_loop: Simulation
-    optimum: Simulation
-    best_long_run: LongRun
-
-
-def trial(config: Config, system: System, realization: int, keys: tuple[int, ...] = ()) -> Trial:
-    system, steps, stream = problem_of(config, system), config.steps, (config.seed, realization)
-    states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
-    noise = draw_noise(system, generator(*stream, Stream.TEST_NOISE), steps, len(states))
-    free = simulate(OpenLoop(system), system, states, steps, noise=noise)
-    kicks = None if system.process_noise is None else noise
-    best = optimum(unhindered(system), states, steps, noise=kicks)
-    known = best if system.process_noise is None else None
-    return Trial(system, states, noise, free, best, least_long_run(system, states, known, steps))
-
-
 def measure(
     config: Config, controller: Controller, test: Trial, multipliers: np.ndarray | None
 ) -> Measurement:
-    steps, (system, states, noise, free, best, _) = config.steps, test
+    steps, system, states, noise = config.steps, test.system, test.states, test.noise
     closed = simulate(controller, system, states, steps, noise=noise)
     # Noise keeps the norm wandering, so stability is judged without it.
     calm = system.noise_free()
     quiet = simulate(controller, calm, states, steps) if system.is_noisy else closed
-    endless = long_run(controller, calm, states, steps)
+    settling = long_run(controller, calm, states, steps)
+    endless = _scored(controller, system, test, steps, settling)
     certificate = certify(controller, system, config.certificate, multipliers=multipliers)
     result = Measurement(controller, calm, states, closed, quiet.paper_stable, certificate)
     with np.errstate(all="ignore"):
@@ -85,8 +60,8 @@ def measure(
             "parameters": controller.parameter_count(),
             "hops": controller.hops,
             "messages": controller.messages,
-            "long_run_cost": float(_ratio(*map(np.array, ratio(endless, test.best_long_run)))),
-            "stable_fraction": _settled_share(endless, certificate),
+            "long_run_cost": float(quotient(*map(np.array, ratio(endless, test.best_long_run)))),
+            "stable_fraction": _settled_share(settling, certificate),
             "paper_stable_fraction": float(result.stable.mean()),
             **certificate.columns(),
         }
@@ -95,8 +70,10 @@ def measure(
         else:
             result.row |= _costs(config, test, closed, quiet)
         result.row |= _withheld(config, test, closed, endless, result.row)
-        runs = {"controller": closed, "open_loop": free, "optimum": best}
+        runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
+    if config.evaluation.disturbance:
+        result.row |= _after_a_step(config, controller, calm)
     if config.margins:
         with contextlib.suppress(NoMargins):
             result.row |= margins(controller, calm)._asdict()
@@ -107,23 +84,49 @@ def measure(
     return result
 
 
+def _scored(
+    controller: Controller, system: System, test: Trial, steps: int, settling: LongRun
+) -> LongRun:
+    """The long run as this test scores it, from what the loop does without noise."""
+    if not test.is_steady:
+        return settling
+    cost = cost_per_step(controller, system, steps) if settling.settled.any() else math.inf
+    is_exact = not math.isnan(settling.expected)
+    return LongRun(np.full(len(test.states), cost), cost if is_exact else math.nan)
+
+
+def _after_a_step(config: Config, controller: Controller, system: System) -> dict[str, float]:
+    """Of the held quantities, or with none of the states that cost something; in typical sizes."""
+    levels, frame = config.evaluation.disturbance, standard_form(system).frame
+    found = response(controller, system, steps=10 * config.steps, disturbance=levels)
+    if system.integrated is None:
+        errors = (found.states / frame.x.sizes)[:, system.Q.diagonal() > 0]
+    else:
+        sizes = np.linalg.norm(system.integrated * frame.y.sizes, axis=1)
+        errors = found.measurements @ system.integrated.T / sizes
+    errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+    return {"step_peak": float(errors.max()), "step_offset": float(errors[-1].max())}
+
+
 def _withheld(
     config: Config, test: Trial, closed: Simulation, endless: LongRun, row: dict[str, Any]
 ) -> dict[str, Any]:
     """Nothing beats the optimum, so a ratio that says otherwise is an error and not a result.
 
-    Only process noise lets a controller be lucky. A large system's long-run optimum stops at a
+    Only noise, or a state that must be guessed, lets a controller be lucky.
+    A large system's long-run optimum stops at a
     finite horizon, which can only raise a ratio.
     """
     ratios = ["normalized_cost", "normalized_open_loop", "normalized_stable_cost"]
     slack = _SIMULATED_SLACK if math.isnan(endless.expected) else _EXACT_SLACK
-    long = row["long_run_cost"] < 1 - slack
+    by_chance = math.isnan(endless.expected) and (test.is_steady or test.is_estimated)
+    long = row["long_run_cost"] < 1 - slack and not by_chance
     if config.horizon == "inf":
         short = long = long or row["normalized_open_loop"] < 1 - _SIMULATED_SLACK
     else:
         floor = (1 - _HORIZON_SLACK) * test.optimum.costs
         below = (closed.costs < floor) | (test.open_loop.costs < floor)
-        short = test.system.process_noise is None and bool(below.any())
+        short = test.system.process_noise is None and not test.is_estimated and bool(below.any())
     columns: dict[str, Any] = dict.fromkeys(ratios * short + ["long_run_cost"] * long, math.nan)
     # Statistics count a diverged row as infinitely costly, which it still is.
     if columns and row["status"] != "diverged":
@@ -155,20 +158,25 @@ def _costs(config: Config, test: Trial, closed: Simulation, quiet: Simulation) -
     grown = quiet.norms[-1].max() > allowed * quiet.norms[0].max()
     if grown or not np.isfinite(costs).all():
         status = "diverged"
-    ratios = _ratio(costs, bound)
+    if test.is_estimated:
+        # LQG is best only in the mean, and state by state a ratio to it would flatter or wrong.
+        bound = np.full_like(bound, bound.mean())
+    ratios = quotient(costs, bound)
     return {
         "cost": float(costs.mean()),
         "optimal_cost": float(test.optimum.costs.mean()),
         "bound": float(bound.mean()),
         "normalized_cost": float(ratios.mean()),
-        "normalized_open_loop": float(_ratio(test.open_loop.costs, bound).mean()),
-        "normalized_stable_cost": _mean(ratios[quiet.paper_stable]),
+        "normalized_open_loop": float(quotient(test.open_loop.costs, bound).mean()),
+        "normalized_stable_cost": mean_of(ratios[quiet.paper_stable]),
         "status": status,
     }
 
 
 def _endless_costs(config: Config, test: Trial, endless: LongRun) -> dict[str, Any]:
-    free = long_run(OpenLoop(test.system), test.system.ideal(), test.states, config.steps)
+    idle, plant = OpenLoop(test.yardstick), test.yardstick
+    free = long_run(idle, plant.noise_free(), test.states, config.steps)
+    free = _scored(idle, plant, test, config.steps, free)
     cost, least = ratio(endless, test.best_long_run)
     status = "diverged" if math.isinf(cost) else "ok"
     if math.isnan(cost + least):
@@ -177,48 +185,16 @@ def _endless_costs(config: Config, test: Trial, endless: LongRun) -> dict[str, A
         "cost": cost,
         "optimal_cost": least,
         "bound": least,
-        "normalized_cost": float(_ratio(np.array(cost), np.array(least))),
-        "normalized_open_loop": float(_ratio(*map(np.array, ratio(free, test.best_long_run)))),
+        "normalized_cost": float(quotient(np.array(cost), np.array(least))),
+        "normalized_open_loop": float(quotient(*map(np.array, ratio(free, test.best_long_run)))),
         "status": status,
     }
 
 
-def add_comparison(config: Config, nominal: Measurement, varied: Measurement) -> None:
-    """How far a variation of the system moves the cost and the trajectory, and the bounds on it."""
-    both = nominal.stable & varied.stable
-    cores = [core_of(each.controller, each.system) for each in (nominal, varied)]
-    start = cores[0].frame.x.inward(nominal.states.reshape(len(both), -1))
-    paths = (
-        trajectory(core.controller, Plant(core.system), torch.from_numpy(start), config.steps)
-        for core in cores
-    )
-    slots = cores[0].controller.layout.x
-    with torch.no_grad(), np.errstate(all="ignore"):
-        gaps = np.array(
-            [signal_norm(slots.spread((a.x - b.x).numpy())) for a, b in zip(*paths, strict=True)]
-        )
-        sizes = signal_norm(slots.spread(start))
-        deviation = np.nan_to_num(gaps[:, sizes > 0] / sizes[sizes > 0], nan=np.inf, posinf=np.inf)
-        change = np.abs(_ratio(varied.closed_loop.costs, nominal.closed_loop.costs) - 1)
-    varied.curves["deviation"] = deviation.max(axis=1, initial=0)
-    peak = int(varied.curves["deviation"].argmax())
-    varied.row |= {
-        "cost_change": _mean(change[both]),
-        "deviation": float(varied.curves["deviation"][peak]),
-        "distance": theory.system_distance(nominal.system, varied.system),
-    }
-    pair = (nominal.controller, nominal.system, varied.system)
-    with contextlib.suppress(theory.NotApplicable):
-        varied.row["xi_change_bound"] = theory.xi_change_bound(*pair)
-        varied.curves["deviation_bound"] = theory.deviation_bound(*pair, config.steps)
-        varied.row["deviation_bound"] = float(varied.curves["deviation_bound"][peak])
-        varied.row["uniform_bound"] = theory.uniform_deviation_bound(*pair)
-
-
-def _ratio(costs: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def quotient(costs: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """A state at the origin costs nothing under either, which counts as a draw."""
     return np.where((costs == 0) & (reference == 0), 1.0, costs / reference)
 
 
-def _mean(values: np.ndarray) -> float:
+def mean_of(values: np.ndarray) -> float:
     return float(values.mean()) if len(values) else float("nan")

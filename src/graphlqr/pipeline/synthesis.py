@@ -3,6 +3,7 @@
 All of it happens on the plant's standard form.
 """
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,7 @@ from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
+from graphlqr.controllers.lossy import Lossy
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.pipeline.posing import heard_form, problem_of
@@ -157,6 +159,8 @@ class Synthesizer:
                 law, plant = static_form(controller, scaled)
             else:
                 installed(controller, scaled)
+            if config.evaluation.packet_loss and controller.hops != 0:
+                Lossy(copy.deepcopy(controller).eval(), scaled, 0.0, 0)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             seen = (law, plant) if kind.sees_loop else (controller, scaled)
             penalty = kind(*seen, **options).double()

@@ -9,9 +9,11 @@ import numpy as np
 from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
 from graphlqr.files import prefixed
+from graphlqr.pipeline.comparison import add_comparison
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
-from graphlqr.pipeline.metrics import Trial, add_comparison, measure, trial
+from graphlqr.pipeline.metrics import measure
 from graphlqr.pipeline.posing import problem_of
+from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
@@ -51,7 +53,9 @@ def examine(
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
         known = problem_of(config, condition.known)
-        controller = restored(config.controller, solution.weights, solution.home, known)
+        controller = restored(
+            config.controller, solution.weights, solution.home, known, condition.loss
+        )
         ready = prepared if condition is nominal else None
         test = ready or trial(config, condition.system, index, condition.keys)
         return measure(config, controller, test, multipliers)

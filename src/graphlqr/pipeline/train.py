@@ -9,11 +9,11 @@ from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
-from graphlqr.pipeline.metrics import Trial, trial
 from graphlqr.pipeline.posing import posed_for_training, with_protocol
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
 from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
+from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.runs.run import Run
 from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource

@@ -86,11 +86,13 @@ def percent(share: float) -> str:
 
 def by_condition(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """The rows of each test condition, with its name in words."""
-    for (kind, epsilon, lost, nodes), group in rows.groupby(CONDITION, dropna=False, sort=False):
+    for values, group in rows.groupby(CONDITION, dropna=False, sort=False):
+        kind, epsilon, lost, dropped, nodes = values
         names = {
             "nominal": "nominal",
             "perturbed": f"model error {epsilon:g}",
             "relative": f"entries within ±{100 * epsilon:g}%",
             "lost_links": f"{100 * lost:g}% of links lost",
+            "lost_packets": f"{100 * dropped:g}% of packets lost",
         }
         yield names.get(kind, f"{kind} system, {nodes:,} nodes"), group

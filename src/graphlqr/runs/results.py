@@ -33,8 +33,9 @@ COLUMNS = {
     **dict.fromkeys(("scaled_margin", "scaled_region"), _REAL),
     **dict.fromkeys(("damping_ratio", "damping_frequency"), _REAL),
     **dict.fromkeys(("gain_margin_up", "gain_margin_down", "phase_margin", "delay_margin"), _REAL),
+    **dict.fromkeys(("packet_loss", "step_peak", "step_offset"), _REAL),
 }
-CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
+CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""
 
 

@@ -140,4 +140,5 @@ def with_integrators(system: System, weight: float = 1.0) -> System:
         "initial_samples",
     )
     labels = ("state_names", "state_units", "output_names", "output_units")
-    return replace(system, **dict.fromkeys((*gone, *labels)), **fields)
+    fields |= dict.fromkeys((*gone, *labels))
+    return replace(system, **fields)

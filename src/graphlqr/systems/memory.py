@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.numerics.linalg import Matrix, dense
+from graphlqr.systems.graphs import shifted_reads
 from graphlqr.systems.layout import Layout, Slots
 from graphlqr.systems.system import System
 
@@ -55,9 +56,29 @@ class Seen(NamedTuple):
     """Where its states, the memory among them, sit in the controller's signal."""
     order: np.ndarray
     """Where each of them is in the plant's state followed by the memory."""
+    sensors: np.ndarray | None = None
+    """``C``, if the signal holds measurements and not states. ``slots`` are then theirs."""
+
+    def reads(self, taps: int) -> np.ndarray:
+        """``D[n] x`` is node ``n``'s row of ``[Y, SY, ...]``: (N, taps·F, states)."""
+        shifted = shifted_reads(self.system.S, self.slots, taps)
+        return shifted if self.sensors is None else shifted @ self.sensors
+
+    def everything(self) -> np.ndarray:
+        """The same for a centralised controller, as a single node: (1, measurements, states)."""
+        return (np.eye(len(self.order)) if self.sensors is None else self.sensors)[None]
 
 
 def as_seen(system: System, layout: Layout, memory: int) -> Seen:
+    if system.C is not None:
+        assert not memory, "with a C, memory is part of the plant"
+        states = Slots(system.nodes, -(-system.order // system.nodes), np.arange(system.order))
+        whole = as_seen(
+            system.changed(C=None, output_nodes=None, measurement_noise=None),
+            Layout(states, layout.u),
+            0,
+        )
+        return Seen(whole.system, layout.x, whole.order, dense(system.C))
     places = np.concatenate([picker.indices for picker in selectors(layout.x, memory)])
     kept, width = np.sort(places), layout.x.width + memory
     slots = Slots(system.nodes, width, None if layout.x.is_full else kept)

@@ -19,7 +19,7 @@ class Routes(NamedTuple):
     age: np.ndarray
     """The steps that it has been on its way."""
 
-    def index(self, listeners: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    def find(self, listeners: np.ndarray, sources: np.ndarray) -> np.ndarray:
         """Where these pairs are; −1 for one that is out of reach."""
         nodes = self.listener[-1] + 1
         keys, wanted = self.listener * nodes + self.source, listeners * nodes + sources

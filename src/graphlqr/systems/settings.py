@@ -79,7 +79,7 @@ def _integrated(system: System, entries: list[Any]) -> np.ndarray:
             acting = np.isin(system.output_owners, system.input_owners)
             named = np.array(names) == entry
             chosen = np.flatnonzero(named & acting if (named & acting).any() else named)
-            rows += [np.eye(1, count, index)[0] for index in chosen]
+            rows += [np.eye(1, count, int(index))[0] for index in chosen]
         else:
             known = f", or one of {', '.join(list(dict.fromkeys(names))[:8])}" if names else ""
             raise GraphlqrError(

@@ -38,7 +38,7 @@ class Member(nn.Module):
         return self.controller if self.static is None else self.static
 
     def penalised(self) -> tuple[Tensor, Tensor]:
-        return self.penalty(self.law if self.penalty.sees_loop else self.controller)  # type: ignore[no-any-return]
+        return self.penalty(self.law if self.penalty.sees_loop else self.controller)
 
 
 class ControllerModule(pl.LightningModule):

@@ -18,7 +18,6 @@ from graphlqr.analysis.filters import frequency_response
 from graphlqr.controllers.gnn import GNN, collapsed
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.linalg import dense, is_symmetric, norm_bound, spectral_norm
-from graphlqr.systems.graphs import shifted_reads
 from graphlqr.systems.memory import Seen
 from graphlqr.systems.system import System
 
@@ -63,7 +62,7 @@ class Enclosure(ABC):
     """Whether ``drift`` accounts for an error in ``S``."""
 
     def __init__(self, seen: Seen) -> None:
-        self.system, self.slots, self.order = seen
+        self.seen, self.system, self.order = seen, seen.system, seen.order
         self.plant = self.system
         """What model errors act on: ``system`` without a controller's memory added to it."""
 
@@ -105,7 +104,7 @@ class Enclosure(ABC):
 
     def shifts(self, taps: int) -> np.ndarray:
         """``D[n] x`` is node ``n``'s row of ``[X, SX, ...]``: (N, taps·F, states)."""
-        return shifted_reads(self.system.S, self.slots, taps)
+        return self.seen.reads(taps)
 
 
 class LinearEnclosure(Enclosure):
@@ -138,7 +137,7 @@ class ShallowEnclosure(Enclosure):
         super().__init__(seen)
         hidden, self.readout, linear = self.form = form
         self.nonlinearity = nonlinearity
-        self.reads = np.eye(len(self.order))[None] if centralised else self.shifts(hidden.shape[1])
+        self.reads = seen.everything() if centralised else self.shifts(hidden.shape[1])
         groups, signals, inputs = len(hidden), self.reads.shape[1], self.readout.shape[2]
         self.hidden = hidden.reshape(groups, signals, -1)
         self.through = self._gain(self.hidden @ self.readout)

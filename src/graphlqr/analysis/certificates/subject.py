@@ -23,12 +23,16 @@ from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import spectral_radius
-from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.numerics.linalg import dense, spectral_radius
+from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_support
 from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
 
-SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+SUPPORTS = (
+    NOISE
+    | INSTALLATION
+    | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+)
 """A certificate concerns the loop without its noise, and no cost."""
 
 
@@ -110,7 +114,12 @@ class Subject(ClosedLoop):
         if type(controller) is MLP:
             hidden, readout = (w.numpy(force=True) for w in (controller.hidden, controller.readout))
             form = [hidden[None, None], readout[None], np.zeros(0)]
-            whole = Seen(system, controller.layout.x, np.arange(system.order))
+            whole = Seen(
+                system,
+                controller.layout.x,
+                np.arange(system.order),
+                None if system.C is None else dense(system.C),
+            )
             return ShallowEnclosure(whole, form, name, centralised=True)
         return None
 

@@ -1,0 +1,72 @@
+"""What a test needs that does not depend on the controller."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from graphlqr.analysis.long_run import LongRun, least_long_run
+from graphlqr.analysis.optimum import optimum, unhindered
+from graphlqr.config import Config
+from graphlqr.controllers.open_loop import OpenLoop
+from graphlqr.pipeline.posing import problem_of
+from graphlqr.rollout.plain import Simulation, draw_noise, simulate
+from graphlqr.seeds import Stream, generator
+from graphlqr.systems.observer import least_endless_cost, needs_estimator
+from graphlqr.systems.riccati import fits_dense, long_run_optimum
+from graphlqr.systems.states import initial_states, steady_noise
+from graphlqr.systems.system import System
+
+
+class Trial(NamedTuple):
+    system: System
+    """With the job's limits, noise levels and delays."""
+    yardstick: System
+    """The same, as the optimum has it."""
+    states: np.ndarray
+    noise: np.ndarray
+    open_loop: Simulation
+    optimum: Simulation
+    best_long_run: LongRun
+    is_steady: bool
+    """Whether noise goes on for ever, so that the long run is scored by its cost per step."""
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the optimum has to guess the state."""
+        return self.yardstick.C is not None or self.yardstick.measurement_noise is not None
+
+
+def trial(config: Config, system: System, realization: int, keys: tuple[int, ...] = ()) -> Trial:
+    system, steps, stream = problem_of(config, system), config.steps, (config.seed, realization)
+    yardstick = unhindered(system)
+    if config.protocol == "paper" and system.C is None:
+        yardstick = yardstick.changed(measurement_noise=None)
+    states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
+    noise = draw_noise(system, generator(*stream, Stream.TEST_NOISE), steps, len(states))
+    kicks = noise if yardstick.is_noisy else None
+    free = simulate(OpenLoop(yardstick), yardstick, states, steps, noise=kicks)
+    best = optimum(yardstick, states, steps, noise=kicks)
+    # Seen in full, a disturbance's H2 cost is that of the states which it leaves.
+    is_steady = fits_dense(system) and (
+        system.process_noise is not None
+        or (
+            system.span == math.inf
+            and system.disturbance is not None
+            and needs_estimator(yardstick)
+        )
+    )
+    if is_steady:
+        least = _least_per_step(yardstick)
+        endless = LongRun(np.full(len(states), least), least)
+    else:
+        known = None if yardstick.is_noisy else best
+        endless = least_long_run(yardstick.noise_free(), states, known, steps)
+    return Trial(system, yardstick, states, noise, free, best, endless, is_steady)
+
+
+def _least_per_step(system: System) -> float:
+    if needs_estimator(system):
+        return least_endless_cost(system)
+    best = long_run_optimum(system)
+    return math.nan if best is None else float((best.P * steady_noise(system)).sum())
