@@ -150,3 +150,12 @@ def by_default(folder, system, controller="gnn", **keys):
     trainer = {"enable_progress_bar": False} | keys.pop("trainer", {})
     keys = {"system": system, "controller": controller, "logger": "csv"} | keys
     return graphlqr.train(folder, trainer=trainer, **keys)
+
+
+def with_sensors(plant, x_unit=1.0, seed=0, decades=0):
+    """A mixture of its states at most nodes, in any order and units, and those units."""
+    rng, states = np.random.default_rng(seed), plant["state_nodes"]
+    owners = rng.permutation([0, 1, 2, 2, 4, 5])
+    mixed = rng.standard_normal((len(owners), len(states))) * (owners[:, None] == states)
+    y_unit = 10 ** rng.uniform(-decades, decades, len(owners))
+    return plant | {"C": mixed * y_unit[:, None] / x_unit, "output_nodes": owners}, y_unit

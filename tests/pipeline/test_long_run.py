@@ -84,8 +84,8 @@ def test_with_a_disturbance_an_endless_horizon_gives_the_h2_cost(tmp_path, name)
 
 
 def test_a_disturbance_that_sets_no_cost_is_mentioned(tmp_path):
-    with pytest.warns(GraphlqrWarning, match="only with horizon=inf"):
-        by_default(tmp_path, make_system(**unlike(), disturbance=np.eye(9)), "optim")
+    run = by_default(tmp_path, make_system(**unlike(), disturbance=np.eye(9)), "optim")
+    assert any("only with horizon=inf" in note for note in run.notes)
 
 
 def test_a_stored_run_can_be_scored_over_an_unending_run(tmp_path):
