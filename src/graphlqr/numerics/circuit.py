@@ -4,13 +4,16 @@ A time step that needs a sparse solve has a dense matrix, but its forward and ba
 are short. Written one after another they form a circuit, whose cost is that of the factors.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
+
+from graphlqr.numerics.sampling import zero_order_hold
+from graphlqr.numerics.scaling import rescaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,9 @@ class Circuit:
     weights: sp.csr_array
     inputs: int
     outputs: int
+    flow: sp.csr_array | None = None
+    """For a time step ``[x; u] → x⁺``, the equations that it approximates, with time in steps:
+    ``[ẋ; 0] = flow [x; u; v]``. Keeping the algebraic unknowns ``v`` keeps them sparse."""
 
     @cached_property
     def _substitution(self) -> Any:
@@ -33,6 +39,24 @@ class Circuit:
     def block(self, start: int, stop: int) -> LinearOperator:
         """The map from inputs ``start:stop`` to the outputs."""
         return _Block(self, start, stop)
+
+    def exact_step(self) -> tuple[np.ndarray, np.ndarray]:
+        """The dense ``A`` and ``B`` of ``flow`` under a zero-order hold."""
+        assert self.flow is not None
+        rates, constraints = self.flow[: self.outputs], self.flow[self.outputs :]
+        solver = splu(sp.csc_array(constraints[:, self.inputs :]))
+        unknowns = solver.solve(-constraints[:, : self.inputs].toarray())
+        both = rates[:, : self.inputs].toarray() + rates[:, self.inputs :] @ unknowns
+        return zero_order_hold(both[:, : self.outputs], both[:, self.outputs :], 1.0)
+
+    def in_sizes(self, states: np.ndarray, inputs: np.ndarray) -> "Circuit":
+        """A time step on states and inputs that are divided by these sizes."""
+        inner = np.ones(self.weights.shape[0] - self.inputs - self.outputs)
+        wires, flow = np.concatenate([states, inputs, inner, states]), self.flow
+        if flow is not None:
+            kept = np.ones(flow.shape[0] - self.outputs)
+            flow = rescaled(flow, np.r_[states, kept], np.r_[states, inputs, kept])
+        return replace(self, weights=rescaled(self.weights, wires, wires), flow=flow)
 
     def __getstate__(self) -> dict[str, Any]:
         # SuperLU's object cannot be copied or sent to another process; it is rebuilt on demand.
@@ -57,7 +81,7 @@ class Circuit:
             # Of two wires that read one another, only one can go in a round.
             spare[entries.row[spare[entries.col]]] = False
             if not spare.any():
-                return Circuit(weights.sorted_indices(), self.inputs, self.outputs)
+                return replace(self, weights=weights.sorted_indices())
             rest = weights[~spare]
             weights = sp.csr_array(rest[:, ~spare] + rest[:, spare] @ weights[spare][:, ~spare])
 

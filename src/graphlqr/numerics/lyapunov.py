@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from graphlqr.numerics.scaling import power_of_two, rescaled
+
 # 2⁴⁰ steps cover a rate of 1 − 2e-11. Slower ones cannot be told from 1 after round-off.
 _SQUARINGS = 40
 
@@ -14,7 +16,7 @@ def squares(loop: np.ndarray) -> list[np.ndarray] | None:
     with np.errstate(all="ignore"):
         for _ in range(_SQUARINGS):
             size = np.linalg.norm(powers[-1])
-            if not size < 1e100:
+            if not size < 1e150:
                 break
             if size < 1e-5:
                 return powers
@@ -32,3 +34,44 @@ def cost_to_go(powers: Sequence[np.ndarray], weight: np.ndarray) -> np.ndarray:
 def covariance(powers: Sequence[np.ndarray], excitation: np.ndarray) -> np.ndarray:
     """``Σ_t Lᵗ Σ (Lᵀ)ᵗ``."""
     return cost_to_go([power.T for power in powers], excitation)
+
+
+def lyapunov_matrix(loop: np.ndarray) -> np.ndarray | None:
+    """A ``P`` that the loop makes fall, by a share that round-off cannot hide.
+
+    With the weight ``I``, a state in a small unit or at the head of a string gets an entry of ``P``
+    that dwarfs its weight. Weighing each state by that entry, and solving again, evens this out.
+    """
+    P = _energy(loop)
+    if P is None or P.diagonal().max() < 1e6:
+        return P
+    sizes = unit_sizes(P)
+    with np.errstate(all="ignore"):
+        P = _energy(rescaled(loop, sizes, sizes))
+        P = None if P is None else P / sizes / sizes[:, None]
+    return P if P is not None and np.isfinite(P).all() else None
+
+
+def balanced_sizes(loop: np.ndarray) -> np.ndarray | None:
+    """Powers of two in which each state moves the loop about as much, if the loop decays.
+
+    They are ones where that is roughly so already.
+    """
+    if (P := _energy(loop)) is None:
+        return None
+    if P.diagonal().max() < 1e5 * P.diagonal().min():
+        return np.ones(len(loop))
+    sizes = unit_sizes(P)
+    return np.asarray(sizes / sizes.max())
+
+
+def unit_sizes(P: np.ndarray) -> np.ndarray:
+    """The powers of two that bring a positive diagonal nearest to 1."""
+    return power_of_two(P.diagonal() ** -0.5)
+
+
+def _energy(loop: np.ndarray) -> np.ndarray | None:
+    with np.errstate(all="ignore"):
+        powers = squares(loop)
+        P = None if powers is None else cost_to_go(powers, np.eye(len(loop)))
+    return P if P is not None and np.isfinite(P).all() and P.diagonal().min() > 0 else None

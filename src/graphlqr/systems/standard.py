@@ -199,8 +199,5 @@ def _structure(system: System, frame: Frame) -> dict[str, Any]:
 
 def _circuit(system: System, frame: Frame) -> dict[str, Any]:
     assert system.circuit is not None
-    old, order = system.circuit, system.order
-    inner = np.ones(old.weights.shape[0] - old.inputs - old.outputs)
-    wires = np.concatenate([frame.x.sizes, frame.u.sizes, inner, frame.x.sizes])
-    new = replace(old, weights=rescaled(old.weights, wires, wires))
+    new, order = system.circuit.in_sizes(frame.x.sizes, frame.u.sizes), system.order
     return {"circuit": new, "A": new.block(0, order), "B": new.block(order, new.inputs)}

@@ -29,7 +29,7 @@ def to_arrays(system: System) -> dict[str, np.ndarray]:
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
     else:
-        matrices["circuit"] = system.circuit.weights
+        matrices |= {"circuit": system.circuit.weights, "flow": system.circuit.flow}
     for group in _GROUPS:
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
@@ -57,7 +57,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
     fields: dict[str, Any] = {name: matrix(name) for name in (*_PLAIN, "A", "B")}
     if (weights := matrix("circuit")) is not None:
         order, width = fields["Q"].shape[0], fields["Q"].shape[0] + fields["R"].shape[0]
-        circuit = Circuit(weights, width, order)
+        circuit = Circuit(weights, width, order, matrix("flow"))
         fields |= {"circuit": circuit, "A": circuit.block(0, order)}
         fields["B"] = circuit.block(order, width)
     for group, kind in _GROUPS.items():
@@ -92,6 +92,8 @@ def describes(new: System, stored: System) -> bool:
         pairs = ((one.A, other.A), (one.B, other.B))
         if all(abs(a - b).max() <= 1e-10 * abs(b).max() for a, b in pairs):
             one = replace(one, A=other.A, B=other.B)
+    if one.circuit is not None:
+        one = replace(one, circuit=replace(one.circuit, flow=None))
     return system_digest(one) == system_digest(other)
 
 

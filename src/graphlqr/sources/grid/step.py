@@ -85,7 +85,24 @@ def sparse_step(swing: Swing, dt: float) -> Circuit:
         ],
         format="csr",
     )
-    return Circuit(sp.csr_array(weights), 3 * size, 2 * size).simplified()
+    return Circuit(sp.csr_array(weights), 3 * size, 2 * size, _flow(swing, dt)).simplified()
+
+
+def _flow(swing: Swing, dt: float) -> sp.csr_array:
+    """``M θ̈ = power − D θ̇ − g (θ − Eᵀ v)`` and ``(Y + E g Eᵀ) v = E g θ``, for bus angles ``v``."""
+    network, diagonal = swing.network, sp.diags_array
+    states = sp.eye_array(2 * len(swing.mass), format="csr")
+    angle, speed = states[::2], states[1::2]
+    pull = diagonal(network.susceptance) @ network.incidence.T
+    force = dt * speed.T @ diagonal(1 / swing.mass)
+    braking = diagonal(network.susceptance * swing.angle_unit) @ angle
+    braking = braking + diagonal(swing.damping) @ speed
+    own = dt / swing.angle_unit * angle.T @ speed - force @ braking
+    blocks = [
+        [own, force @ diagonal(swing.power_unit), force @ pull],
+        [-swing.angle_unit * pull.T @ angle, None, network.buses + network.incidence @ pull],
+    ]
+    return sp.csr_array(sp.block_array(blocks, format="csr"))
 
 
 def _real(matrix: sp.sparray) -> sp.csr_array:
