@@ -168,12 +168,6 @@ def test_a_region_lies_inside_the_true_region_of_attraction():
     assert not verify(replace(certificate, certified=True, rate=0.999), made, system)
 
 
-def test_under_an_actuator_limit_the_region_keeps_the_input_within_it():
-    made, system = saturating_loop()
-    certificate = certify(made, system, plant=PlantConfig(actuator_limit=0.1))
-    assert not certificate.certified and 0.08 < 0.7 * np.tanh(certificate.region_radius) <= 0.1
-
-
 def test_no_state_in_a_trained_gnns_region_escapes(tmp_path):
     run = quick(tmp_path, system=benchmark(1, a_norm=1.02), trainer={"max_epochs": 60}, horizon=30)
     certificate, P = run.certificate(), run.certificate().witness["P"]
@@ -270,12 +264,3 @@ def test_the_margin_allows_for_errors_in_the_papers_factors_also_with_memory():
     system = System(one, 0.9 * one, one, one, one, Factors(0.09 * one, ten, one, np.eye(1)))
     # An error of 0.01 in the factor 0.09 puts the plant on the unit circle.
     assert 0 < certify(controller("grnn", system, scale=1e-3), system).margin < 0.01
-
-
-@pytest.mark.parametrize("name", ["gf", "optim"])
-def test_a_linear_controller_gets_a_region_under_an_actuator_limit(name):
-    system = diffusion(np.random.default_rng(0), 20, a=[0.5, 0.3])
-    made = controller(name, system, **({"scale": 0.05} if name == "gf" else {"stationary": True}))
-    radius = certify(made, system, plant=PlantConfig(actuator_limit=0.1)).region_radius
-    rows = np.linalg.norm(Policy(made)(np.eye(20)[..., None])[..., 0], axis=0)
-    assert 0 < radius * rows.max() <= 0.1

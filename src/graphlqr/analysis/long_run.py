@@ -53,12 +53,17 @@ def long_run(
     P = loop.cost_to_go() if loop.has_linearisation else None
     exact = loop.is_linear and not loop.time_varying and system.actuator_limit is None
     if loop.has_linearisation and P is None:
+        if loop.must_settle:
+            return LongRun(np.full(len(x), np.nan))
         return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if exact else math.nan)
     if exact and P is not None:
         P = loop.frame.cost * P[: system.order, : system.order]
         return LongRun(_quadratic(P, x), float((P * second_moment(loop.plant)).sum()))
     with torch.inference_mode(), np.errstate(all="ignore"):
-        return LongRun(loop.frame.cost * _simulated(loop, P, x, steps))
+        costs = loop.frame.cost * _simulated(loop, P, x, steps)
+    if np.isinf(costs).any() and loop.must_settle:
+        costs[np.isinf(costs)] = np.nan
+    return LongRun(costs)
 
 
 def _simulated(loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int) -> np.ndarray:

@@ -3,14 +3,17 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 from graphlqr.analysis.certificates import linearisation
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
+from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import core_of
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
+from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
 from graphlqr.systems.marginal import marginal_modes, remaining_sums, without_marginal_modes
 from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.standard import inward, well_scaled
@@ -18,6 +21,9 @@ from graphlqr.systems.system import System
 
 LOOP_LIMIT = 2000
 """The most states, the controller's memory included, of a loop that is analysed as a matrix."""
+
+SPARSE_LIMIT = 250_000
+"""The most states of a plant whose loop is analysed as a sparse matrix."""
 
 
 class ClosedLoop:
@@ -74,7 +80,35 @@ class ClosedLoop:
     @cached_property
     def matrix(self) -> np.ndarray:
         """The linearised loop, on the state followed by the memory."""
-        return linearisation.closed_loop(self.system, self.jacobian)
+        return linearisation.closed_loop(self.system.A, self.system.B, self.jacobian)
+
+    @cached_property
+    def sparse_jacobian(self) -> sp.csr_array | None:
+        if not sp.issparse(self.system.A) or self.system.order > SPARSE_LIMIT:
+            return None
+        return linearisation.sparse_jacobian(self.controller, self.system)
+
+    @cached_property
+    def radius(self) -> Radius:
+        """The spectral radius of the linearised loop, of any size."""
+        function = NONLINEARITIES.get(self.controller.nonlinearity or "")
+        if not self.controller.is_linear and function is not None and not function.smooth:
+            return UNKNOWN
+        return self._radius()
+
+    def _radius(self) -> Radius:
+        system = self.system
+        if not self.fits and self.sparse_jacobian is not None:
+            return radius_of(linearisation.closed_loop(system.A, system.B, self.sparse_jacobian))
+        if linearisation.loop_order(self.controller) <= LOOP_LIMIT:
+            return radius_of(self.matrix)
+        return radius_of(linearisation.loop_operator(self.controller, system))
+
+    @property
+    def must_settle(self) -> bool:
+        """Whether it is linear and stable, however far a transient may carry it first."""
+        linear = self.controller.is_linear and not is_altered(self.running)
+        return linear and self.plant.actuator_limit is None and self.radius.high < 1
 
     @cached_property
     def powers(self) -> list[np.ndarray] | None:

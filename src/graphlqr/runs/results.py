@@ -31,6 +31,7 @@ COLUMNS = {
     **dict.fromkeys(("long_run_cost", "paper_stable_fraction"), _REAL),
     "certified_scope": _TEXT,
     **dict.fromkeys(("scaled_margin", "scaled_region"), _REAL),
+    **dict.fromkeys(("proved_overshoot", "scaled_overshoot"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "nodes"]
 """The columns that say what a row was tested on."""

@@ -16,6 +16,8 @@ _COLUMNS = {
     "scaled_margin": "scaled_margin",
     "region_radius": "region_radius",
     "scaled_region": "scaled_region",
+    "proved_overshoot": "proved_overshoot",
+    "scaled_overshoot": "scaled_overshoot",
     "spectral_radius": "spectral_radius",
     "certificate_note": "note",
 }
@@ -28,7 +30,7 @@ class Certificate:
     certified: bool = False
     """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖``, within ``scope``."""
     method: str | None = None
-    """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral`` or ``xi``."""
+    """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral``, ``sparse`` or ``xi``."""
     rate: float = math.nan
     margin: float = math.nan
     """Every system within this distance, in the user's units, is globally stable too."""
@@ -39,6 +41,7 @@ class Certificate:
     note: str | None = None
     """Why there is no global result, or what more the result covers."""
     witness: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    """What ``verify`` checks, and the ``actuator_limit`` that the claims assume, if any."""
     scope: str | None = None
     """``None`` for the whole state, from everywhere. ``conserved``: from states in which each
     conserved sum is zero. ``unseen``: apart from marginal modes that the cost does not see.
@@ -47,6 +50,10 @@ class Certificate:
     """``margin`` with states and inputs in their typical sizes, and so the same in any units."""
     scaled_region: float = math.nan
     """``region_radius`` likewise."""
+    proved_overshoot: float = math.nan
+    """The ``C`` of a global result, in the user's units. Infinite if no float holds it."""
+    scaled_overshoot: float = math.nan
+    """``proved_overshoot`` with states in their typical sizes."""
 
     def columns(self) -> dict[str, Any]:
         return {column: getattr(self, name) for column, name in _COLUMNS.items()}

@@ -14,7 +14,8 @@ from numpy.polynomial.polynomial import polyadd, polymul, polyval
 
 from graphlqr.analysis.certificates.enclosure import drifts, sector, tap_gains
 from graphlqr.analysis.certificates.modal import ModalProver
-from graphlqr.analysis.certificates.quadratic import Witness, tolerated_error
+from graphlqr.analysis.certificates.quadratic import tolerated_error
+from graphlqr.analysis.certificates.witness import Witness
 from graphlqr.analysis.filters import extremes, largest_magnitude
 from graphlqr.numerics.linalg import matrix_polynomial
 from graphlqr.systems.modes import Modes
@@ -78,7 +79,7 @@ class IntervalProver(ModalProver):
 
     def holds(self, witness: Witness) -> bool:
         """``rate ∓ c > 0`` and ``(rate ∓ c)² > (e² + κ)(ζ² + κ)`` all along the interval."""
-        fits = witness.multipliers.shape == (1, len(self.readout))
+        fits = witness.multipliers.shape == (1, len(self.readout)) and not witness.overdrive.size
         if not (fits and witness.is_sound() and self.margin(witness) > 0):
             return False
         centre, into, out = self._polynomials(witness)
@@ -103,16 +104,31 @@ class IntervalProver(ModalProver):
         b_norm = float(largest_magnitude(self.b, self.interval))
         return tap_gains(*self.form), max(map(abs, self.interval)), b_norm
 
-    def region_radius(self, witness: Witness) -> float:
+    def overshoot(self, witness: Witness, sizes: np.ndarray | None = None) -> float:
         """``P = p(S)`` with ``p² ∝ (ζ² + κ)/(e² + κ)``, whose range bounds the overshoot."""
-        ranges = [extremes(p.astype(float), self.interval) for p in self._polynomials(witness)[1:]]
-        overshoot = math.prod(float(high / low) for low, high in ranges) ** 0.25
+        spread = 1.0 if sizes is None else float(sizes.max() / sizes.min())
+        return (1 + 1e-5) * spread * self._range(witness)
+
+    def _range(self, witness: Witness) -> float:
+        ratio = 1.0
+        for exact in self._polynomials(witness)[1:]:
+            low, high = map(float, extremes(exact.astype(float), self.interval))
+            # Near a root of ζ or e, floats can put the least value too high.
+            low *= 1 - 1e-7
+            if not (
+                low > 0 and is_positive(polyadd(exact, _exact(np.array([-low]))), self.interval)
+            ):
+                low = witness.disturbance
+            ratio *= high / low
+        return float(ratio**0.25)
+
+    def region_radius(self, witness: Witness) -> float:
         hidden = self.form[0][0]
         reach = 1e-300 + (largest_magnitude(hidden, self.interval).max() if hidden.size else 0)
         gains, norm, _ = self._sizes
         gain = float(gains @ norm ** np.arange(len(gains))) + 1e-300
         limit = math.inf if (limits := self.system.actuator_limit) is None else float(limits.min())
-        return 0.999 * min(witness.amplitude / reach, limit / gain) / overshoot
+        return 0.999 * min(witness.amplitude / reach, limit / gain) / self._range(witness)
 
     def spectral_radius(self) -> float:
         """The largest over the interval, and so an upper bound for any one graph."""

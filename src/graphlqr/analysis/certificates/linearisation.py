@@ -1,16 +1,20 @@
 """The closed loop near the origin, on the plant's state followed by the controller's memory."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from scipy.sparse.linalg import LinearOperator
 
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import agree, probe
-from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.systems.system import System
+
+_ENTRIES = 20_000_000
+"""The most entries that a sparse Jacobian's pattern may have."""
+_COLOURS = 2000
 
 
 def loop_order(controller: Controller) -> int:
@@ -47,24 +51,73 @@ def jacobian(controller: Controller) -> np.ndarray:
     return np.vstack([pull(np.eye(width, outputs, i)) for i in range(0, outputs, width)])[:outputs]
 
 
+def sparse_jacobian(controller: Controller, system: System) -> sp.csr_array | None:
+    """From a few products: rows that read no node in common are pulled back together.
+
+    ``None`` if it is too full, or if the controller reads from further away than its ``hops``.
+    """
+    if controller.hops is None:
+        return None
+    near = sp.eye_array(system.nodes, format="csr")
+    remembering = np.repeat(np.arange(system.nodes), controller.memory_size)
+    rows, columns = (
+        near[np.r_[owners, remembering]] for owners in (system.input_owners, system.state_owners)
+    )
+    block = rows.shape[0] * columns.shape[0] / system.nodes**2
+    for _ in range(controller.hops):
+        if np.diff(near.indptr)[system.links.indices].sum(dtype=float) * block > 4 * _ENTRIES:
+            return None
+        near = near + system.links @ near
+    if near.nnz * block > _ENTRIES or (colours := _colours(rows @ near)) is None:
+        return None
+    result, pull = sp.csr_array(rows @ near @ columns.T), _pull_back(controller, 1)
+    of_entry = np.repeat(colours, np.diff(result.indptr))
+    order, counts = np.argsort(of_entry, kind="stable"), np.bincount(of_entry)
+    for colour, own in enumerate(np.split(order, counts.cumsum()[:-1])):
+        result.data[own] = pull(1.0 * (colours == colour)[None])[0, result.indices[own]]
+    result.eliminate_zeros()
+    test = np.random.default_rng(0).standard_normal(result.shape[0])
+    error = np.abs(pull(test[None])[0] - test @ result)
+    return result if (error <= 1e-9 * (np.abs(test) @ abs(result))).all() else None
+
+
+def _colours(pattern: sp.csr_array) -> np.ndarray | None:
+    """Greedily, so that rows of one colour share no column. An integer's bits hold a set."""
+    taken, colours = [0] * pattern.shape[1], []
+    for row in np.split(pattern.indices, pattern.indptr[1:-1]):
+        own, used = row.tolist(), 0
+        for column in own:
+            used |= taken[column]
+        free = ~used & (used + 1)
+        for column in own:
+            taken[column] |= free
+        colours.append(free.bit_length() - 1)
+        if colours[-1] > _COLOURS:
+            return None
+    return np.array(colours)
+
+
 @torch.no_grad()
-def acts_linearly(controller: Controller, matrix: np.ndarray) -> bool:
+def acts_linearly(controller: Controller, matrix: Matrix) -> bool:
     """A check on the controller's promise that it is linear."""
     z = probe(controller, controller.states + controller.memory_size).flatten(1)
     z = z[:, : loop_order(controller)]
-    return agree(flat_step(controller, z), z @ torch.from_numpy(matrix).T)
+    return agree(flat_step(controller, z), torch.from_numpy((matrix @ z.numpy().T).T))
 
 
-def closed_loop(system: System, matrix: np.ndarray) -> np.ndarray:
-    """The loop's matrix under a step with this Jacobian."""
-    inputs = system.B.shape[1]
-    loop = np.vstack([dense(system.B) @ matrix[:inputs], matrix[inputs:]])
-    loop[: system.order, : system.order] += dense(system.A)
+def closed_loop(A: Matrix, B: Matrix, matrix: Matrix) -> Matrix:
+    """The loop's matrix under a step with this Jacobian, and sparse if that is."""
+    order, inputs = B.shape
+    if sp.issparse(matrix):
+        own = sp.block_diag([A, sp.csr_array((matrix.shape[1] - order,) * 2)], format="csr")
+        return sp.csr_array(own + sp.vstack([sp.csr_array(B) @ matrix[:inputs], matrix[inputs:]]))
+    loop = np.vstack([dense(B) @ matrix[:inputs], matrix[inputs:]])
+    loop[:order, :order] += dense(A)
     return loop
 
 
-def iterative_spectral_radius(controller: Controller, system: System) -> float:
-    """By Arnoldi's method, from products alone; NaN if it does not settle."""
+def loop_operator(controller: Controller, system: System) -> LinearOperator:
+    """The linearised loop, from products alone."""
     pull, size = _pull_back(controller, 1), loop_order(controller)
 
     def transposed_loop(v: np.ndarray) -> np.ndarray:
@@ -73,16 +126,12 @@ def iterative_spectral_radius(controller: Controller, system: System) -> float:
         result[: system.order] += through_a
         return result
 
-    try:
-        values = eigs(
-            LinearOperator((size, size), transposed_loop, dtype=float),
-            k=4,
-            ncv=min(60, size - 1),
-            tol=1e-6,
-            maxiter=max(3, min(60, 10**6 // size)),
-            v0=np.random.default_rng(0).standard_normal(size),
-            return_eigenvectors=False,
-        )
-    except ArpackError:
-        return math.nan
-    return float(np.abs(values).max())
+    @torch.no_grad()
+    def loop(v: np.ndarray) -> np.ndarray:
+        # So near the origin, a smooth step is linear to the last digit.
+        tiny = 2.0**-100
+        step = flat_step(controller, torch.from_numpy(tiny * v)[None])[0].numpy() / tiny
+        u, memory = np.split(step, [system.B.shape[1]])
+        return np.concatenate([system.advance(v[: system.order], u), memory])
+
+    return LinearOperator((size, size), loop, transposed_loop, dtype=float)

@@ -8,16 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from graphlqr.analysis.certificates.enclosure import (
-    Enclosure,
-    Loop,
-    ShallowEnclosure,
-    sector,
-)
-from graphlqr.analysis.certificates.modal import SLOWEST
-from graphlqr.analysis.certificates.quadratic import bisect, disturbed
+from graphlqr.analysis.certificates.deep import DeepEnclosure
+from graphlqr.analysis.certificates.enclosure import Enclosure, Loop, ShallowEnclosure, sector
+from graphlqr.analysis.certificates.quadratic import disturbed
+from graphlqr.analysis.certificates.witness import SLOWEST, bisect
 from graphlqr.errors import require
-from graphlqr.numerics.linalg import dense, spectral_radius
+from graphlqr.numerics.definite import exceeds
+from graphlqr.numerics.lyapunov import balanced_sizes, lyapunov_matrix
+from graphlqr.numerics.scaling import rescaled
+from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
 
 ORDER_LIMIT = 300
 """The most states for which the Riccati equation is solved again and again."""
@@ -29,23 +28,35 @@ CVXPY = threading.Lock()
 class LmiProver:
     name = "lmi"
 
-    def __init__(self, enclosure: Enclosure, hint: np.ndarray | None, solver_limit: int) -> None:
+    def __init__(
+        self,
+        enclosure: Enclosure,
+        hint: np.ndarray | None,
+        solver_limit: int,
+        radius: Radius = UNKNOWN,
+    ) -> None:
+        """``radius`` is that of the linearised loop, if it is known already."""
         self.enclosure, self.hint, self.solver_limit = enclosure, hint, solver_limit
+        self.radius, self.is_large = radius, len(enclosure.order) > ORDER_LIMIT
         self.scales: tuple[float, ...] = (1.0,)
         self.remark = "the LMI solver found no multipliers that pass the check"
+        self.sizes = np.ones(len(enclosure.order))
+        """The powers of two that the states are divided by for the search."""
 
     def _candidates(self, amplitude: float) -> Iterator[np.ndarray | None]:
-        enclosure, guess = self.enclosure, self.enclosure.guess()
+        enclosure, guess = self.enclosure, self.enclosure.guess(self.sizes)
         if self.hint is not None and enclosure.takes(self.hint):
             yield self.hint
         yield guess
         if math.isfinite(amplitude):
             return
         size = sum(enclosure.system.B.shape)
-        if not isinstance(enclosure, ShallowEnclosure) or enclosure.readout.shape[1] > 128:
-            self.remark = (
-                "only a simple bound is tried for a network this deep or wide, and it fails"
-            )
+        if isinstance(enclosure, DeepEnclosure):
+            self.remark = "no multipliers found for the layers pass the check"
+            if not self.is_large:
+                yield enclosure.layer_multipliers()
+        elif not isinstance(enclosure, ShallowEnclosure) or enclosure.readout.shape[1] > 128:
+            self.remark = "only a simple bound is tried for a network this wide, and it fails"
         elif size > self.solver_limit:
             self.remark = (
                 f"the LMI has {size} rows, more than certificate.lmi_limit={self.solver_limit}, "
@@ -54,74 +65,95 @@ class LmiProver:
         elif importlib.util.find_spec("cvxpy") is None:
             self.remark = "the LMI needs cvxpy, from graphlqr's 'sdp' extra"
         else:
-            yield solve_lmi(enclosure)
+            yield solve_lmi(enclosure, self.sizes)
 
     def multipliers(self, amplitude: float) -> np.ndarray | None:
-        if (
-            spectral_radius(self.enclosure.loop(amplitude, self.enclosure.guess()).closed)
-            >= SLOWEST
-        ):
+        guess = self.enclosure.guess()
+        centre = self.enclosure.loop(amplitude, guess)
+        if not centre.E.size:
+            return guess
+        if (sizes := balanced_sizes(centre.closed)) is None:
+            self.remark = (
+                "with every unit at the middle of its range of slopes, the loop does not decay"
+            )
             return None
+        self.sizes = sizes
         for multipliers in self._candidates(amplitude):
             if multipliers is None:
                 continue
             loop = self.enclosure.loop(amplitude, multipliers)
-            if loop.E.any() and loop.Z.any():
-                multipliers = multipliers * np.linalg.norm(loop.E) / math.sqrt(np.trace(loop.Z))
+            if loop.E.any() and (trace := loop.Z.diagonal() @ sizes**2) > 0:
+                multipliers = multipliers * np.linalg.norm(loop.E.T / sizes) / math.sqrt(trace)
             if self.matrix(multipliers, amplitude, SLOWEST, 0.0) is not None:
                 return multipliers
         return None
 
     def least_rate(self, multipliers: np.ndarray, amplitude: float) -> float:
         loop = self.enclosure.loop(amplitude, multipliers)
-        radius = spectral_radius(loop.closed)
+        known = not loop.E.size and self.radius is not UNKNOWN
+        low, high = self.radius if known else radius_of(loop.closed)
+        # Even a radius that cannot be trusted is a place to start from.
+        radius = middle if (middle := (low + high) / 2) < 1 else 0.0
         if not loop.E.size:
             return radius
-        steps = 8 if math.isinf(amplitude) else 3
-        return bisect(lambda rate: riccati(loop, rate, 0.0) is not None, SLOWEST, radius, steps)
+
+        def works(rate: float) -> bool:
+            return riccati(loop, rate, 0.0, self.sizes) is not None
+
+        return bisect(
+            works, SLOWEST, radius, 8 if math.isinf(amplitude) and not self.is_large else 3
+        )
 
     def most_disturbance(self, multipliers: np.ndarray, amplitude: float, rate: float) -> float:
-        loop = self.enclosure.loop(amplitude, multipliers)
-        if len(loop.Z) > ORDER_LIMIT:
+        if self.is_large:
             return 0.0
-        power = bisect(lambda power: riccati(loop, rate, 10**power) is not None, -9, 0, 7)
-        return float(10**power)
+        loop = self.enclosure.loop(amplitude, multipliers)
+        if not loop.E.size and (sizes := balanced_sizes(loop.closed)) is not None:
+            self.sizes = sizes
+
+        def works(power: float) -> bool:
+            return riccati(loop, rate, 10**power, self.sizes) is not None
+
+        return float(10 ** bisect(works, -9 + 2 * math.log10(self.sizes.min()), 0, 7))
 
     def matrix(
         self, multipliers: np.ndarray, amplitude: float, rate: float, disturbance: float
     ) -> np.ndarray | None:
-        return riccati(self.enclosure.loop(amplitude, multipliers), rate, disturbance)
+        loop = self.enclosure.loop(amplitude, multipliers)
+        if not loop.E.size and not disturbance:
+            return lyapunov_matrix(loop.closed / rate)
+        return riccati(loop, rate, disturbance, self.sizes)
 
 
-def riccati(loop: Loop, rate: float, disturbance: float) -> np.ndarray | None:
+def riccati(loop: Loop, rate: float, disturbance: float, sizes: np.ndarray) -> np.ndarray | None:
     """The bounded-real Riccati solution for a slightly harder problem, by doubling.
 
     Iterate ``k`` is the worst case over ``2ᵏ`` steps, which grows with ``k`` as long as it exists.
     """
     E, Z = disturbed(loop, disturbance)
-    identity = np.eye(len(Z))
-    A, G = loop.closed / rate, -(1 + 1e-4) * E @ E.T
+    E, Z, identity = E / sizes[:, None], Z * sizes * sizes[:, None], np.eye(len(Z))
+    A, G = rescaled(loop.closed, sizes, sizes) / rate, -(1 + 1e-4) * E @ E.T
     P = (Z + (1e-4 * np.abs(Z).max() or 1.0) * identity) / rate**2
+    if not Z.any() and E.any():
+        P *= 1e-12 / np.abs(G).max()
     with np.errstate(all="ignore"):
         for _ in range(40):
-            solved = A
-            if E.size:
-                try:
-                    both = np.linalg.solve(identity + G @ P, np.hstack([A, G]))
-                except np.linalg.LinAlgError:
-                    return None
-                solved, G = both[:, : len(A)], G + A @ both[:, len(A) :] @ A.T
+            try:
+                both = np.linalg.solve(identity + G @ P, np.hstack([A, G]))
+            except np.linalg.LinAlgError:
+                return None
+            solved, G = both[:, : len(A)], G + A @ both[:, len(A) :] @ A.T
             growth, A = A.T @ P @ solved, A @ solved
             P = P + (growth + growth.T) / 2
             if not np.isfinite(P).all() or growth.diagonal().min() < -1e-9 * np.abs(P).max():
                 return None
             if np.abs(A).max() < 1e-9:
-                bounded = not E.size or np.linalg.eigvalsh(E.T @ P @ E)[-1] < 1
-                return P if bounded and np.linalg.eigvalsh(P)[0] > 0 else None
+                bounded = exceeds(np.eye(E.shape[1]) - E.T @ P @ E, 0.0) and exceeds(P, 0.0)
+                return P / sizes / sizes[:, None] if bounded else None
     return None
 
 
-def solve_lmi(enclosure: ShallowEnclosure) -> np.ndarray | None:
+def solve_lmi(enclosure: ShallowEnclosure, sizes: np.ndarray | None = None) -> np.ndarray | None:
     """The multipliers, one for each hidden unit of each node, with the most room to spare.
 
     Only the sum of a node's remainders reaches the plant, so the main inequality has one row per
@@ -129,11 +161,13 @@ def solve_lmi(enclosure: ShallowEnclosure) -> np.ndarray | None:
     """
     cp = require("cvxpy", "sdp", "the LMI certificate")
     nodes, order = len(enclosure.reads), enclosure.system.order
-    guess, radius = enclosure.guess(), sector(enclosure.nonlinearity, math.inf)[1]
-    closed, B = enclosure.loop(math.inf, guess).closed, dense(enclosure.system.B)
+    sizes = np.ones(order) if sizes is None else sizes
+    guess, radius = enclosure.guess(sizes), sector(enclosure.nonlinearity, math.inf)[1]
+    closed = rescaled(enclosure.loop(math.inf, guess).closed, sizes, sizes)
+    B = enclosure.B / sizes[:, None]
     # Unknowns relative to the guess are all of one size, which the solver needs.
     root = np.broadcast_to(np.sqrt(guess), (nodes, guess.shape[1]))
-    rows = ((enclosure.hidden.mT @ enclosure.reads) * root[..., None]).reshape(-1, order)
+    rows = ((enclosure.hidden.mT @ enclosure.reads) * root[..., None]).reshape(-1, order) * sizes
     readout = enclosure.readout / root[..., None]
     inputs = readout.shape[2]
     with CVXPY, warnings.catch_warnings():

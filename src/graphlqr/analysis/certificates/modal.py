@@ -5,12 +5,9 @@ import math
 import numpy as np
 
 from graphlqr.analysis.certificates.enclosure import sector
-from graphlqr.analysis.certificates.quadratic import bisect
+from graphlqr.analysis.certificates.witness import SLOWEST, bisect
 from graphlqr.analysis.filters import frequency_response
 from graphlqr.systems.modes import Modes
-
-SLOWEST = 1 - 1e-7
-"""The rate at which to ask whether any certificate exists."""
 
 
 class ModalProver:

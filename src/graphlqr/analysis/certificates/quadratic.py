@@ -1,40 +1,82 @@
-"""The check behind every quadratic certificate, and what follows from a witness that passes it."""
+"""The check behind every dense certificate, and what follows from a witness that passes it."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from graphlqr.analysis.certificates.enclosure import Enclosure, Loop
+from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of
+from graphlqr.analysis.certificates.deep import DeepEnclosure
+from graphlqr.analysis.certificates.enclosure import Enclosure, Loop, row_sizes
+from graphlqr.analysis.certificates.witness import Witness, bisect
+from graphlqr.numerics.definite import EPS, exceeds
 from graphlqr.numerics.linalg import dense, norm_bound, spectral_norm
+from graphlqr.numerics.lyapunov import unit_sizes
+from graphlqr.numerics.scaling import rescaled
 from graphlqr.systems.system import System
 
 
-class Witness(NamedTuple):
-    """Claims that ``V = xᵀPx`` shrinks by ``rate²`` a step while pre-activations stay within
-    ``amplitude``, even if a disturbance of up to ``disturbance · ‖x‖`` is added to the next state.
-    """
+class QuadraticJudge:
+    """One witness must serve each of the enclosures: the same controller on several plants."""
 
-    P: np.ndarray
-    multipliers: np.ndarray
-    rate: float
-    amplitude: float = math.inf
-    disturbance: float = 0.0
+    def __init__(self, enclosures: Sequence[Enclosure]) -> None:
+        self.enclosures, self.first = enclosures, enclosures[0]
 
-    def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
-        return {prefix + name: np.asarray(value) for name, value in self._asdict().items()}
+    def holds(self, witness: Witness) -> bool:
+        if not (witness.is_sound() and isinstance(witness.P, np.ndarray)):
+            return False
+        if witness.overdrive.size and (
+            witness.overdrive.shape != self.first.B.shape[1:]
+            or isinstance(self.first, DeepEnclosure)
+        ):
+            return False
+        with np.errstate(all="ignore"):
+            return all(_holds(as_clipped(each, witness), witness) for each in self.enclosures)
 
-    @classmethod
-    def stored(cls, arrays: Mapping[str, np.ndarray], prefix: str = "") -> Self:
-        P, multipliers, *numbers = (arrays[prefix + name] for name in cls._fields)
-        return cls(P, multipliers, *map(float, numbers))
+    def margin(self, witness: Witness) -> float:
+        return min(_margin(as_clipped(each, witness), witness) for each in self.enclosures)
 
-    def is_sound(self) -> bool:
-        """Whether its numbers lie where the proofs assume."""
-        finite = np.isfinite(self.P).all() and np.isfinite(self.multipliers).all()
-        positive = (self.multipliers > 0).all() and self.amplitude > 0 and self.disturbance >= 0
-        return bool(finite and positive and 0 < self.rate < 1)
+    def region_radius(self, witness: Witness) -> float:
+        """Of the largest ball in the level set."""
+        return 0.999 * self.level(witness) / math.sqrt(largest_eigenvalue(witness.P))
+
+    def level(self, witness: Witness) -> float:
+        """The largest ``√V`` up to which pre-activations and inputs stay as the witness assumes."""
+        enclosure, inverse = self.first, inverse_bound(witness.P)
+        reach = enclosure.reach(inverse) if math.isfinite(witness.amplitude) else 0.0
+        top = witness.amplitude / reach if reach else math.inf
+        allowed = limits_of(enclosure) * (witness.overdrive if witness.overdrive.size else 1)
+        if np.isinf(allowed).all():
+            return top
+        demand = enclosure.demand(inverse)
+        start = math.log2(largest_eigenvalue(witness.P)) / 2
+
+        def keeps(power: float) -> bool:
+            return bool((demand(2.0**power) <= allowed).all())
+
+        level = 2.0 ** bisect(keeps, start - 300, start + 300, 36) if keeps(start - 300) else 0.0
+        if not witness.overdrive.size:
+            # The enclosure bounds the input too, and sees terms cancel.
+            loop = enclosure.loop(witness.amplitude, witness.multipliers)
+            inputs = row_sizes(loop.K, inverse)
+            if loop.spread.size:
+                remainder = math.sqrt(max(0, np.linalg.eigvals(loop.Z @ inverse).real.max()))
+                inputs += remainder * np.linalg.norm(loop.spread, axis=1)
+            level = max(level, 1 / max(float((inputs / allowed).max()), 1e-300))
+        return min(top, level)
+
+    def overshoot(self, witness: Witness, sizes: np.ndarray | None = None) -> float:
+        """``V`` starts with no memory, and bounds the state whatever the memory then holds."""
+        order = self.first.order
+        states = np.flatnonzero(order < self.first.plant.order)
+        own = np.ones(len(states)) if sizes is None else sizes[order[states]] / sizes.max()
+        P, inverse = (m[np.ix_(states, states)] for m in (witness.P, inverse_bound(witness.P)))
+        ends = (P / own / own[:, None], inverse * own * own[:, None])
+        return (1 + 1e-5) * math.prod(math.sqrt(largest_eigenvalue(end)) for end in ends)
+
+
+def as_clipped(enclosure: Enclosure, witness: Witness) -> Enclosure:
+    return ClippedEnclosure(enclosure, witness.overdrive) if witness.overdrive.size else enclosure
 
 
 def disturbed(loop: Loop, disturbance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -45,53 +87,55 @@ def disturbed(loop: Loop, disturbance: float) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([loop.E, math.sqrt(disturbance) * identity]), loop.Z + disturbance * identity
 
 
-def holds(enclosure: Enclosure, witness: Witness) -> bool:
+def largest_eigenvalue(matrix: np.ndarray) -> float:
+    return float(np.linalg.eigvalsh(matrix)[-1]) if np.isfinite(matrix).all() else math.inf
+
+
+def inverse_bound(P: np.ndarray) -> np.ndarray:
+    """A matrix above ``P⁻¹`` despite round-off, for a ``P`` that passed the check."""
+    sizes = unit_sizes(P)
+    even = P * sizes * sizes[:, None]
+    inverse = np.linalg.inv(even - 4 * len(P) * EPS * _norm(even) * np.eye(len(P)))
+    return np.asarray((inverse + inverse.T) / 2 * sizes * sizes[:, None])
+
+
+def _norm(matrix: np.ndarray) -> float:
+    return min(norm_bound(matrix), float(np.linalg.norm(matrix))) if matrix.size else 0.0
+
+
+def _holds(enclosure: Enclosure, witness: Witness) -> bool:
     """Whether ``rate² V − xᵀZx + ‖w‖² − V⁺`` is a positive definite form in ``(x, w)``.
 
-    It rebuilds everything from the weights and the system, and so trusts no solver. Eigenvalues
-    must clear a margin for the round-off in forming and decomposing the matrix.
+    It rebuilds everything from the weights and the system, in the powers of two that even out
+    ``P``'s diagonal. Eigenvalues must clear a margin for the round-off in all of that.
     """
-    if not witness.is_sound() or not enclosure.takes(witness.multipliers):
+    order = len(enclosure.order)
+    if witness.P.shape != (order, order) or not enclosure.takes(witness.multipliers):
         return False
-    loop = enclosure.loop(witness.amplitude, witness.multipliers)
-    if witness.P.shape != loop.closed.shape:
+    if not (witness.P.diagonal() > 0).all():
         return False
+    loop, sizes = enclosure.loop(witness.amplitude, witness.multipliers), unit_sizes(witness.P)
     E, Z = disturbed(loop, witness.disturbance)
-    P, step, order = (witness.P + witness.P.T) / 2, np.hstack([loop.closed, E]), len(Z)
+    P, Z = (matrix * sizes * sizes[:, None] for matrix in (witness.P, Z))
+    step = np.hstack([rescaled(loop.closed, sizes, sizes), E / sizes[:, None]])
     form = -step.T @ P @ step
     form[:order, :order] += witness.rate**2 * P - Z
     form[order:, order:] += np.eye(E.shape[1])
-    if not np.isfinite(form).all():
-        return False
-    spectrum = np.linalg.eigvalsh(P)
-    in_gain, in_gram = enclosure.term_sizes(witness.multipliers)
-    A, B = (norm_bound(dense(matrix)) for matrix in (enclosure.system.A, enclosure.system.B))
-    terms = norm_bound(step) + A + B * max(in_gain, norm_bound(loop.K))
-    scale = spectrum[-1] * (1 + norm_bound(step) * terms) + max(in_gram, norm_bound(Z)) + 1
-    margin = 8 * len(form) * np.finfo(float).eps * scale
-    return bool(spectrum[0] > margin and np.linalg.eigvalsh((form + form.T) / 2)[0] > margin)
+    size, driven = _norm(step), np.abs(enclosure.B) @ np.abs(loop.spread)
+    terms = size + _norm(rescaled(enclosure.loop_terms, sizes, sizes))
+    terms += _norm(driven / sizes[: len(driven), None])
+    gram = enclosure.gram_terms(witness.multipliers, sizes) if loop.spread.size else 0.0
+    scale = _norm(P) * (1 + size * terms) + gram + float(np.abs(Z.diagonal()).sum()) + 1
+    margin = 8 * len(form) * EPS * scale
+    return exceeds(P, margin) and exceeds(form, margin)
 
 
-def region_radius(enclosure: Enclosure, witness: Witness) -> float:
-    """The largest ball in a level set of ``V`` on which the amplitude and the limit are kept."""
-    inverse = np.linalg.inv(witness.P)
-    reach = enclosure.reach(inverse)
-    level = witness.amplitude / reach if reach else math.inf
-    if (limit := enclosure.system.actuator_limit) is not None:
-        loop = enclosure.loop(witness.amplitude, witness.multipliers)
-        remainder = math.sqrt(max(0, np.linalg.eigvals(loop.Z @ inverse).real.max()))
-        inputs = np.sqrt(((loop.K @ inverse) * loop.K).sum(1))
-        largest = ((inputs + remainder * np.linalg.norm(loop.spread, axis=1)) / limit).max()
-        level = min(level, 1 / largest if largest else math.inf)
-    return float(0.999 * level / math.sqrt(np.linalg.eigvalsh(witness.P)[-1]))
-
-
-def robustness_margin(enclosure: Enclosure, witness: Witness) -> float:
+def _margin(enclosure: Enclosure, witness: Witness) -> float:
     loop = enclosure.loop(witness.amplitude, witness.multipliers)
     gain = spectral_norm(loop.K)
     if loop.spread.size:
-        gain += spectral_norm(loop.spread) * math.sqrt(spectral_norm(loop.Z))
-    b_norm = spectral_norm(dense(enclosure.system.B))
+        gain += spectral_norm(loop.spread) * math.sqrt(largest_eigenvalue(loop.Z))
+    b_norm = spectral_norm(enclosure.B)
     return tolerated_error(enclosure.plant, witness.disturbance, gain, b_norm, enclosure.drift)
 
 
@@ -113,11 +157,3 @@ def tolerated_error(
         return in_a + in_b * (gain + moved) + b_norm * moved <= disturbance
 
     return 0.999 * bisect(within, 0.0, disturbance, 30)
-
-
-def bisect(works: Callable[[float], bool], good: float, bad: float, steps: int) -> float:
-    """The value nearest ``bad`` that was seen to work, or ``good`` itself."""
-    for _ in range(steps):
-        middle = (good + bad) / 2
-        good, bad = (middle, bad) if works(middle) else (good, middle)
-    return good

@@ -1,83 +1,115 @@
 """From a prover's suggestions to checked witnesses. The prover only proposes; the judge decides."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from graphlqr.analysis.certificates import quadratic
-from graphlqr.analysis.certificates.certificate import Certificate
-from graphlqr.analysis.certificates.enclosure import Enclosure
+from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of
 from graphlqr.analysis.certificates.interval import IntervalProver
 from graphlqr.analysis.certificates.lmi import LmiProver
-from graphlqr.analysis.certificates.modal import SLOWEST, ModalProver
-from graphlqr.analysis.certificates.quadratic import Witness
+from graphlqr.analysis.certificates.modal import ModalProver
+from graphlqr.analysis.certificates.quadratic import (
+    QuadraticJudge,
+    inverse_bound,
+    largest_eigenvalue,
+)
+from graphlqr.analysis.certificates.witness import SLOWEST, Judge, Witness
 
 Prover = ModalProver | LmiProver
 
+MODEST = 1e3
+"""An overshoot above this is worth trading against the rate."""
 
-class Judge(NamedTuple):
-    holds: Callable[[Witness], bool]
-    margin: Callable[[Witness], float]
-    region_radius: Callable[[Witness], float]
-
-
-def judge_of(subject: Enclosure | IntervalProver) -> Judge:
-    if isinstance(subject, IntervalProver):
-        return Judge(subject.holds, subject.margin, subject.region_radius)
-    checks = (quadratic.holds, quadratic.robustness_margin, quadratic.region_radius)
-    return Judge(*(partial(check, subject) for check in checks))  # type: ignore[arg-type]
+_SLACKS = (0.005, 0.1, 0.5, 0.9, 0.99, 0.999)
+"""Shares of the way from the least rate to 1."""
 
 
-def global_certificate(prover: Prover, judge: Judge, robust: bool = True) -> Certificate | None:
-    witness = _witness(prover, judge, math.inf, (0.005, 0.1, 0.5))
-    if witness is None:
-        return None
-    arrays, margin = witness.arrays(), math.nan
-    if not robust:
-        return Certificate(True, prover.name, witness.rate, witness=arrays)
-    # A second witness gives up the rate, and takes as large a disturbance as it can instead.
-    scaled = [witness.multipliers * scale for scale in prover.scales]
-    rooms = [prover.most_disturbance(multipliers, math.inf, SLOWEST) for multipliers in scaled]
-    for share in (0.98, 0.5) if max(rooms) > 0 else ():
-        multipliers = scaled[int(np.argmax(rooms))]
-        second = _checked(prover, judge, multipliers, SLOWEST, math.inf, share * max(rooms))
-        if second is not None:
-            arrays, margin = arrays | second.arrays("robust_"), judge.margin(second)
+def global_witness(prover: Prover, judge: Judge, slow: bool = False) -> Witness | None:
+    """The fastest, unless a slower rate cuts a large overshoot to a tenth.
+
+    ``slow`` tries one rate only, for a loop that is known to overshoot at the faster ones.
+    """
+    best, least = None, math.inf
+    slacks = _SLACKS[1:5] if isinstance(prover, LmiProver) and prover.is_large else _SLACKS
+    for witness in _witnesses(prover, judge, math.inf, slacks[-1:] if slow else slacks):
+        if prover.name != "spectral":
+            return witness
+        overshoot = judge.overshoot(witness)
+        if best is not None and overshoot > least / 10:
             break
-    return Certificate(True, prover.name, witness.rate, margin, witness=arrays)
-
-
-def regional_certificate(prover: Prover, judge: Judge, saturates: bool) -> Certificate | None:
-    """Halve the amplitude until a witness exists, and go on while the region grows."""
-    best = None
-    for amplitude in 2.0 ** np.arange(3, -11, -1) if saturates else [math.inf]:
-        witness = _witness(prover, judge, float(amplitude), (0.7,))
-        if witness is None:
-            continue
-        radius = judge.region_radius(witness)
-        if best is not None and radius <= best.region_radius:
+        best, least = witness, overshoot
+        if least <= MODEST:
             break
-        best = Certificate(method=prover.name, region_radius=radius, witness=witness.arrays())
     return best
 
 
-def _witness(
+def robust_witness(prover: Prover, judge: Judge, first: Witness) -> Witness | None:
+    """One that gives up the rate, and takes as large a disturbance as it can instead."""
+    scaled = [first.multipliers * scale for scale in prover.scales]
+    rooms = [prover.most_disturbance(multipliers, math.inf, SLOWEST) for multipliers in scaled]
+    for share in (0.98, 0.5) if max(rooms) > 0 else ():
+        multipliers = scaled[int(np.argmax(rooms))]
+        if found := _checked(prover, judge, multipliers, SLOWEST, math.inf, share * max(rooms)):
+            return found
+    return None
+
+
+def regional_witness(prover: Prover, judge: Judge, saturates: bool) -> Witness | None:
+    """Halve the amplitude until a witness exists, and go on while the region grows."""
+    best, widest = None, 0.0
+    for amplitude in 2.0 ** np.arange(3, -11, -1) if saturates else [math.inf]:
+        slacks = (0.7,) if saturates else (0.7, 0.99)
+        if (witness := next(_witnesses(prover, judge, float(amplitude), slacks), None)) is None:
+            continue
+        if (radius := judge.region_radius(witness)) <= widest:
+            break
+        best, widest = witness, radius
+    return best
+
+
+def binding_witness(judge: QuadraticJudge, start: Witness, saturates: bool) -> Witness:
+    """Widen a region by letting the limit bind: aim at a radius, and ask what that demands."""
+    enclosure, limits = judge.first, limits_of(judge.first)
+    best = shape = start
+    widest = judge.region_radius(start)
+    low, high = QuadraticJudge.region_radius(judge, start), math.inf
+    for attempt in range(14):
+        if not 0 < 1.04 * low < high:
+            break
+        aim = low * 2.0 ** (1 + attempt) if math.isinf(high) else math.sqrt(low * high)
+        level, inverse = aim * math.sqrt(largest_eigenvalue(shape.P)), inverse_bound(shape.P)
+        overdrive = (enclosure.demand(inverse)(level) / limits).clip(min=1)
+        # The next ellipsoid has another shape, so an input that is idle on this one needs room too.
+        overdrive = overdrive.clip(min=math.sqrt(overdrive.max()))
+        amplitude = (level * enclosure.reach(inverse) if saturates else 0.0) or math.inf
+        prover = LmiProver(ClippedEnclosure(enclosure, overdrive), None, 0)
+        multipliers = prover.multipliers(amplitude)
+        found = multipliers is not None and _checked(
+            prover, judge, multipliers, SLOWEST, amplitude, 0
+        )
+        if not found:
+            high = aim
+            continue
+        low, shape = aim, found
+        if (radius := judge.region_radius(found)) > widest:
+            best, widest = found, radius
+    return best
+
+
+def _witnesses(
     prover: Prover, judge: Judge, amplitude: float, slacks: tuple[float, ...]
-) -> Witness | None:
+) -> Iterator[Witness]:
     multipliers = prover.multipliers(amplitude)
     if multipliers is None:
-        return None
+        return
     least = prover.least_rate(multipliers, amplitude)
     for slack in slacks:
         rate, disturbance = least + slack * (1 - least), 0.0
         if isinstance(prover, IntervalProver):
             disturbance = prover.most_disturbance(multipliers, amplitude, rate) / 2
         if witness := _checked(prover, judge, multipliers, rate, amplitude, disturbance):
-            return witness
-    return None
+            yield witness
 
 
 def _checked(
@@ -88,6 +120,9 @@ def _checked(
     amplitude: float,
     disturbance: float,
 ) -> Witness | None:
-    P = prover.matrix(multipliers, amplitude, rate, disturbance)
-    witness = None if P is None else Witness(P, multipliers, rate, amplitude, disturbance)
-    return witness if witness is not None and judge.holds(witness) else None
+    if (P := prover.matrix(multipliers, amplitude, rate, disturbance)) is None:
+        return None
+    witness = Witness((P + P.T) / 2, multipliers, rate, amplitude, disturbance)
+    if isinstance(prover, LmiProver) and isinstance(prover.enclosure, ClippedEnclosure):
+        witness = witness._replace(overdrive=prover.enclosure.overdrive)
+    return witness if judge.holds(witness) else None

@@ -1,5 +1,6 @@
 """A closed loop, and the ways of proving things that its structure allows."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -7,26 +8,40 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from graphlqr.analysis import theory
 from graphlqr.analysis.certificates import linearisation
+from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.enclosure import (
-    DeepEnclosure,
     Enclosure,
     LinearEnclosure,
     ShallowEnclosure,
+    merged_pairs,
 )
 from graphlqr.analysis.certificates.interval import IntervalProver, is_as_declared
-from graphlqr.analysis.loop import ClosedLoop
+from graphlqr.analysis.certificates.quadratic import QuadraticJudge
+from graphlqr.analysis.certificates.schedule import ScheduleJudge
+from graphlqr.analysis.certificates.sparse import SparseLoop
+from graphlqr.analysis.certificates.witness import SLOWEST, Judge, Witness
+from graphlqr.analysis.loop import LOOP_LIMIT, ClosedLoop
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow, is_altered, starts_at_rest
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
+from graphlqr.controllers.optim import Optim
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import spectral_radius
+from graphlqr.numerics.linalg import DENSE_LIMIT, dense
+from graphlqr.numerics.spectrum import Radius, radius_of
 from graphlqr.systems.features import NOISE, Feature, require_support
 from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
+
+NONLINEAR_LIMIT = 1000
+"""The most states of a loop with a nonlinearity or a limit, unless it splits into modes."""
+
+GRID_LIMIT = DENSE_LIMIT
+"""The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
 
 SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
 """A certificate concerns the loop without its noise, and no cost."""
@@ -52,6 +67,9 @@ class Subject(ClosedLoop):
         if is_altered(controller):
             self.nonlinearity = None
         self.function = NONLINEARITIES.get(self.nonlinearity or "")
+        self.saturates = self.function is not None and self.function.saturates
+        self.is_limited = self.plant.actuator_limit is not None
+        self.order = linearisation.loop_order(self.controller)
 
     @property
     def scope(self) -> str | None:
@@ -73,7 +91,9 @@ class Subject(ClosedLoop):
     @cached_property
     def form(self) -> list[np.ndarray] | None:
         form = checked_shallow(self.controller) if self.function else None
-        return None if form is None else [part.numpy(force=True) for part in form]
+        if form is None or self.nonlinearity is None:
+            return None
+        return merged_pairs([part.numpy(force=True) for part in form], self.nonlinearity)
 
     @property
     def is_scalar_filter(self) -> bool:
@@ -93,33 +113,110 @@ class Subject(ClosedLoop):
         return None
 
     @cached_property
-    def enclosure(self) -> Enclosure | None:
-        controller, system, name = self.controller, self.system, self.nonlinearity
-        if not self.fits or name is None or self.function is None:
+    def sparse(self) -> SparseLoop | None:
+        if self.fits or self.nonlinearity != "identity" or self.time_varying:
             return None
-        if self.form is not None:
+        jacobian = self.sparse_jacobian
+        if jacobian is None or not linearisation.acts_linearly(self.controller, jacobian):
+            return None
+        return SparseLoop(self.system, jacobian)
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether a proof may write the loop out in full."""
+        if self.fits:
+            return True
+        if self.nonlinearity != "identity":
+            return self.order <= NONLINEAR_LIMIT and self.interval is None
+        return self.order <= (LOOP_LIMIT if self.system.circuit is None else GRID_LIMIT)
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether ``plants`` starts with the exact step of an approximate one."""
+        circuit = self.system.circuit
+        return self.is_dense and circuit is not None and circuit.flow is not None
+
+    @cached_property
+    def plants(self) -> list[System]:
+        """Those that a dense proof must cover."""
+        system = self.system
+        if system.circuit is None:
+            return [system]
+        steps = [system.circuit.exact_step()] if self.is_resampled else []
+        steps.append((dense(system.A), dense(system.B)))
+        return [replace(system, A=A, B=B, circuit=None) for A, B in steps]
+
+    @cached_property
+    def enclosure(self) -> Enclosure | None:
+        return self._enclosed(self.plants[0]) if self.is_dense else None
+
+    @cached_property
+    def judge(self) -> QuadraticJudge:
+        """For a subject that has an enclosure."""
+        found = [self.enclosure, *map(self._enclosed, self.plants[1:])]
+        enclosures = [each for each in found if each is not None]
+        if self.schedule is None:
+            return QuadraticJudge(enclosures)
+        return ScheduleJudge(enclosures, self.schedule)
+
+    def _enclosed(self, system: System) -> Enclosure | None:
+        controller, name = self.controller, self.nonlinearity
+        if name is None or self.function is None:
+            return None
+        if self.form is not None and (self.order <= LOOP_LIMIT or not controller.is_linear):
             shallow = ShallowEnclosure(
                 as_seen(system, controller.layout, controller.memory_size), self.form, name
             )
             shallow.plant, shallow.covers_support = system, not self.own_support
             return shallow
         if controller.is_linear:
-            return LinearEnclosure(system, self.jacobian) if self.is_linear else None
+            kept = linearisation.acts_linearly(controller, self.jacobian)
+            return LinearEnclosure(system, self.jacobian) if kept else None
         if type(controller) is GNN:
             return DeepEnclosure(as_seen(system, controller.layout, 0), controller)
         if type(controller) is MLP:
             hidden, readout = (w.numpy(force=True) for w in (controller.hidden, controller.readout))
-            form = [hidden[None, None], readout[None], np.zeros(0)]
+            form = merged_pairs([hidden[None, None], readout[None], np.zeros(0)], name)
             whole = Seen(system, controller.layout.x, np.arange(system.order))
             return ShallowEnclosure(whole, form, name, centralised=True)
         return None
 
-    @cached_property
+    @property
+    def schedule(self) -> np.ndarray | None:
+        """The gains that a time-varying controller runs through, where they are known."""
+        if self.time_varying and type(self.running) is Optim:
+            return self.running.gains.numpy(force=True)
+        return None
+
+    def overshoots(self, judge: Judge, witness: Witness) -> tuple[float, float]:
+        """In typical sizes, and in the user's units."""
+        if self.time_varying and self.schedule is None:
+            return math.nan, math.nan
+        x, scaled = self.frame.x, judge.overshoot(witness)
+        return scaled, judge.overshoot(witness, x.sizes[x.order]) if np.ptp(x.sizes) else scaled
+
+    def paper_rate(self) -> float:
+        """The paper's ξ, where its norms are exact, rounded up."""
+        system = self.system
+        if system.is_dense and not (system.polynomials or self.scope or self.is_limited):
+            with contextlib.suppress(theory.NotApplicable):
+                return theory.stability(self.controller, system).xi * (1 + 1e-8)
+        return math.inf
+
+    def paper_overshoots(self) -> tuple[float, float]:
+        """ξ shrinks the sum of the features' norms, which is up to ``√F`` times the state's."""
+        scaled, sizes = (1 + 1e-5) * math.sqrt(self.system.states), self.frame.x.sizes
+        return scaled, scaled * float(sizes.max() / sizes.min())
+
+    @property
     def spectral_radius(self) -> float:
-        if self.function is not None and not self.function.smooth:
-            return math.nan
-        if self.fits:
-            return spectral_radius(self.matrix)
-        if self.interval is not None:
-            return self.interval.spectral_radius()
-        return linearisation.iterative_spectral_radius(self.controller, self.system)
+        return self.radius.value
+
+    def _radius(self) -> Radius:
+        if self.is_resampled:
+            exact = self.plants[0]
+            return radius_of(linearisation.closed_loop(exact.A, exact.B, self.jacobian))
+        # An interval's radius bounds the graph's from above, so it can only show stability.
+        if not self.fits and self.interval and (most := self.interval.spectral_radius()) < SLOWEST:
+            return Radius(most, most)
+        return super()._radius()

@@ -51,15 +51,15 @@ def _factors(subject: Subject) -> tuple[float, float]:
 def _moved(
     certificate: Certificate, subject: Subject, move: Callable[[np.ndarray, Axis, Axis], np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """Each ``P``, to or from the user's state followed by the controller's memory."""
+    """Each dense ``P``, to or from the user's state followed by the controller's memory."""
     arrays = dict(certificate.witness)
     plain = subject.frame.is_identity and subject.controller.layout.is_plain
-    if plain or certificate.method == "interval" or not arrays or subject.enclosure is None:
+    if plain or certificate.method in (None, "interval", "sparse") or subject.enclosure is None:
         return arrays
     order = subject.enclosure.order
     whole = subject.frame.x.extended(len(order) - subject.plant.order)
     axis = Axis(whole.order[order], whole.sizes)
     for name in ("P", "robust_P"):
         if name in arrays and np.shape(arrays[name]) == (len(order),) * 2:
-            arrays[name] = move(arrays[name], axis.dual, axis)
+            arrays[name] = move(np.asarray(arrays[name]), axis.dual, axis)
     return arrays
