@@ -1,23 +1,20 @@
 """What is proved of a run's loops, in plain words."""
 
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import pandas as pd
 
-from graphlqr.reporting.statistics import median
+from graphlqr.numerics.spectrum import ACCURACY
 from graphlqr.runs.results import disagreement
 
-_CLAIMS = {
-    "": "the state converges to zero from everywhere",
-    "conserved": "the state converges to zero from every state whose conserved sums are zero",
-    "unseen": "the state converges from everywhere, apart from marginal modes that Q does not see",
-    "conserved+unseen": "the state converges from every state whose conserved sums are zero, apart "
-    "from marginal modes that Q does not see",
-}
+_SUMS = " whose conserved sums are zero"
+_UNSEEN = ", apart from marginal modes that Q does not see"
 
 
 def verdict(rows: pd.DataFrame) -> list[str]:
-    """What is proved of these loops and what is not."""
+    """What is proved of these loops and what is not. A figure is the worst, rounded safely."""
     total, proved, rest = len(rows), rows[rows["certified"]], rows[~rows["certified"]]
 
     def some(part: pd.DataFrame) -> str:
@@ -26,29 +23,39 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     lines = []
     for scope, part in proved.groupby(proved["certified_scope"].fillna(""), sort=False):
         line = (
-            f"Proved{some(part)}: {_CLAIMS[scope]}, at a rate of "
-            f"{part['certified_rate'].max():.6f} per step or better"
+            f"Proved{some(part)}: the state converges{' to zero' * ('unseen' not in scope)} from "
+            f"{'every state' + _SUMS if 'conserved' in scope else 'everywhere'}"
+            f"{_UNSEEN * ('unseen' in scope)}, at a rate of "
+            f"{_rate(part['certified_rate'].max())} per step or better"
         )
+        peaks, unit = _in_sizes(part, "scaled_overshoot", "proved_overshoot")
+        if peaks.notna().all() and math.isfinite(peaks.max()):
+            peak = _rounded(peaks.max(), 3, ROUND_CEILING)
+            line += f", with its norm never above {peak:.3g} times the initial one{unit}"
+        elif peaks.notna().all():
+            line += ", though on the way its norm may grow more than 1e308-fold"
         margins, unit = _in_sizes(part, "scaled_margin", "robustness_margin")
         if margins.notna().all():
-            line += f", and still does under model error up to {margins.min():.1e}{unit}"
+            margin = _rounded(margins.min(), 2, ROUND_FLOOR)
+            line += f". It still converges under model error up to {margin:.1e}{unit}"
         notes = "".join(f" {sentence(note)}" for note in part["certificate_note"].dropna().unique())
         lines.append(f"{line}.{notes}")
     for note, part in rest.groupby("certificate_note", sort=False):
         lines.append(f"Not proved{some(part)}: stability from everywhere. {sentence(note)}")
     regional = rest[rest["region_radius"].notna()]
-    if len(regional):
-        radii, unit = _in_sizes(regional, "scaled_region", "region_radius")
+    for scope, part in regional.groupby(regional["certified_scope"].fillna(""), sort=False):
+        radii, unit = _in_sizes(part, "scaled_region", "region_radius")
         lines.append(
-            f"Proved{some(regional)}: convergence from every initial state of norm up to "
-            f"{median(radii):.3g}{unit}{' (the median)' * (len(regional) > 1)}."
+            f"Proved{some(part)}: convergence from every initial state of norm up to "
+            f"{_rounded(radii.min(), 3, ROUND_FLOOR):.3g}{unit}"
+            f"{_SUMS * ('conserved' in scope)}{_UNSEEN * ('unseen' in scope)}."
         )
-    radii = rest["spectral_radius"].dropna()
-    if len(radii):
-        unstable = f"; it is 1 or more for {(radii >= 1).sum()}" if len(radii) > 1 else ""
+    if len(known := rest[rest["spectral_radius"].notna()]):
+        radii = known["spectral_radius"]
+        above = (radii > 1 + ACCURACY).sum()
         lines.append(
-            f"The linearised loop's spectral radius is {median(radii):.6f}"
-            f"{' (the median)' * (len(radii) > 1)}{unstable}."
+            f"The linearised loop's spectral radius is at most {_rate(radii.max())}{some(known)}"
+            f"{f', and above 1{some(known[radii > 1 + ACCURACY])}' if above else ''}."
         )
     for status, part in rows[rows["status"] != "ok"].groupby("status"):
         lines.append(f"Status{some(part)}: {status}.")
@@ -57,9 +64,20 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     return lines
 
 
+def _rounded(value: float, digits: int, way: str) -> float:
+    return float(Context(digits, way).create_decimal(repr(float(value))))
+
+
+def _rate(value: float) -> str:
+    """Rounded up, to six decimals or as many more as keep it below 1."""
+    exact = Decimal(repr(float(value)))
+    places = max(6, 1 - (1 - exact).adjusted()) if exact < 1 else 6
+    return f"{exact.quantize(Decimal(10) ** -places, ROUND_CEILING, Context(400)):f}"
+
+
 def _in_sizes(rows: pd.DataFrame, scaled: str, plain: str) -> tuple[pd.Series, str]:
     """A norm over unlike units means little, so the figure in typical sizes comes first."""
-    if rows[scaled].isna().all() or rows[scaled].equals(rows[plain]):
+    if rows[scaled].isna().any() or rows[scaled].equals(rows[plain]):
         return rows[plain], ""
     return rows[scaled], " (in typical sizes)"
 
