@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from graphlqr import CertificateConfig, Controller, PlantConfig, System, certify, verify
+from graphlqr import CertificateConfig, Controller, System, certify, verify
 from graphlqr.analysis.certificates.interval import is_positive
 from graphlqr.analysis.certificates.linearisation import flat_step
 from graphlqr.analysis.certificates.lmi import LmiProver, solve_lmi

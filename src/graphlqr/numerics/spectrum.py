@@ -121,7 +121,7 @@ def _by_arnoldi(matrix: Matrix) -> Radius:
     effort = {"ncv": min(60, size - 1), "maxiter": max(3, min(60, 10**6 // size))}
     for side in (operator.T, operator):
         try:
-            values, vectors = eigs(side, k=4, tol=1e-9, v0=start, **effort)
+            values, vectors = eigs(side, k=4, tol=1e-8, v0=start, **effort)
         except ArpackError:
             return UNKNOWN
         pairs.append((values, vectors))

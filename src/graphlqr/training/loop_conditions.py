@@ -92,17 +92,23 @@ class WindowCondition(_LoopCondition):
     worst: Tensor
     """(steps + 1, states): the first state, then each remainder, padded with zeros."""
     fresh: Tensor
+    overlaps: Tensor
 
     def __init__(self, seen: Seen, form: Shallow, nonlinearity: str, rate: float) -> None:
         super().__init__(seen, form, nonlinearity, rate)
         start = np.random.default_rng(0).standard_normal((_WINDOW + 1, max(self.B.shape)))
         for name in ("worst", "fresh"):
             self.register_buffer(name, torch.tensor(start / np.linalg.norm(start)))
+        self.register_buffer("overlaps", self.reads @ self.reads.mT)
 
     def forward(self, form: Shallow, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         closed, (order, inputs) = self.closed(form) / self.rate, self.B.shape
         E, gram = self.remainder(form, multipliers) if form.hidden.numel() else (0 * self.B, None)
-        E, reads = math.sqrt(self.radius) * E, self.reads.flatten(0, 1)
+        if gram is not None:
+            # The multipliers' common scale is free. Left to training, it would lag behind.
+            scale = ((E.square().sum() + 1e-4) / ((gram * self.overlaps).sum() + 1e-4)).sqrt()
+            E, gram = E * (self.radius / scale).sqrt(), gram * scale
+        reads = self.reads.flatten(0, 1)
 
         def weighed(states: Tensor) -> tuple[Tensor, Tensor]:
             """The signals that the nodes read, and the same times their parts of ``Z``."""

@@ -171,8 +171,11 @@ def _regional(subject: Subject, provers: list[tuple[Prover, Judge]]) -> _Proof |
                 return _Proof(prover.name, judge, witness)
             proofs.append(_Proof(prover.name, judge, witness))
             if prover is not subject.interval and _can_clip(subject, ORDER_LIMIT):
-                wider = search.binding_witness(subject.judge, witness, subject.saturates)
-                proofs.append(_Proof("lmi", judge, wider))
+                # A linear path may do better alone than with the help of units that saturate.
+                alone = [False] if subject.saturates and subject.judge.first.path.any() else []
+                for saturates in (subject.saturates, *alone):
+                    wider = search.binding_witness(subject.judge, witness, saturates)
+                    proofs.append(_Proof("lmi", judge, wider))
     for overdrive in (1.0, 2.0, 4.0, 8.0, 16.0) if subject.is_limited else ():
         if (proof := _sparse(subject, overdrive)) is None:
             break

@@ -1,5 +1,8 @@
 """The enclosure of a linear or shallow controller together with the actuator limit behind it."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from graphlqr.analysis.certificates.enclosure import (
@@ -38,7 +41,8 @@ class ClippedEnclosure(Enclosure):
         Z = self.path.T @ ((radii * on_path)[:, None] * self.path)
         if (network := self.network) is not None:
             middle, radius = sector(self.nonlinearity, amplitude)
-            radii = (middle + radius - (middle - radius) * self.least) / 2
+            lowest = 0.0 if math.isinf(amplitude) else middle - radius
+            radii = (middle + radius - lowest * self.least) / 2
             K = K + (middle + radius - radii)[:, None] * network.through
             # A unit's multiplier is shared among the inputs that it feeds, by their weights.
             weights, own = np.abs(network.readout), on_units.reshape(len(network.reads), -1, 1)
@@ -79,6 +83,19 @@ class ClippedEnclosure(Enclosure):
 
     def drift(self, epsilon: float) -> float:
         return self.base.drift(epsilon)
+
+
+def overdriven(
+    enclosure: Enclosure, inverse: np.ndarray, amplitude: float
+) -> Callable[[float], np.ndarray]:
+    """The ``demand`` that an overdrive must bound.
+
+    With no amplitude, the units' sectors reach down to zero, and only the path counts: a clipped
+    ``v`` lies between ``v`` and anything within the limit, such as the path over its overdrive.
+    """
+    if math.isinf(amplitude) and enclosure.nonlinearity != "identity":
+        return Enclosure.demand(enclosure, inverse)
+    return enclosure.demand(inverse)
 
 
 def limits_of(enclosure: Enclosure) -> np.ndarray:

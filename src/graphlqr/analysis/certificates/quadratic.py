@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of
+from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of, overdriven
 from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.enclosure import Enclosure, Loop, row_sizes
 from graphlqr.analysis.certificates.witness import Witness, bisect
@@ -48,14 +48,19 @@ class QuadraticJudge:
         allowed = limits_of(enclosure) * (witness.overdrive if witness.overdrive.size else 1)
         if np.isinf(allowed).all():
             return top
-        demand = enclosure.demand(inverse)
+        clips = bool(witness.overdrive.size)
+        demand = (
+            overdriven(enclosure, inverse, witness.amplitude)
+            if clips
+            else enclosure.demand(inverse)
+        )
         start = math.log2(largest_eigenvalue(witness.P)) / 2
 
         def keeps(power: float) -> bool:
             return bool((demand(2.0**power) <= allowed).all())
 
         level = 2.0 ** bisect(keeps, start - 300, start + 300, 36) if keeps(start - 300) else 0.0
-        if not witness.overdrive.size:
+        if not clips:
             # The enclosure bounds the input too, and sees terms cancel.
             loop = enclosure.loop(witness.amplitude, witness.multipliers)
             inputs = row_sizes(loop.K, inverse)

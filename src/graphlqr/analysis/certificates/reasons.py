@@ -43,12 +43,14 @@ def far_from_origin(subject: Subject) -> str | None:
     network = isinstance(enclosure, ShallowEnclosure | DeepEnclosure)
     if not (subject.is_limited or (network and subject.saturates)):
         return None
-    path = np.zeros_like(enclosure.path) if subject.is_limited else enclosure.path
-    radius = radius_of(enclosure.A + enclosure.B @ path)
+    if (limit := subject.plant.actuator_limit) is not None and np.isinf(limit).any():
+        return None
+    has_path = not subject.is_limited and enclosure.path.any()
+    radius = radius_of(enclosure.A + enclosure.B @ enclosure.path if has_path else enclosure.A)
     if not radius.value >= SLOWEST:
         return None
     unstable = radius.low > 1 + 1e-6
-    if path.any():
+    if has_path:
         state = "not stable" if unstable else "marginal, or nearly so"
         return f"far from the origin only the linear path acts, and its loop is {state}"
     who = "under an actuator limit, the input" if subject.is_limited else "a bounded input"

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of
+from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of, overdriven
 from graphlqr.analysis.certificates.interval import IntervalProver
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
@@ -79,10 +79,10 @@ def binding_witness(judge: QuadraticJudge, start: Witness, saturates: bool) -> W
             break
         aim = low * 2.0 ** (1 + attempt) if math.isinf(high) else math.sqrt(low * high)
         level, inverse = aim * math.sqrt(largest_eigenvalue(shape.P)), inverse_bound(shape.P)
-        overdrive = (enclosure.demand(inverse)(level) / limits).clip(min=1)
+        amplitude = (level * enclosure.reach(inverse) if saturates else 0.0) or math.inf
+        overdrive = (overdriven(enclosure, inverse, amplitude)(level) / limits).clip(min=1)
         # The next ellipsoid has another shape, so an input that is idle on this one needs room too.
         overdrive = overdrive.clip(min=math.sqrt(overdrive.max()))
-        amplitude = (level * enclosure.reach(inverse) if saturates else 0.0) or math.inf
         prover = LmiProver(ClippedEnclosure(enclosure, overdrive), None, 0)
         multipliers = prover.multipliers(amplitude)
         found = multipliers is not None and _checked(

@@ -139,13 +139,14 @@ def _metrics(
         )
         power = _scaled(loop, exponents)
         yield P, exponents, least
-        for _ in range(5 if shrink in (0, 24) else 0):
+        for level in range(1, 7):
             if _work(P, power) > _WORK or _work(power.T, half := P @ power) > _WORK:
                 break
             P = _pruned(P + power.T @ half, 1e-4 * least)
             if not P.diagonal().max() < 1e9 * least or _work(P, loop) > _WORK / 8:
                 break
-            yield sp.csr_array((P + P.T) / 2), exponents, least * 0.9
+            if not depth.any() or level % 2 == 0:
+                yield sp.csr_array((P + P.T) / 2), exponents, least * 0.9
             if _work(power, power) > _WORK:
                 break
             power = _pruned(power @ power, 1e-5)

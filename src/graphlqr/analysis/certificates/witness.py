@@ -55,11 +55,11 @@ class Witness(NamedTuple):
                 P.check_format()
             elif (P := read("P")).ndim != 2 or len(P) != P.shape[1]:
                 return None
-            numbers = {n: read(n).item() for n in ("rate", "amplitude", "disturbance", "floor")}
-            vectors = {name: read(name) for name in ("multipliers", "overdrive", "exponents")}
+            parts = {n: read(n).item() for n in ("rate", "amplitude", "disturbance", "floor")}
+            parts |= {name: read(name) for name in ("multipliers", "overdrive", "exponents")}
         except (KeyError, TypeError, ValueError):
             return None
-        return cls((P + P.T) / 2, **numbers, **vectors)
+        return cls((P + P.T) / 2, **parts)
 
     def is_sound(self) -> bool:
         """Whether its numbers lie where the proofs assume."""
