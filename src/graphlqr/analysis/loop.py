@@ -3,15 +3,18 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 from graphlqr.analysis.certificates import linearisation
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
 from graphlqr.controllers.installed import reduced
+from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import core_of
-from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
+from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
 from graphlqr.systems.marginal import marginal_modes, remaining_sums, without_marginal_modes
 from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.standard import inward, well_scaled
@@ -19,6 +22,9 @@ from graphlqr.systems.system import System
 
 LOOP_LIMIT = 2000
 """The most states, the controller's memory included, of a loop that is analysed as a matrix."""
+
+SPARSE_LIMIT = 250_000
+"""The most states of a plant whose loop is analysed as a sparse matrix."""
 
 
 class ClosedLoop:
@@ -34,8 +40,8 @@ class ClosedLoop:
         self.time_varying = steady is not self.running
         quiet = self.given if with_noise else self.given.changed(measurement_noise=None)
         self.controller, self.plant = reduced(steady, quiet)
-        order = self.plant.order + system.nodes * self.controller.memory_size
-        self.fits = fits_dense(self.plant) and order <= LOOP_LIMIT and not steady.is_random
+        self.order = self.plant.order + system.nodes * self.controller.memory_size
+        self.fits = fits_dense(self.plant) and self.order <= LOOP_LIMIT and not steady.is_random
 
     @cached_property
     def own_jacobian(self) -> np.ndarray:
@@ -45,10 +51,15 @@ class ClosedLoop:
     @cached_property
     def jacobian(self) -> np.ndarray:
         """The same in the state and the memory."""
+        return np.asarray(self.on_state(self.own_jacobian))
+
+    def on_state(self, own: Matrix, absolute: bool = False) -> Matrix:
+        """A Jacobian carried through the sensors. ``absolute`` gives the size of its terms."""
         if self.plant.C is None:
-            return self.own_jacobian
-        sensed, remembered = np.hsplit(self.own_jacobian, [self.plant.outputs])
-        return np.hstack([sensed @ self.plant.C, remembered])
+            return abs(own) if absolute else own
+        memory = sp.eye_array(self.order - self.plant.order)
+        sensors = sp.block_diag([sp.csr_array(self.plant.C), memory], format="csr")
+        return abs(own) @ abs(sensors) if absolute else own @ sensors
 
     @cached_property
     def is_linear(self) -> bool:
@@ -93,7 +104,37 @@ class ClosedLoop:
     @cached_property
     def matrix(self) -> np.ndarray:
         """The linearised loop, on the state followed by the memory."""
-        return linearisation.closed_loop(self.system, self.jacobian)
+        return linearisation.closed_loop(self.system.A, self.system.B, self.jacobian)
+
+    @cached_property
+    def own_sparse_jacobian(self) -> sp.csr_array | None:
+        if not sp.issparse(self.system.A) or self.system.order > SPARSE_LIMIT:
+            return None
+        return linearisation.sparse_jacobian(self.controller, self.system)
+
+    @cached_property
+    def radius(self) -> Radius:
+        """The spectral radius of the linearised loop, of any size."""
+        function = NONLINEARITIES.get(self.controller.nonlinearity or "")
+        if self.running.is_random:
+            return UNKNOWN
+        if not self.controller.is_linear and function is not None and not function.smooth:
+            return UNKNOWN
+        return self._radius()
+
+    def _radius(self) -> Radius:
+        system = self.system
+        if not self.fits and (own := self.own_sparse_jacobian) is not None:
+            return radius_of(linearisation.closed_loop(system.A, system.B, self.on_state(own)))
+        if self.order <= LOOP_LIMIT:
+            return radius_of(self.matrix)
+        return radius_of(linearisation.loop_operator(self.controller, system))
+
+    @property
+    def must_settle(self) -> bool:
+        """Whether it is linear and stable, however far a transient may carry it first."""
+        linear = self.controller.is_linear and not is_altered(self.running)
+        return linear and self.plant.actuator_limit is None and self.radius.high < 1
 
     @cached_property
     def powers(self) -> list[np.ndarray] | None:

@@ -21,6 +21,10 @@ def is_altered(controller: Controller) -> bool:
     """
     if any(module._forward_hooks or module._forward_pre_hooks for module in controller.modules()):
         return True
+    return any(_is_overridden(m) for m in controller.modules() if isinstance(m, Controller))
+
+
+def _is_overridden(controller: Controller) -> bool:
     own = next(kind for kind in type(controller).__mro__ if kind.__module__.startswith("graphlqr."))
     changed = (
         name in vars(controller) or getattr(type(controller), name) is not getattr(own, name)

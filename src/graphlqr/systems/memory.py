@@ -59,10 +59,11 @@ class Seen(NamedTuple):
     sensors: np.ndarray | None = None
     """``C``, if the signal holds measurements and not states. ``slots`` are then theirs."""
 
-    def reads(self, taps: int) -> np.ndarray:
+    def reads(self, taps: int, absolute: bool = False) -> np.ndarray:
         """``D[n] x`` is node ``n``'s row of ``[Y, SY, ...]``: (N, taps·F, states)."""
-        shifted = shifted_reads(self.system.S, self.slots, taps)
-        return shifted if self.sensors is None else shifted @ self.sensors
+        size = abs if absolute else lambda matrix: matrix
+        shifted = shifted_reads(size(self.system.S), self.slots, taps)
+        return shifted if self.sensors is None else shifted @ size(self.sensors)
 
     def everything(self) -> np.ndarray:
         """The same for a centralised controller, as a single node: (1, measurements, states)."""
