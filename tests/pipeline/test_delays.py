@@ -125,9 +125,14 @@ def test_the_test_of_packet_loss_is_what_the_exported_nodes_do(late):
     folder, policy = graphlqr.export(late, "nodes").path, Policy(lossy)
     nodes = [runtime.Node.load(folder / f"nodes/{i}.json") for i in range(6)]
     rng, links = np.random.default_rng(7), list(zip(*system.links.nonzero(), strict=True))
-    for y in Y[:, 0] * Y_UNIT:
-        through = rng.random((hops, len(links))) >= 0.4
-        u = stepped(nodes, y, lambda r, j, i, ok=through: ok[r, links.index((i, j))])
+    # The test draws a packet's fate at the step at which it is due.
+    through, ages = rng.random((len(Y) + 3, hops, len(links))) >= 0.4, dense(system.link_delays)
+    for time, y in enumerate(Y[:, 0] * Y_UNIT):
+
+        def arrives(turn, j, i, time=time):
+            return through[time + int(ages[i, j]), turn, links.index((i, j))]
+
+        u = stepped(nodes, y, arrives)
         assert np.allclose(u / U_UNIT, policy(y[None])[0] / U_UNIT)
 
 

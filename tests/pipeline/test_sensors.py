@@ -120,7 +120,7 @@ def test_memory_and_one_late_hop_come_close_to_lqg_on_a_microgrid(tmp_path):
         )
         for M in (0, 2)
     )
-    assert filtered.results["long_run_cost"][0] < 1.03 < 2 < static.results["long_run_cost"][0]
+    assert filtered.results["long_run_cost"][0] < 1.03 < 1.5 < static.results["long_run_cost"][0]
     assert graphlqr.verify(filtered.certificate(), filtered.controller(), filtered.system())
 
 

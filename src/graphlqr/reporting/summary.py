@@ -40,7 +40,11 @@ def run_summary(run: Run) -> str:
         lines.append({"controller": name, **test, **_cells(rows)})
         if rows is conditions[0][1]:
             lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
-        said = [*verdict(rows), *(_margins(run, rows) if rows is conditions[0][1] else ())]
+        said = [
+            *verdict(rows),
+            *_after_a_step(config, rows),
+            *(_margins(run, rows) if rows is conditions[0][1] else ()),
+        ]
         verdicts += [f"{condition}:"] * named + ["  " * named + s for s in said]
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(config, count)}"
@@ -74,6 +78,17 @@ def _margins(run: Run, rows: pd.DataFrame) -> list[str]:
         return []
     system = run.system(int(known["realization"].iloc[0]), int(known["test"].iloc[0]))
     return [margins_sentence(rows, system.period is not None)]
+
+
+def _after_a_step(config: dict[str, Any], rows: pd.DataFrame) -> list[str]:
+    peak, offset = rows["step_peak"].max(), rows["step_offset"].max()
+    if pd.isna(peak):
+        return []
+    what = "held quantity" if config["plant"].get("integrate") else "state that costs something"
+    return [
+        f"After the step in the disturbance, the worst {what} is off by up to {peak:.3g} of its "
+        f"typical size, and by {offset:.2g} after ten horizons."
+    ]
 
 
 def _loose_bound(rows: pd.DataFrame) -> list[str]:
