@@ -305,3 +305,11 @@ def test_the_window_penalty_accepts_only_what_is_then_certified():
         term.backward()
         descent.step()
     assert not term and certify(made, system, multipliers=penalty.multipliers()).certified
+
+
+def test_a_nonlinear_loop_on_the_sparse_step_is_proved_for_both_steps():
+    system, layers = grid("case39", step="sparse"), [[[[0.3], [1.0]]], [[[-0.5]]]]
+    options = {"linear": [[[-0.5], [-1.0]]]}
+    certificate = certify(network(system, layers, **options), system)
+    for each in (system, grid("case39", step="exact")):
+        assert_envelope(certificate, each, filter_law(each, layers, **options))

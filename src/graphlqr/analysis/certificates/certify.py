@@ -96,7 +96,7 @@ def _provers(
         assert subject.form is not None
         prover: Prover = ModalProver(modes, subject.form, enclosure.nonlinearity)
     elif subject.nonlinearity == "identity" or len(enclosure.order) <= NONLINEAR_LIMIT:
-        prover = LmiProver(enclosure, hint, options.lmi_limit, subject.radius)
+        prover = LmiProver(enclosure, hint, options.lmi_limit, subject.radius, len(subject.plants))
     else:
         return
     if subject.nonlinearity == "identity":
@@ -118,7 +118,7 @@ def _global(
         if _can_clip(subject, NONLINEAR_LIMIT):
             base = subject.judge.first
             clipped = ClippedEnclosure(base, np.full(base.B.shape[1], np.inf))
-            provers = [(LmiProver(clipped, hint, 0), subject.judge)]
+            provers = [(LmiProver(clipped, hint, 0, plants=len(subject.plants)), subject.judge)]
 
     def first(candidates: list[tuple[Prover, Judge]], slow: bool = False) -> _Proof | None:
         for prover, judge in candidates:

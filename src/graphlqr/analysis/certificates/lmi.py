@@ -34,12 +34,16 @@ class LmiProver:
         hint: np.ndarray | None,
         solver_limit: int,
         radius: Radius = UNKNOWN,
+        plants: int = 1,
     ) -> None:
-        """``radius`` is that of the linearised loop, if it is known already."""
+        """``radius`` is that of the linearised loop, if it is known already. A witness that must
+        serve several ``plants`` near the enclosure's is given more room.
+        """
+        self.spare = 1e-4 if plants == 1 else 2e-2
         self.enclosure, self.hint, self.solver_limit = enclosure, hint, solver_limit
         self.radius, self.is_large = radius, len(enclosure.order) > ORDER_LIMIT
         self.scales: tuple[float, ...] = (1.0,)
-        self.remark = "the LMI solver found no multipliers that pass the check"
+        self.remark = "no multipliers were found that pass the check"
         self.sizes = np.ones(len(enclosure.order))
         """The powers of two that the states are divided by for the search."""
 
@@ -98,7 +102,7 @@ class LmiProver:
             return radius
 
         def works(rate: float) -> bool:
-            return riccati(loop, rate, 0.0, self.sizes) is not None
+            return riccati(loop, rate, 0.0, self.sizes, self.spare) is not None
 
         return bisect(
             works, SLOWEST, radius, 8 if math.isinf(amplitude) and not self.is_large else 3
@@ -112,7 +116,7 @@ class LmiProver:
             self.sizes = sizes
 
         def works(power: float) -> bool:
-            return riccati(loop, rate, 10**power, self.sizes) is not None
+            return riccati(loop, rate, 10**power, self.sizes, self.spare) is not None
 
         return float(10 ** bisect(works, -9 + 2 * math.log10(self.sizes.min()), 0, 7))
 
@@ -122,18 +126,20 @@ class LmiProver:
         loop = self.enclosure.loop(amplitude, multipliers)
         if not loop.E.size and not disturbance:
             return lyapunov_matrix(loop.closed / rate)
-        return riccati(loop, rate, disturbance, self.sizes)
+        return riccati(loop, rate, disturbance, self.sizes, self.spare)
 
 
-def riccati(loop: Loop, rate: float, disturbance: float, sizes: np.ndarray) -> np.ndarray | None:
-    """The bounded-real Riccati solution for a slightly harder problem, by doubling.
+def riccati(
+    loop: Loop, rate: float, disturbance: float, sizes: np.ndarray, spare: float
+) -> np.ndarray | None:
+    """The bounded-real Riccati solution for a problem that is harder by ``spare``, by doubling.
 
     Iterate ``k`` is the worst case over ``2ᵏ`` steps, which grows with ``k`` as long as it exists.
     """
     E, Z = disturbed(loop, disturbance)
     E, Z, identity = E / sizes[:, None], Z * sizes * sizes[:, None], np.eye(len(Z))
-    A, G = rescaled(loop.closed, sizes, sizes) / rate, -(1 + 1e-4) * E @ E.T
-    P = (Z + (1e-4 * np.abs(Z).max() or 1.0) * identity) / rate**2
+    A, G = rescaled(loop.closed, sizes, sizes) / rate, -(1 + spare) * E @ E.T
+    P = (Z + (spare * np.abs(Z).max() or 1.0) * identity) / rate**2
     if not Z.any() and E.any():
         P *= 1e-12 / np.abs(G).max()
     with np.errstate(all="ignore"):

@@ -31,7 +31,7 @@ def global_witness(prover: Prover, judge: Judge, slow: bool = False) -> Witness 
     ``slow`` tries one rate only, for a loop that is known to overshoot at the faster ones.
     """
     best, least = None, math.inf
-    slacks = _SLACKS[1:5] if isinstance(prover, LmiProver) and prover.is_large else _SLACKS
+    slacks = _SLACKS[1:] if isinstance(prover, LmiProver) and prover.is_large else _SLACKS
     for witness in _witnesses(prover, judge, math.inf, slacks[-1:] if slow else slacks):
         if prover.name != "spectral":
             return witness
@@ -83,7 +83,9 @@ def binding_witness(judge: QuadraticJudge, start: Witness, saturates: bool) -> W
         overdrive = (overdriven(enclosure, inverse, amplitude)(level) / limits).clip(min=1)
         # The next ellipsoid has another shape, so an input that is idle on this one needs room too.
         overdrive = overdrive.clip(min=math.sqrt(overdrive.max()))
-        prover = LmiProver(ClippedEnclosure(enclosure, overdrive), None, 0)
+        prover = LmiProver(
+            ClippedEnclosure(enclosure, overdrive), None, 0, plants=len(judge.enclosures)
+        )
         multipliers = prover.multipliers(amplitude)
         found = multipliers is not None and _checked(
             prover, judge, multipliers, SLOWEST, amplitude, 0
