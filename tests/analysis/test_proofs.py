@@ -313,3 +313,22 @@ def test_a_nonlinear_loop_on_the_sparse_step_is_proved_for_both_steps():
     certificate = certify(network(system, layers, **options), system)
     for each in (system, grid("case39", step="exact")):
         assert_envelope(certificate, each, filter_law(each, layers, **options))
+
+
+@pytest.mark.parametrize("nonlinearity", ["tanh", "leaky_relu"])
+@pytest.mark.parametrize("seed", range(4))
+def test_v_falls_on_the_whole_level_set_of_a_network_under_a_limit(seed, nonlinearity):
+    rng = np.random.default_rng(seed)
+    A = np.kron(np.eye(2), [[1.02, 0.05], [0, 0.9]]) + 0.02 * rng.standard_normal((4, 4))
+    system = replace(plant(A, np.eye(4), nodes=2), actuator_limit=rng.uniform(0.1, 0.5, 4))
+    hidden = 0.5 * rng.standard_normal((1, 2, 3))
+    layers = [hidden, -0.3 * hidden.mT / np.linalg.norm(hidden)]
+    options = {"nonlinearity": nonlinearity, "linear": [-0.5 * np.eye(2)]}
+    certificate = certify(network(system, layers, **options), system)
+    P, x = certificate.witness["P"], rng.standard_normal((4, 20_000))
+    level = certificate.region_radius * np.linalg.eigvalsh(P)[-1] ** 0.5
+    x *= level * rng.choice([1e-6, 0.1, 0.5, 1], x.shape[1]) / np.sqrt((P @ x * x).sum(0))
+    asked, limit = filter_law(system, layers, **options)(x), system.actuator_limit[:, None]
+    after = A @ x + asked.clip(-limit, limit)
+    assert (abs(asked) > 2 * limit).any()
+    assert ((P @ after * after).sum(0) < (P @ x * x).sum(0)).all()
