@@ -48,6 +48,13 @@ def test_the_python_page(tmp_path, monkeypatch):
     assert names["certificate"].certified
 
 
+def test_the_page_on_set_points(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(*blocks(ROOT / "docs/installation.md", "python"), names := {})
+    assert abs(names["colder"].states[-1, ::2]).max() < 0.01
+    assert names["warmer"].states[-1, ::2] == pytest.approx(1, abs=0.01)
+
+
 def test_the_plugin_example(command):
     shutil.copytree(ROOT / "examples/plugin", ".", dirs_exist_ok=True)
     train, export = commands(Path("my_lab.py").read_text())

@@ -113,9 +113,8 @@ def _withheld(
 ) -> dict[str, Any]:
     """Nothing beats the optimum, so a ratio that says otherwise is an error and not a result.
 
-    Only noise, or a state that must be guessed, lets a controller be lucky.
-    A large system's long-run optimum stops at a
-    finite horizon, which can only raise a ratio.
+    Only noise, or a state that must be guessed, lets a controller be lucky. A large system's
+    long-run optimum stops at a finite horizon, which can only raise a ratio.
     """
     ratios = ["normalized_cost", "normalized_open_loop", "normalized_stable_cost"]
     slack = _SIMULATED_SLACK if math.isnan(endless.expected) else _EXACT_SLACK

@@ -14,9 +14,9 @@ from graphlqr.sources.files.matpower import read_case
 from graphlqr.sources.files.numbers import Decimal
 from graphlqr.sources.grid.buses import network_of
 from graphlqr.sources.grid.machines import RatingColumn, machines_of, read_machine_table
-from graphlqr.sources.grid.step import Swing, exact_step, sparse_step
+from graphlqr.sources.grid.step import Swing, exact_step, sparse_step, unsampled
 from graphlqr.systems.graphs import support_matrix
-from graphlqr.systems.system import System
+from graphlqr.systems.system import Continuous, System
 
 EXACT_LIMIT = 300
 """The most machines for which ``step=auto`` takes the exact, dense step."""
@@ -67,8 +67,9 @@ def grid(
     friction = units.damping * units.rating / synchronous_speed
     swing = Swing(network, mass, friction, angle_unit, power_unit * units.rating)
     if step == "exact" or (step == "auto" and nodes <= EXACT_LIMIT):
-        A, B = exact_step(swing, dt)
-        return System(S.toarray(), A, B, Q.toarray(), R.toarray(), names=units.names, period=dt)
+        matrices = (S.toarray(), *exact_step(swing, dt), Q.toarray(), R.toarray())
+        flow = Continuous(*unsampled(swing))
+        return System(*matrices, names=units.names, period=dt, continuous=flow)
     # A machine swings fastest against a bus that stands still.
     if (fastest := np.sqrt(network.susceptance / mass).max()) * dt > _COARSE:
         _warn(

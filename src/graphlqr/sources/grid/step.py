@@ -25,15 +25,20 @@ class Swing:
     power_unit: np.ndarray
 
 
-def exact_step(swing: Swing, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """``A`` and ``B`` under a zero-order hold."""
+def unsampled(swing: Swing) -> tuple[np.ndarray, np.ndarray]:
+    """``A`` and ``B`` in continuous time."""
     size = len(swing.mass)
     A, B = np.zeros((2 * size, 2 * size)), np.zeros((2 * size, size))
     A[::2, 1::2] = np.eye(size) / swing.angle_unit
     A[1::2, ::2] = -swing.network.power(np.eye(size)) * swing.angle_unit / swing.mass[:, None]
     A[1::2, 1::2] = np.diag(-swing.damping / swing.mass)
     B[1::2] = np.diag(swing.power_unit / swing.mass)
-    return zero_order_hold(A, B, dt)
+    return A, B
+
+
+def exact_step(swing: Swing, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """``A`` and ``B`` under a zero-order hold."""
+    return zero_order_hold(*unsampled(swing), dt)
 
 
 def sparse_step(swing: Swing, dt: float) -> Circuit:
