@@ -27,7 +27,7 @@ def overview(sweep: Collection) -> Iterator[Item]:
         "Cost ÷ bound. The interval is a bootstrap interval of the median over realizations. "
         "A diverged or unsolved one counts as an infinite cost. "
         "Long run is the median over an unending run, against the optimum's. "
-        "Certified means proved globally stable."
+        "Certified means proved globally stable, within the scope that the verdicts name."
     )
     yield Item("summary", "All runs", caption, table(_summary(sweep)))
     if len(differences := table(_paired(sweep))):

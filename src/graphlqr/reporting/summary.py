@@ -62,7 +62,10 @@ def sweep_summary(sweep: Collection) -> str:
         for condition, rows in by_condition(own):
             lines.append({"run": label, **({"test": condition} if named else {}), **_cells(rows)})
     title = _measure(next(iter(sweep.runs.values())).config, results["realization"].nunique())
-    legend = "certified: proved stable from every initial state. stable: the state settles."
+    scoped = " in its certified_scope" * int(results["certified_scope"].notna().any())
+    legend = (
+        f"certified: proved stable from every initial state{scoped}. stable: the state settles."
+    )
     loose = (textwrap.fill(line, 100, subsequent_indent="    ") for line in _loose_bound(results))
     warnings = (
         textwrap.fill(f"Warning, {label}: {message}.", 100, subsequent_indent="    ")
