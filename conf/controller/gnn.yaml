@@ -7,3 +7,5 @@ readout_taps: 1
 nonlinearity: tanh
 # null: only where penalty=certificate needs it.
 linear_path: null
+# Separate taps for the nodes before a node and those after it.
+directed: false

@@ -69,7 +69,7 @@ class DataConfig(Section):
     validation: PositiveInt = 50
     test: PositiveInt = 50
     batch_size: PositiveInt = 20
-    fresh: bool = False
+    fresh: bool | None = None
 
 
 class TrainerConfig(Section):
@@ -182,6 +182,7 @@ class EvaluationConfig(Section):
 class BoundConfig(Section):
     name: Literal["riccati", "sdp"] = "riccati"
     solver: str = "SCS"
+    limited: bool | None = None
     cache: str | None = None
 
 

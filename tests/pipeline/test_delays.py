@@ -33,7 +33,7 @@ NETWORK = {"delay": 1, "link_delays": [[0, 1, 3], [1, 0, 0], [3, 4, 2]]}
 KINDS = {
     "gnn": {"name": "gnn", "linear_path": True, "taps": 3},
     "memory": {"name": "sparse_gain", "hops": 2, "memory": 1, "iterations": 10},
-    **{name: name for name in ("gf", "dmlp", "grnn", "sparse_gain")},
+    **{name: name for name in ("gf", "dmlp", "grnn", "sparse_gain", "link_gnn")},
 }
 BASE, X_UNIT, U_UNIT = in_other_units(unlike(), decades=3)
 AWKWARD, Y_UNIT = with_sensors(BASE, X_UNIT, decades=3)

@@ -6,9 +6,11 @@ import numpy as np
 
 from graphlqr.analysis.chebyshev import chebyshev_optimum
 from graphlqr.analysis.conjugate_gradients import NotConverged, conjugate_gradient_optimum
+from graphlqr.analysis.limited import limited_optimum, why_unlimited
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.optim import Optim
 from graphlqr.errors import GraphlqrWarning
+from graphlqr.numerics.boxed import TOLERANCE
 from graphlqr.numerics.linalg import identity_multiple
 from graphlqr.rollout.plain import (
     IDEAL,
@@ -34,10 +36,11 @@ def optimum(
 ) -> Simulation:
     """The optimal trajectories from ``states``, (batch, states) or (batch, N, F).
 
-    The optimum is centralised: it hears every sensor at once, and has no actuator limit. It warns
-    if the plant has a limit, since its cost is then a floor that no controller need reach. With a
-    ``C`` or measurement noise it is LQG. For the same ``noise`` or ``seed`` it meets the same noise
-    as ``simulate`` does, against which it is optimal in expectation, not on every draw.
+    The optimum is centralised, and hears every sensor at once. Under an actuator limit its costs
+    are lower bounds within 0.01% of the truth. It warns where they are further off, and where it
+    has to leave the limit out. With a ``C`` or measurement noise it is LQG. For the same
+    ``noise`` or ``seed`` it meets the same noise as ``simulate`` does, against which it is optimal
+    in expectation, not on every draw.
     """
     require_steps(horizon)
     system = system.under(plant)
@@ -45,12 +48,12 @@ def optimum(
     x = flat_states(states, system.layout())
     noise = checked_noise(system, noise, seed, horizon, len(x))
     if system.bounds is not None:
-        warnings.warn(
-            "the plant has an actuator limit, but the optimum has none, so its cost is a floor "
-            "that no controller need reach",
-            GraphlqrWarning,
-            stacklevel=2,
-        )
+        if (reason := why_unlimited(system)) is None:
+            found, gap = limited_optimum(system, x, horizon)
+            if gap > TOLERANCE:
+                _warn(f"the optimum under the limit may lie up to {gap:.2%} above these costs")
+            return found
+        _warn(f"{reason} the optimum has no actuator limit, so its cost is only a floor")
     system = unhindered(system)
     if system.process_noise is not None or needs_estimator(system):
         require_riccati_size(system, "the optimum under noise, sensors or late actuators")
@@ -64,6 +67,10 @@ def optimum(
         if system.order > RICCATI_LIMIT:
             raise
     return riccati_optimum(system, x, horizon)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, GraphlqrWarning, stacklevel=3)
 
 
 def unhindered(system: System) -> System:

@@ -28,6 +28,7 @@ def job_name(varied: Sequence[str], overrides: Sequence[str]) -> str:
     parsed = OverridesParser.create().parse_overrides(list(overrides))
     values = {each.key_or_group: each.get_value_element_as_str() for each in parsed}
     name = ",".join(f"{key}={values[key]}" for key in varied if key != "shard") or "run"
+    name = re.sub(r"(controller\.(links|entries)=[\d.]+)%", r"\1percent", name)
     safe = re.sub(r"[^\w=,.+-]+", "_", name, flags=re.ASCII)[:150]
     return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 
 Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -69,6 +70,10 @@ class Controller(nn.Module):
     transfers: ClassVar[bool] = False
     """Whether the weights mean something on a graph of another size."""
 
+    why_no_export: ClassVar[str | None] = None
+    slowest_step: float | None = None
+    """For one that solves a problem at each step: the most CPU seconds that a step has taken."""
+
     supports: Set[Feature] = ANY_LAW
     """The features of a plant that it handles. It is refused for any other."""
     by_kind: bool = False
@@ -78,6 +83,8 @@ class Controller(nn.Module):
     """How far information travels in one step; ``None`` for a centralised controller."""
     messages: int | None = None
     """How many numbers cross a link in one step, summed over the links."""
+    link_count: int | None = None
+    """For weights on pairs of nodes: how many pairs of different nodes have one."""
     memory_size: int = 0
     """The numbers that each node remembers."""
     is_linear: bool = False
@@ -100,6 +107,16 @@ class Controller(nn.Module):
     ) -> tuple[dict[str, Any], str | None]:
         """Values for the options left at ``None``, and anything that the user should be told."""
         return {}, None
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> type["Controller"]:
+        """The class that serves these options."""
+        return cls
+
+    @classmethod
+    def recipe_for(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """``recipe``, given the decided options. It may also hold ``fresh``, for ``data.fresh``."""
+        return cls.recipe
 
     @classmethod
     def can_transfer(cls, options: Mapping[str, Any]) -> bool:
@@ -128,6 +145,9 @@ class Controller(nn.Module):
     def unfolded(self, memory: Tensor, deep: bool = True) -> tuple[Tensor, Tensor]:
         """The flat states that wrappers add to the plant, and the memory that is left."""
         return memory.flatten(1)[:, :0], memory
+
+    def take_frame(self, frame: Frame) -> None:
+        """Told, before ``design``, how its system relates to the user's order and units."""
 
     def design(self, system: System, horizon: int) -> None:
         """Set weights from the model, before any training. Not called on stored weights."""

@@ -29,7 +29,7 @@ def controller_class(component: Component, trusted: bool = True) -> type[Control
     target = target_of(component, trusted)
     if not (isinstance(target, type) and issubclass(target, Controller)):
         raise GraphlqrError(f"{component['_target_']} is not a subclass of graphlqr.Controller")
-    return target
+    return target.variant(component)
 
 
 def new_controller(component: Component, system: System, trusted: bool = True) -> Controller:

@@ -1,11 +1,13 @@
 """The graph neural network: graph filters with a nonlinearity between them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
+from graphlqr.controllers.directed_gnn import DirectedGNN
 from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
@@ -32,8 +34,11 @@ class GNN(Controller):
         readout_taps: PositiveInt = 1,
         nonlinearity: Name = "tanh",
         linear_path: bool | None = None,
+        directed: bool = False,
     ) -> None:
         super().__init__(system)
+        if directed:
+            raise GraphlqrError("with directed=True, the class to construct is DirectedGNN")
         widths = [features] if isinstance(features, int) else list(features)
         orders = [taps] * len(widths) if isinstance(taps, int) else list(taps)
         if len(orders) != len(widths):
@@ -55,6 +60,10 @@ class GNN(Controller):
         self.is_linear = nonlinearity == "identity" or not widths
         self.hops = sum(k - 1 for k, _, _ in shapes)
         self.messages = system.links.nnz * sum((k - 1) * f for k, f, _ in shapes)
+
+    @classmethod
+    def variant(cls, options: Mapping[str, Any]) -> type[Controller]:
+        return DirectedGNN if cls is GNN and options.get("directed") else cls
 
     def forward(self, x: Tensor) -> Tensor:
         first, *rest = self.layers

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law
 from graphlqr.controllers.forms import starts_at_rest
+from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.operator import Operator
-from graphlqr.controllers.pointwise import Pointwise, wires_of
+from graphlqr.controllers.pointwise import Pointwise, is_opaque, wires_of
 from graphlqr.controllers.wiring import Wiring
 from graphlqr.controllers.wrapper import Wrapper, innermost, is_intact
 from graphlqr.errors import GraphlqrError
@@ -53,6 +54,8 @@ class Delayed(Wrapper):
     def __init__(self, inner: Controller, system: System) -> None:
         super().__init__(inner, system)
         talks = system.link_delays is not None and inner.hops != 0 and not inner.is_random
+        if not talks and not inner.is_linear and (inner.memory_size or is_opaque(inner)):
+            talks = not inner.is_random and wires_of(inner, system) is not None
         wires = wires_of(inner, system) if talks else direct_wires(system)
         if wires is None or not starts_at_rest(inner):
             raise GraphlqrError(
@@ -175,7 +178,13 @@ def reduced(controller: Controller, system: System) -> tuple[Controller, System]
     system = system.changed(
         integrated=None, integral_time=None, link_delays=None, actuator_delay=None
     )
-    if system.C is None or (wires := wires_of(controller, system)) is None:
+    if system.C is None and not (is_opaque(controller) and system.circuit is None):
+        return controller, system
+    return _pointwise(controller, system)
+
+
+def _pointwise(controller: Controller, system: System) -> tuple[Controller, System]:
+    if (wires := wires_of(controller, system)) is None:
         return controller, system
     plant = augmented(system, wires)
     return Pointwise(controller, system, plant), plant
@@ -184,5 +193,8 @@ def reduced(controller: Controller, system: System) -> tuple[Controller, System]
 def static_form(controller: Controller, system: System) -> tuple[Controller, System]:
     """What training runs, for a controller that was made on ``system``, integrators and all."""
     if system.C is None and system.link_delays is None and system.actuator_delay is None:
+        asks = isinstance(controller, LocalLinear) and controller.trains_pointwise
+        if asks and system.circuit is None:
+            return _pointwise(controller, system)
         return controller, system
     return reduced(installed(controller, system), system)

@@ -16,6 +16,7 @@ from graphlqr.controllers.long_run_gain import (
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.structured import Row
+from graphlqr.systems.layout import Layout
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System, remembered
@@ -39,14 +40,22 @@ def best_filter(system: System, taps: int, per_node: bool) -> LinearStart | None
         return None
     layout = system.signals(by_kind=not per_node)
     plant = augmented(system, filter_wires(system, system.S, layout, 0, taps))
-    reads, width = [node_reads(plant, node) for node in range(system.nodes)], layout.u.width
+    reads = [node_reads(plant, node) for node in range(system.nodes)]
+    return fitted_filter(plant, layout, reads, per_node)
+
+
+def fitted_filter(
+    plant: System, layout: Layout, reads: Sequence[tuple[np.ndarray, np.ndarray]], per_node: bool
+) -> LinearStart | None:
+    """The best weights on each node's signals, which ``reads`` gives as ``node_reads`` does."""
+    width = layout.u.width
     rows = {
         place: Row(*reads[place // width], place if per_node else place % width)
         for place in map(int, layout.u.places)
     }
     if plant.order > 2 * EXACT_LIMIT or (found := best_weights(plant, rows)) is None:
         return None
-    gain = np.zeros((system.nodes * width if per_node else width, taps * layout.x.width))
+    gain = np.zeros((plant.nodes * width if per_node else width, len(reads[0][1])))
     for row in rows.values():
         gain[row.group] = found.weights[row.group]
     gram = np.array([block @ block.T for _, block in reads])

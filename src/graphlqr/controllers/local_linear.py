@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Law
-from graphlqr.controllers.long_run_gain import ignoring
+from graphlqr.controllers.nonlinearities import NONLINEARITIES
+from graphlqr.numerics.structured import ignoring
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.marginal import marginal_modes
@@ -22,6 +23,8 @@ class LocalLinear(Controller):
     """
 
     is_linear, supports = True, ANY_NETWORK
+    trains_pointwise = False
+    """Whether to train as a law at each node, which the fused rollout can run."""
     hops: int
     pairs: Tensor
     """(2, pairs): listeners, then speakers."""
@@ -43,7 +46,8 @@ class LocalLinear(Controller):
         listeners, speakers = self.pairs.numpy(force=True)
         heard = np.asarray(self.within[listeners, speakers]) > 0
         self.register_buffer("heard", torch.from_numpy(heard)[:, None, None], persistent=False)
-        self.messages = int((heard & (listeners != speakers)).sum()) * self.message_size
+        self.link_count = int((heard & (listeners != speakers)).sum())
+        self.messages = self.link_count * self.message_size
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         if "pairs" in weights:
@@ -55,6 +59,13 @@ class LocalLinear(Controller):
         """(pairs, G + memory, F + memory), unless a subclass has a law of its own."""
         raise NotImplementedError
 
+    def network(self) -> tuple[Tensor, Tensor] | None:
+        """``hidden`` and ``readout`` of a network that all nodes share, if there is one.
+
+        The gains then give signals ``s``, and the input is ``s[:G] + σ(s hidden) readout``.
+        """
+        return None
+
     def mix(self, blocks: Tensor, signal: Tensor) -> Tensor:
         """Blocks (pairs, D, C) on a signal (batch, N, C) → (batch, N, D)."""
         terms = (signal.index_select(1, self.pairs[1]).unsqueeze(2) * blocks).sum(-1)
@@ -63,6 +74,15 @@ class LocalLinear(Controller):
 
     def law(self) -> Law:
         gains = self.gains() * self.heard
+        if (network := self.network()) is not None:
+            activate = NONLINEARITIES[self.nonlinearity or "identity"].apply
+
+            def through(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+                signals = self.mix(gains, x)
+                u = signals[..., : self.inputs] + activate(signals @ network[0]) @ network[1]
+                return u, memory
+
+            return through
         if not self.memory_size:
             return lambda x, memory: (self.mix(gains, x), memory)
 

@@ -18,8 +18,6 @@ from graphlqr.systems.system import System
 EXACT_LIMIT = 400
 """The most states for which a design solves Lyapunov equations again and again, unless asked to."""
 
-_WORTH_AN_OFFSET = 1.05
-
 
 def can_design_exactly(system: System) -> bool:
     return system.order <= EXACT_LIMIT
@@ -30,17 +28,38 @@ class Found(NamedTuple):
     cost: float
 
 
-def best_weights(
-    system: System,
-    rows: Mapping[int, Row],
-    starts: Sequence[Weights] = (),
-    iterations: int = 150,
-    blind: bool = False,
-) -> Found | None:
-    """``rows`` has the inputs that act, in the system's own coordinates. ``None`` if unstable.
+class Posed(NamedTuple):
+    """A design problem in balanced units."""
 
-    ``blind`` says that they ignore the marginal modes that cost nothing, which may then stay.
-    """
+    problem: Problem
+    rows: list[Row]
+    ideal: np.ndarray
+    """The centralised gain."""
+    Q: np.ndarray
+    moment: np.ndarray
+    """With ``Q``, what the problem's own are without their traces, in the system's unit of cost."""
+
+    def cost(self, gain: np.ndarray) -> float:
+        A, B, _, R, _ = self.problem
+        powers = squares(A + B @ gain)
+        assert powers is not None
+        return float((cost_to_go(powers, self.Q + gain.T @ R @ gain) * self.moment).sum())
+
+
+def best_weights(
+    system: System, rows: Mapping[int, Row], starts: Sequence[Weights] = (), iterations: int = 150
+) -> Found | None:
+    """``rows`` has the inputs that act, in the system's own coordinates. ``None`` if unstable."""
+    if (task := posed(system, rows, blind=False)) is None:
+        return None
+    weights = best_structured(task.problem, task.rows, task.ideal, starts, iterations)
+    if weights is None:
+        return None
+    return Found(weights, task.cost(gain_of(task.rows, weights, len(task.Q))))
+
+
+def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
+    """``blind`` says that the rows ignore the marginal modes that cost nothing, which may stay."""
     if (optimum := long_run_optimum(system) if blind else stabilising_optimum(system)) is None:
         return None
     plant, (x, u, cost) = well_scaled(without_marginal_modes(system, unseen=blind))
@@ -53,17 +72,11 @@ def best_weights(
     loose = remembers or (marginal_modes(system).unseen.size and not blind)
     noise = moment / (P * moment).sum() + 1e-5 * identity / np.trace(P)
     problem = Problem(A, B, Q + (TRACE_OF_COST if loose else 1e-9) * identity, R, noise)
-    scaled = [
-        Row(place[columns], reads * (x.sizes[columns] / u.sizes[index]), group)
-        for index, (columns, reads, group) in rows.items()
-    ]
-    ideal = inward(optimum.K, u, x)[acting]
-    if (weights := best_structured(problem, scaled, ideal, starts, iterations)) is None:
-        return None
-    gain = gain_of(scaled, weights, len(A))
-    powers = squares(A + B @ gain)
-    assert powers is not None
-    return Found(weights, cost * float((cost_to_go(powers, Q + gain.T @ R @ gain) * moment).sum()))
+    scaled = []
+    for index, (columns, reads, group, fixed) in rows.items():
+        units = x.sizes[columns] / u.sizes[index]
+        scaled.append(Row(place[columns], reads * units, group, fixed * units))
+    return Posed(problem, scaled, inward(optimum.K, u, x)[acting], Q, cost * moment)
 
 
 def cost_of(system: System, gain: np.ndarray) -> float:
@@ -81,47 +94,3 @@ def node_reads(plant: System, node: int) -> tuple[np.ndarray, np.ndarray]:
     block = sp.csr_array(plant.C[node * width : (node + 1) * width])
     columns = np.unique(block.indices)
     return columns, block[:, columns].toarray()
-
-
-def ignoring(effects: np.ndarray) -> np.ndarray:
-    """The projector that leaves of a row of weights what these columns of signals cannot move."""
-    projector = np.eye(len(effects))
-    if effects.size and np.abs(effects).max() > 1e-12:
-        projector -= effects @ np.linalg.pinv(effects, 1e-10)
-        projector[np.abs(projector) < 1e-12] = 0
-    return projector
-
-
-def best_at_each_node(
-    plant: System, outputs: np.ndarray, starts: Sequence[np.ndarray] = (), iterations: int = 150
-) -> np.ndarray | None:
-    """Free weights (outputs of the law, signals) on an augmented plant, for these outputs.
-
-    They ignore what costs nothing, such as a common angle, unless that is far worse: the cost is
-    then the same at any offset. No weights may heed a mode that no input can move.
-    """
-    modes, x = marginal_modes(plant), well_scaled(plant).frame.x
-    options = [(modes.unseen, True, 1.0)]
-    if modes.inert.shape != modes.unseen.shape:
-        options.append((modes.inert, False, _WORTH_AN_OFFSET))
-    nodes = outputs // (plant.B.shape[1] // plant.nodes)
-    reads = {node: node_reads(plant, node) for node in set(nodes)}
-    best: tuple[float, np.ndarray | None] = (np.inf, None)
-    for ignored, blind, handicap in options:
-        directions = x.outward(ignored.T).T
-        live = {node: np.flatnonzero(block.any(axis=1)) for node, (_, block) in reads.items()}
-        keep = {n: ignoring(block[live[n]] @ directions[at]) for n, (at, block) in reads.items()}
-        rows = {
-            int(output): Row(reads[node][0], keep[node] @ reads[node][1][live[node]], group)
-            for group, (output, node) in enumerate(zip(outputs, nodes, strict=True))
-        }
-        begun = [[s[o, live[n]] for o, n in zip(outputs, nodes, strict=True)] for s in starts]
-        found = best_weights(plant, rows, begun, iterations, blind)
-        if found is not None and handicap * found.cost < best[0]:
-            weights = np.zeros((plant.B.shape[1], plant.outputs // plant.nodes))
-            for output, node, own in zip(outputs, nodes, found.weights, strict=True):
-                weights[output, live[node]] = own @ keep[node]
-            best = (handicap * found.cost, weights)
-        if not modes.unseen.size or not any(len(p) > np.trace(p) + 0.5 for p in keep.values()):
-            break
-    return best[1]

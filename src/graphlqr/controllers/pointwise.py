@@ -28,6 +28,11 @@ def wires_of(controller: Controller, system: System) -> Wires | None:
     return filter_wires(system, support.source, layout, memory, form.hidden.shape[1])
 
 
+def is_opaque(controller: Controller) -> bool:
+    """Whether only its law at each node shows proofs that it is one hidden layer."""
+    return isinstance(controller, LocalLinear) and not controller.is_linear
+
+
 class Pointwise(Controller):
     """The law that is left of ``inner`` on the augmented plant. It shares ``inner``'s weights."""
 
@@ -50,8 +55,12 @@ class Pointwise(Controller):
     def shallow(self) -> Shallow:
         if isinstance(self.inner, LocalLinear):
             blocks = torch.nn.functional.pad(self.inner.gains(), (0, 0, 0, 0, 0, 1))
-            linear = blocks.index_select(0, self.pair_at).mT.reshape(self.nodes, 1, -1, self.inputs)
-            return Shallow(linear[..., :0], linear.new_zeros(self.nodes, 0, self.inputs), linear)
+            seated = blocks.index_select(0, self.pair_at).mT.reshape(self.nodes, 1, self.states, -1)
+            if (network := self.inner.network()) is None:
+                none = seated.new_zeros(self.nodes, 0, self.inputs)
+                return Shallow(seated[..., :0], none, seated)
+            readout = network[1].expand(self.nodes, -1, -1)
+            return Shallow(seated @ network[0], readout, seated[..., : self.inputs])
         form = self.inner.shallow()
         assert form is not None
         shape = (len(form.linear), min(form.linear.shape[1], 1), self.states, self.inputs)

@@ -1,7 +1,7 @@
 """The best linear controller within a neighbourhood, static or with some memory at each node."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,12 +11,14 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from graphlqr.controllers.base import Timing, designed
+from graphlqr.controllers.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import EXACT_LIMIT, best_at_each_node, cost_of
+from graphlqr.controllers.long_run_gain import EXACT_LIMIT, cost_of
 from graphlqr.controllers.memory_starts import cut_observer, low_pass
+from graphlqr.controllers.node_design import Budget, Pattern, best_at_each_node
 from graphlqr.errors import GraphlqrError, NoSolution
-from graphlqr.numerics.linalg import require_dense_size, spectral_radius
+from graphlqr.numerics.linalg import SMALL, require_dense_size, spectral_radius
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import (
     finite_horizon_gains,
@@ -25,12 +27,16 @@ from graphlqr.systems.riccati import (
     require_riccati_size,
 )
 from graphlqr.systems.routes import routes
+from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented, pair_wires, seats
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
+
+FROM_A_DESIGN = {"schedule": "cosine", "loss": "log", "gradient_clip_val": 20.0, "fresh": True}
+"""The recipe for refining an exact design by rollouts."""
 
 
 class SparseGain(LocalLinear):
@@ -40,10 +46,13 @@ class SparseGain(LocalLinear):
     with ``long_run`` the cost of an unending run, and otherwise that over the horizon.
     ``rollouts`` trains like any other controller, and needs no dense matrix.
 
-    With ``memory``, a node keeps so many numbers, and its neighbours hear those too.
+    With ``memory``, a node keeps so many numbers, and its neighbours hear those too. With a
+    budget of ``entries`` or ``links`` the design chooses them, and only pairs in use are kept.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "loss": "log"}
+    frozen: Tensor | None
+    """The entries that training must leave as they are."""
 
     def __init__(
         self,
@@ -53,16 +62,33 @@ class SparseGain(LocalLinear):
         iterations: PositiveInt = 150,
         long_run: bool | None = None,
         memory: NonNegativeInt = 0,
+        entries: NonNegativeInt | Share | None = None,
+        links: Amount | Share | None = None,
+        prices: Sequence[Price] = (),
+        forbid: Sequence[Entry] = (),
+        fix: Sequence[Fixed] = (),
+        under_limit: bool | None = None,
     ) -> None:
-        self.memory_size = memory
+        self.memory_size, self.budget = memory, Budget(links, entries)
+        self.rules = Rules(prices, forbid, fix)
+        self.chooses = self.budget != Budget() or any(self.rules)
+        self.pattern: Pattern | None = None
+        if prices and links is None:
+            raise GraphlqrError("controller.prices needs a budget, controller.links")
+        self.plant, self.ways = system, routes(system, hops) if self.chooses else None
         super().__init__(system, hops)
         installed = (system.C, system.link_delays, system.actuator_delay)
-        self.long_run = bool(long_run or memory or any(part is not None for part in installed))
+        must_be_exact = bool(memory or self.chooses)
+        self.long_run = bool(long_run or must_be_exact or any(p is not None for p in installed))
         fits = system.order <= EXACT_LIMIT and (self.long_run or system.initial_samples is None)
-        self.exact = method == "exact" or (method == "auto" and (fits or memory > 0))
+        self.exact = method == "exact" or (method == "auto" and (fits or must_be_exact))
         self.iterations = iterations
-        if memory and not self.exact:
-            raise GraphlqrError("controller.memory needs controller.method=exact")
+        if must_be_exact and not self.exact:
+            key = "memory" if memory else "entries, links, forbid or fix"
+            raise GraphlqrError(f"controller.{key} needs controller.method=exact")
+        if self.chooses:
+            advice = "Choose links on a reduced model."
+            require_dense_size(system.order, "choosing entries or links", advice, SMALL)
         if memory:
             advice = "Lower controller.memory, or use controller=grnn."
             require_dense_size(
@@ -70,18 +96,57 @@ class SparseGain(LocalLinear):
             )
         if self.exact:
             require_riccati_size(system, "controller.method=exact")
-        self.blocks = designed().requires_grad_(not self.exact)
+        self.trains_pointwise = bool(under_limit and self.exact)
+        self.blocks = designed().requires_grad_(not self.exact or self.trains_pointwise)
+        self.register_buffer("frozen", None, persistent=False)
+        if self.trains_pointwise:
+            shape = (self.pairs.shape[1], self.inputs + memory, self.states + memory)
+            self.blocks.data = self.blocks.new_zeros(shape)
+
+    def weights(self) -> dict[str, np.ndarray]:
+        weights = super().weights()
+        if not self.chooses:
+            return weights
+        used = weights["blocks"].any(axis=(1, 2)) | np.equal(*weights["pairs"])
+        return {"pairs": weights["pairs"][:, used], "blocks": weights["blocks"][used]}
+
+    def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        self.blocks.data = self.blocks.new_zeros(0)
+        super().load_weights(weights)
+
+    def take_frame(self, frame: Frame) -> None:
+        if self.ways is not None:
+            self.pattern = self.rules.pattern(self.plant, self.ways, self.memory_size, frame)
+
+    def _listen(self) -> None:
+        super()._listen()
+        if (ways := self.ways) is not None:
+            relayed = ways.needed_for(self.pairs.numpy(force=True)) & (ways.hops > 0)
+            self.messages = int(relayed.sum()) * self.message_size
 
     def gains(self) -> Tensor:
-        return self.blocks
+        if self.frozen is None:
+            return self.blocks
+        return torch.where(self.frozen, self.blocks.detach(), self.blocks)
+
+    @classmethod
+    def recipe_for(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        return FROM_A_DESIGN if options.get("under_limit") else cls.recipe
 
     @classmethod
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
-        return {"long_run": timing.long_run}, None
+        fits = system.order <= EXACT_LIMIT and options.get("method") != "rollouts"
+        wanted = fits or options.get("method") == "exact"
+        return {
+            "long_run": timing.long_run,
+            "under_limit": wanted and system.bounds is not None,
+        }, None
 
     def parameter_count(self) -> int:
+        if self.chooses:
+            return int(self.blocks.count_nonzero())
         return self.entry_count(self.layout.u, self.memory_size)
 
     @property
@@ -89,6 +154,8 @@ class SparseGain(LocalLinear):
         return self.states + self.memory_size
 
     def warm_start(self, system: System) -> bool:
+        if self.exact:
+            return True
         is_direct = (
             system.C is None and system.link_delays is None and system.actuator_delay is None
         )
@@ -105,7 +172,11 @@ class SparseGain(LocalLinear):
             self.blocks.data = zero
             return
         if self.long_run:
-            self.blocks.data = self._endless_blocks(system, horizon)
+            blocks = self._endless_blocks(system, horizon)
+            if self.chooses:
+                fixed = np.zeros(1) if self.pattern is None else self.pattern.values
+                self.frozen = (blocks == 0) | torch.from_numpy(fixed != 0)
+            self.blocks.data = blocks
             return
         cost = ExpectedCost(without_marginal_modes(system))
 
@@ -130,7 +201,7 @@ class SparseGain(LocalLinear):
         writes = np.flatnonzero(np.arange(wires.outputs) % height >= self.inputs)
 
         def by_output(blocks: np.ndarray) -> np.ndarray:
-            seated = np.zeros((self.nodes * most, height, width))
+            seated = np.zeros((self.nodes * most, height, width), blocks.dtype)
             seated[places] = blocks
             return (
                 seated.reshape(self.nodes, most, height, width)
@@ -146,7 +217,12 @@ class SparseGain(LocalLinear):
             ]
         starts = [by_output(blocks) for blocks in guesses if blocks is not None]
         outputs = np.sort(np.concatenate([wires.commands, writes]))
-        weights = best_at_each_node(plant, outputs, starts, self.iterations * (4 if memory else 1))
+        pattern, iterations = None, self.iterations * (4 if memory else 1)
+        if self.chooses:
+            own = self.pattern or self.rules.pattern(system, ways, memory, None)
+            free, values, stays, link = map(by_output, own[:4])
+            pattern = Pattern(free, values, stays, link, own.prices)
+        weights = best_at_each_node(plant, outputs, starts, iterations, pattern, self.budget)
         if weights is None:
             raise NoSolution(
                 f"no gain within {self.hops} hops and with controller.memory={memory} was found "

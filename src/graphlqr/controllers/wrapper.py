@@ -28,7 +28,7 @@ class Wrapper(Controller):
 
     def _hold(self, inner: Controller) -> None:
         self.inner = inner
-        for name in ("hops", "messages", "is_linear", "is_random", "nonlinearity"):
+        for name in ("hops", "messages", "link_count", "is_linear", "is_random", "nonlinearity"):
             setattr(self, name, getattr(inner, name))
         self.memory_size = self.added_memory + inner.memory_size
 

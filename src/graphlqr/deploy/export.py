@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.features import require_support
@@ -38,6 +39,9 @@ def export(
     controller = run.controller_on(system, realization)
     from graphlqr.deploy.check import SUPPORTS
 
+    if reason := innermost(controller).why_no_export:
+        name = run.config["controller"]["name"]
+        raise GraphlqrError(f"controller={name} cannot be exported: {reason}")
     require_support(f"format={format}", system, SUPPORTS)
     if nodes and (
         format != "nodes" or len(nodes) != 2 or not 0 <= nodes[0] < nodes[1] <= system.nodes

@@ -19,7 +19,7 @@ from graphlqr.controllers.installed import installation
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.optim import Optim
-from graphlqr.controllers.pointwise import Pointwise, wires_of
+from graphlqr.controllers.pointwise import Pointwise, is_opaque, wires_of
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy.check import labels_of
@@ -38,6 +38,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     if system.circuit is not None:
         del matrices["A"], matrices["B"]
     core = core_of(controller, system)
+    is_stepped = bool(installation(controller)) or is_opaque(innermost(controller))
     content: dict[str, Any] = {
         "graphlqr_format": FORMAT,
         **matrices,
@@ -48,7 +49,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
         else limit[:, None]
         if np.ptp(limit)
         else limit[0],
-        **(_network(controller, core) if installation(controller) else _weights(controller, core)),
+        **(_network if is_stepped else _weights)(controller, core),
         **_linear_law(core),
         **{key: np.array(texts, dtype=object) for key, texts in labels_of(system).items()},
     }
@@ -94,7 +95,7 @@ def _weights(controller: Controller, core: Core) -> dict[str, Any]:
 
 
 def _network(controller: Controller, core: Core) -> dict[str, Any]:
-    """Behind delays or integrators, raw weights do not give the law. State-space matrices do."""
+    """The whole step as matrices, for where raw weights would not give the law."""
     inner, system = innermost(controller), core.system
     if system.integrated is not None and system.bounds is not None:
         raise GraphlqrError(
@@ -105,8 +106,8 @@ def _network(controller: Controller, core: Core) -> dict[str, Any]:
         inner.is_linear or wires_of(inner, with_integrators(system))
     ):
         raise GraphlqrError(
-            f"format=mat does not support delays or integral action for this {type(inner).__name__}"
-            ", or at this size; use format=onnx"
+            f"format=mat cannot write this {type(inner).__name__} as matrices: it is too large, or "
+            "too deep for its delays or integrators; use format=onnx"
         )
     if inner.is_linear:
         return {}

@@ -135,6 +135,12 @@ class _Graph:
         support = sp.csr_array(getattr(getattr(controller, "support", None), "source", system.S))
         self.own = support.diagonal()
         self.hears = sp.csr_array(support - sp.diags_array(self.own))
+        if isinstance(controller, LocalLinear):
+            ways = routes(system, controller.hops)
+            used = ways.needed_for(controller.pairs.numpy()) & (ways.hops > 0)
+            ends = (ways.listener[used], ways.via[used])
+            carrying = sp.csr_array((np.ones(used.sum()), ends), support.shape) > 0
+            self.hears = sp.csr_array(self.hears.multiply(carrying))
         self.hears.eliminate_zeros()
         self.hears.sort_indices()
         self.tells = sp.csr_array(self.hears.T)
@@ -183,10 +189,12 @@ def _relay(controller: Controller, system: System, graph: _Graph) -> Describe:
     starts = np.searchsorted(pairs[0], np.arange(controller.nodes + 1))
     ways = routes(system, hops)
     carried: dict[tuple[int, int, int], list[int]] = {}
-    for listener, source, via, depth in np.column_stack(ways[:4]).tolist():
+    for listener, source, via, depth in np.column_stack(ways[:4])[ways.needed_for(pairs)].tolist():
         carried.setdefault((depth - 1, via, listener), []).append(source)
     # SLS keeps every source's past; another gain keeps only memory of its own.
-    keeps_sources = isinstance(controller, SLS)
+    keeps_sources, shared = isinstance(controller, SLS), {}
+    if isinstance(controller, LocalLinear) and (network := controller.network()) is not None:
+        shared = {"hidden": network[0].numpy(force=True), "readout": network[1].numpy(force=True)}
 
     def describe(node: int) -> dict[str, Any]:
         own, around = slice(*starts[node : node + 2]), graph.around(node)
@@ -203,7 +211,8 @@ def _relay(controller: Controller, system: System, graph: _Graph) -> Describe:
             "receive": [
                 [carried.get((r, j, node), []) for j in around["speakers"]] for r in range(hops)
             ],
-            "weights": {name: blocks[own] for name, blocks in weights.items()},
+            "nonlinearity": controller.nonlinearity or "identity",
+            "weights": {name: blocks[own] for name, blocks in weights.items()} | shared,
         }
 
     return describe

@@ -183,9 +183,11 @@ class Node:
         if estimates is not None:
             signals = np.hstack([signals, self.memory])
             self.memory = signals[:, : self.memory.shape[1]]
-        u, kept = np.split(
-            np.einsum("sgm,sm->g", self.weights["gains"], signals), [self.inputs.width]
-        )
+        mixed = np.einsum("sgm,sm->g", self.weights["gains"], signals)
+        u, kept = np.split(mixed, [self.inputs.width])
+        if "hidden" in self.weights:
+            activate = _NONLINEARITIES[self.description["nonlinearity"]]
+            return u + activate(mixed @ self.weights["hidden"]) @ self.weights["readout"]
         self.memory = kept if estimates is None else self.memory
         return u
 

@@ -24,13 +24,14 @@ _ROUND = 25
 
 
 class Row(NamedTuple):
-    """One input's gain is ``weights[group] @ reads`` on these columns, and zero on the others."""
+    """One input's gain is ``weights[group] @ reads + fixed`` on these columns, and else zero."""
 
     columns: np.ndarray
     reads: np.ndarray
     """(signals, columns)"""
     group: int
     """Groups count from 0, and rows of one group share their weights."""
+    fixed: np.ndarray | float = 0.0
 
 
 class Problem(NamedTuple):
@@ -52,8 +53,17 @@ class _Point(NamedTuple):
 def gain_of(rows: Sequence[Row], weights: Weights, states: int) -> np.ndarray:
     gain = np.zeros((len(rows), states))
     for own, row in zip(gain, rows, strict=True):
-        own[row.columns] = weights[row.group] @ row.reads
+        own[row.columns] = weights[row.group] @ row.reads + row.fixed
     return gain
+
+
+def ignoring(effects: np.ndarray) -> np.ndarray:
+    """The projector that leaves of a row of weights what these columns of signals cannot move."""
+    projector = np.eye(len(effects))
+    if effects.size and np.abs(effects).max() > 1e-12:
+        projector -= effects @ np.linalg.pinv(effects, 1e-10)
+        projector[np.abs(projector) < 1e-12] = 0
+    return projector
 
 
 def best_structured(
@@ -81,23 +91,23 @@ def best_structured(
             candidates.append([w + move for w, move in zip(start, moves, strict=True)])
         candidates.append(start)
     slack = max(1e-9, 1 - spectral_radius(problem.A + problem.B @ (optimum * ~free[:, None])))
-    stable = (_stabilised(problem, rows, weights, slack) for weights in candidates)
-    found = [_descend(problem, rows, weights, _ROUND) for weights in stable if weights is not None]
+    stable = (stabilised(problem, rows, weights, slack) for weights in candidates)
+    found = [descend(problem, rows, weights, _ROUND) for weights in stable if weights is not None]
     if not found:
         return None
     # With memory, the start that is ahead after one round seldom stays ahead.
     while free.any() and len(found) > 1:
-        found = sorted((_descend(problem, rows, w, _ROUND) for _, w in found), key=lambda f: f[0])
+        found = sorted((descend(problem, rows, w, _ROUND) for _, w in found), key=lambda f: f[0])
         found.pop()
     cost, weights = min(found, key=lambda pair: pair[0])
     for _ in range(iterations // _ROUND - 1):
-        previous, (cost, weights) = cost, _descend(problem, rows, weights, _ROUND)
+        previous, (cost, weights) = cost, descend(problem, rows, weights, _ROUND)
         if cost > previous * (1 - 1e-7):
             break
     return weights
 
 
-def _stabilised(
+def stabilised(
     problem: Problem, rows: Sequence[Row], weights: Weights, slack: float
 ) -> Weights | None:
     """Shrink an unstable loop until it is just stable, descend on that, and repeat."""
@@ -113,12 +123,12 @@ def _stabilised(
         if share < 1e-5 or not math.isfinite(radius):
             break
         shrink = 1 / (radius + share * max(radius - 1, slack))
-        weights = _descend(problem._replace(A=shrink * A, B=shrink * B), rows, weights, 10)[1]
+        weights = descend(problem._replace(A=shrink * A, B=shrink * B), rows, weights, 10)[1]
         previous = radius
     return None
 
 
-def _descend(
+def descend(
     problem: Problem, rows: Sequence[Row], start: Weights, iterations: int
 ) -> tuple[float, Weights]:
     order = len(problem.A)
@@ -154,6 +164,14 @@ def _descend(
     return best
 
 
+def inverse_curvatures(problem: Problem, rows: Sequence[Row], weights: Weights) -> list[np.ndarray]:
+    """For each group, at weights that give a stable loop."""
+    point = _evaluate(problem, gain_of(rows, weights, len(problem.A)))
+    assert point is not None
+    roots = _inverse_roots(rows, weights, _curvatures(problem, point), point.X)
+    return [root @ root.T for root in roots]
+
+
 def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
     A, B, Q, R, excitation = problem
     loop = A + B @ K
@@ -171,7 +189,7 @@ def _curvatures(problem: Problem, point: _Point) -> np.ndarray:
 
 
 def _by_group(rows: Sequence[Row], like: Weights, matrix: np.ndarray) -> Weights:
-    """The transpose of ``gain_of``."""
+    """The transpose of ``gain_of``, without what is fixed."""
     sums = [np.zeros_like(weights) for weights in like]
     for own, row in zip(matrix, rows, strict=True):
         sums[row.group] += row.reads @ own[row.columns]
@@ -184,7 +202,7 @@ def _inverse_roots(
     """For each group, ``T`` such that ``T Tᵀ`` inverts its curvature where the signals differ."""
     metrics = [np.zeros((len(weights),) * 2) for weights in like]
     spans = [np.zeros_like(metric) for metric in metrics]
-    for curvature, (columns, reads, group) in zip(curvatures, rows, strict=True):
+    for curvature, (columns, reads, group, _) in zip(curvatures, rows, strict=True):
         metrics[group] += curvature * reads @ X[np.ix_(columns, columns)] @ reads.T
         spans[group] += reads @ reads.T
     # Signals that nearly repeat one another would get huge weights that cancel.

@@ -18,6 +18,7 @@ from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.pipeline.trial import Trial
 from graphlqr.rollout.plain import Simulation, simulate
 from graphlqr.systems.standard import standard_form
@@ -60,6 +61,7 @@ def measure(
             "parameters": controller.parameter_count(),
             "hops": controller.hops,
             "messages": controller.messages,
+            "links": controller.link_count,
             "long_run_cost": float(quotient(*map(np.array, ratio(endless, test.best_long_run)))),
             "stable_fraction": _settled_share(settling, certificate),
             "paper_stable_fraction": float(result.stable.mean()),
@@ -70,6 +72,12 @@ def measure(
         else:
             result.row |= _costs(config, test, closed, quiet)
         result.row |= _withheld(config, test, closed, endless, result.row)
+        if test.unlimited is not None:
+            costs = np.array([result.row["cost"]]) if config.horizon == "inf" else closed.costs
+            least = test.unlimited.mean() if test.is_estimated else test.unlimited
+            ratios = quotient(np.where(np.isnan(costs), np.inf, costs), least)
+            result.row |= {"unlimited_ratio": float(ratios.mean()), "optimum_gap": test.gap}
+        result.row["step_seconds"] = innermost(controller).slowest_step
         runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
     if config.evaluation.disturbance:

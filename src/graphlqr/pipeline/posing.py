@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphlqr.analysis.limited import why_unlimited
 from graphlqr.analysis.optimum import optimum
 from graphlqr.components import Component, target_of
 from graphlqr.config import Config, NetworkConfig, PlantConfig
@@ -75,6 +76,18 @@ def with_protocol(config: Config, source: SystemSource, stored: str | None = Non
     return config.model_copy(update={"protocol": protocol})
 
 
+def as_begun(config: Config, stored: Mapping[str, Any]) -> Config:
+    """A folder keeps its way with a limit: version 0.1 designed and scored without it."""
+    limited, controller = config.bound.limited, config.controller
+    if limited is None:
+        limited = stored["bound"].get("limited", False)
+    controller = _filled(
+        controller, {"under_limit": stored["controller"].get("under_limit", False)}
+    )
+    bound = config.bound.model_copy(update={"limited": limited})
+    return config.model_copy(update={"bound": bound, "controller": controller})
+
+
 def posed_for_training(config: Config, source: SystemSource, system: System) -> Posed:
     penalty = target_of(config.penalty)
     if not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
@@ -94,14 +107,19 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     if remark:
         warn(remark)
         notes.append(remark)
-    recipes = [penalty.recipe, kind.recipe, {"long_run": long_run}]
+    controller = _filled(config.controller, options)
+    recipe = dict(kind.recipe_for(controller))
+    fresh = recipe.pop("fresh", False) if config.data.fresh is None else config.data.fresh
+    recipe.pop("fresh", None)
+    recipes = [penalty.recipe, recipe, {"long_run": long_run}]
     if config.protocol == "plant":
         recipes.insert(1, _plant_recipe(config, penalty is Penalty))
     if long_run and fits_dense(system):
         recipes.append({"rollout": min(config.steps, _TRAINING_ROLLOUT)})
     decided = {
         "trainer": config.trainer.filled(*recipes),
-        "controller": penalty.adapt(_filled(config.controller, options), scaled),
+        "data": config.data.model_copy(update={"fresh": fresh}),
+        "controller": penalty.adapt(controller, scaled),
         "penalty": _filled(config.penalty, penalty.open_options(scaled, timing)),
     }
     return Posed(config.model_copy(update=decided), notes)
@@ -150,6 +168,10 @@ def posed_for_testing(config: Config, system: System) -> Posed:
             f"no input can change {count} weighted sum{'s' * (count > 1)} of the states, so "
             "initial states and process noise are made to keep that at zero"
         )
+    if problem.bounds is not None:
+        reason = "with bound.limited=false" if config.bound.limited is False else None
+        if reason := reason or why_unlimited(problem):
+            notes.append(f"{reason}, the optimum has no actuator limit, so it may be out of reach")
     if problem.is_noisy:
         notes.append("stability and proofs concern the loop without its noise")
     if needs_estimator(problem if config.protocol == "plant" else problem.noise_free()):

@@ -114,7 +114,7 @@ class Synthesizer:
                 places = (
                     slots.places.tobytes() for slots in (controller.layout.x, controller.layout.u)
                 )
-                groups.setdefault((shapes, *places), []).append(entry)
+                groups.setdefault((shapes, entry.learners[0].law.states, *places), []).append(entry)
             else:
                 solutions.append(Solution(index, home, controller.weights(), {}, {}, entry.seconds))
         advance(len(solutions))
@@ -154,6 +154,7 @@ class Synthesizer:
         scaled = heard_form(config, system)
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
             controller = new_controller(config.controller, scaled)
+            controller.take_frame(standard_form(problem_of(config, system)).frame)
             law, plant = controller, scaled
             if controller.trainable:
                 law, plant = static_form(controller, scaled)

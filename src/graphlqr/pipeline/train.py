@@ -9,7 +9,7 @@ from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
-from graphlqr.pipeline.posing import posed_for_training, with_protocol
+from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
 from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
@@ -48,6 +48,8 @@ def train(
         config = with_protocol(
             config, source, store.manifest["config"]["protocol"] if begun else None
         )
+        if begun:
+            config = as_begun(config, store.manifest["config"])
         if begun and not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)

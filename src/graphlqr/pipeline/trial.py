@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphlqr.analysis.limited import limited_optimum, why_unlimited
 from graphlqr.analysis.long_run import LongRun, least_long_run
 from graphlqr.analysis.optimum import optimum, unhindered
 from graphlqr.config import Config
@@ -15,7 +16,7 @@ from graphlqr.seeds import Stream, generator
 from graphlqr.systems.observer import least_endless_cost, needs_estimator
 from graphlqr.systems.riccati import fits_dense, long_run_optimum
 from graphlqr.systems.states import initial_states, steady_noise
-from graphlqr.systems.system import System
+from graphlqr.systems.system import System, flat_states
 
 
 class Trial(NamedTuple):
@@ -30,6 +31,10 @@ class Trial(NamedTuple):
     best_long_run: LongRun
     is_steady: bool
     """Whether noise goes on for ever, so that the long run is scored by its cost per step."""
+    unlimited: np.ndarray | None = None
+    """Under a limit, the costs of the optimum that has none; for ``horizon=inf``, their mean."""
+    gap: float = math.nan
+    """Of the optimum under the limit, if it is that."""
 
     @property
     def is_estimated(self) -> bool:
@@ -62,7 +67,27 @@ def trial(config: Config, system: System, realization: int, keys: tuple[int, ...
     else:
         known = None if yardstick.is_noisy else best
         endless = least_long_run(yardstick.noise_free(), states, known, steps)
-    return Trial(system, yardstick, states, noise, free, best, endless, is_steady)
+    found = Trial(system, yardstick, states, noise, free, best, endless, is_steady)
+    return found if system.bounds is None else _under_the_limit(config, found)
+
+
+def _under_the_limit(config: Config, test: Trial) -> Trial:
+    is_endless = config.horizon == "inf"
+    unlimited = test.best_long_run.costs.mean(keepdims=True) if is_endless else test.optimum.costs
+    if config.bound.limited is False or why_unlimited(test.system):
+        return test._replace(unlimited=unlimited)
+    x = flat_states(test.states, test.system.layout())
+    best = limited_optimum(test.system, x, config.steps)
+    # Where the limit cannot hold some state, an unending run has no optimum to find.
+    if long_run_optimum(test.system) is None or (best.gap > 1 and not is_endless):
+        return test._replace(unlimited=unlimited, optimum=best.optimum, gap=best.gap)
+    long = limited_optimum(test.system, x, min(4 * config.steps, 2000), endless=True)
+    return test._replace(
+        unlimited=unlimited,
+        optimum=best.optimum,
+        best_long_run=LongRun(long.optimum.costs),
+        gap=long.gap if is_endless else best.gap,
+    )
 
 
 def _least_per_step(system: System) -> float:

@@ -15,6 +15,7 @@ from graphlqr.reporting.collection import Collection, collect
 from graphlqr.reporting.dashboard import log_report, save_workspace
 from graphlqr.reporting.items import Item, write
 from graphlqr.reporting.leaderboard import leaderboard
+from graphlqr.reporting.link_budget import link_budget
 from graphlqr.reporting.overview import overview
 from graphlqr.reporting.style import styled
 from graphlqr.reporting.verdict import sentence, verdict
@@ -28,6 +29,7 @@ _EXPERIMENTS = {
     "unknown_system": experiments.unknown_system,
     "scalability": experiments.scalability,
     "leaderboard": leaderboard,
+    "link_budget": link_budget,
 }
 
 

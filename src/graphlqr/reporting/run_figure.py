@@ -58,17 +58,24 @@ def draw_graph(axes: Axes, system: System) -> None:
     if system.nodes > _DRAWN_NODES:
         chosen = breadth_first_order(links, 0, return_predecessors=False)[:_DRAWN_NODES]
         links, title = links[chosen][:, chosen], f"{title} ({len(chosen)} shown)"
-    if system.positions is not None:
-        points = system.positions[chosen]
-    else:
-        import networkx as nx
-
-        graph = nx.from_scipy_sparse_array(links)
-        layout = nx.kamada_kawai_layout if len(chosen) <= 200 and nx.is_connected(graph) else None
-        places = layout(graph, weight=None) if layout else nx.spring_layout(graph, seed=0)
-        points = np.array([places[node] for node in graph])
+    points = node_places(system, chosen)
     ends = np.column_stack(sp.triu(links).nonzero())
     axes.add_collection(LineCollection(list(points[ends]), colors="0.65", linewidths=0.7))
     axes.scatter(points[:, 0], points[:, 1], s=min(18, 1800 / len(chosen)), zorder=2)
     axes.set_title(title)
     axes.set_axis_off()
+
+
+def node_places(system: System, chosen: np.ndarray) -> np.ndarray:
+    if system.positions is not None:
+        return np.asarray(system.positions[chosen])
+    import networkx as nx
+
+    graph = nx.from_scipy_sparse_array((system.links + system.links.T)[chosen][:, chosen])
+    if nx.density(graph) > 0.9:
+        places = nx.circular_layout(graph)
+    elif len(chosen) <= 200 and nx.is_connected(graph):
+        places = nx.kamada_kawai_layout(graph, weight=None)
+    else:
+        places = nx.spring_layout(graph, seed=0)
+    return np.array([places[node] for node in graph])

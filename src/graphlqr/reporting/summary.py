@@ -42,6 +42,7 @@ def run_summary(run: Run) -> str:
             lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
         said = [
             *verdict(rows),
+            *_solver_time(rows),
             *_after_a_step(config, rows),
             *(_margins(run, rows) if rows is conditions[0][1] else ()),
         ]
@@ -83,6 +84,11 @@ def _margins(run: Run, rows: pd.DataFrame) -> list[str]:
     return [margins_sentence(rows, system.period is not None)]
 
 
+def _solver_time(rows: pd.DataFrame) -> list[str]:
+    slowest = rows["step_seconds"].max()
+    return [f"Its slowest step took {1000 * slowest:.3g} ms of CPU time."] if slowest > 0 else []
+
+
 def _after_a_step(config: dict[str, Any], rows: pd.DataFrame) -> list[str]:
     peak, offset = rows["step_peak"].max(), rows["step_offset"].max()
     if pd.isna(peak):
@@ -100,7 +106,12 @@ def _loose_bound(rows: pd.DataFrame) -> list[str]:
         f"Warning: the SDP figure lies up to {excess:.0%} above the centralised optimum, so it is "
         "no lower bound here, and a ratio may be below 1. Use bound=riccati."
     )
-    return [warning] if excess > 0.05 else []
+    gap = rows["optimum_gap"].max()
+    open_gap = (
+        f"Warning: the optimum under the limit is known only from below; it may be up to {gap:.2%} "
+        "higher, and the ratios that much lower."
+    )
+    return [text for text, due in ((warning, excess > 0.05), (open_gap, gap > 1e-3)) if due]
 
 
 def _measure(config: dict[str, Any], count: int) -> str:

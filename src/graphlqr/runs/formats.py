@@ -15,6 +15,8 @@ INCIDENTAL = re.compile(
     r"shards?|threads|reuse|margins|"
     r"logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
 )
+_BUDGETS = ("controller.links", "controller.entries")
+"""The only keys whose zero does not mean off."""
 
 
 def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,6 +49,6 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         f"{key} was {old.get(key)!r} and is now {new.get(key)!r}"
         for key in sorted((old.keys() | new.keys()) - {"realizations"})
         if old.get(key) != new.get(key)
-        and (key in old or new[key])
+        and (key in old or new[key] or (key in _BUDGETS and new[key] is not None))
         and not INCIDENTAL.fullmatch(key)
     ]

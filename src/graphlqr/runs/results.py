@@ -35,6 +35,8 @@ COLUMNS = {
     **dict.fromkeys(("gain_margin_up", "gain_margin_down", "phase_margin", "delay_margin"), _REAL),
     **dict.fromkeys(("packet_loss", "step_peak", "step_offset"), _REAL),
     **dict.fromkeys(("proved_overshoot", "scaled_overshoot"), _REAL),
+    "links": _INTEGER,
+    **dict.fromkeys(("unlimited_ratio", "optimum_gap", "step_seconds"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""

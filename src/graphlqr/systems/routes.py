@@ -26,6 +26,15 @@ class Routes(NamedTuple):
         places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         return np.where(keys[places] == wanted, places, -1)
 
+    def needed_for(self, pairs: np.ndarray) -> np.ndarray:
+        """Whether each entry is one of these pairs, (2, count), or relays a signal to one."""
+        needed, places = np.zeros(len(self.source), bool), self.find(*pairs)
+        needed[places[places >= 0]] = True
+        for depth in range(self.hops.max(), 1, -1):
+            own = needed & (self.hops == depth)
+            needed[self.find(self.via[own], self.source[own])] = True
+        return needed
+
 
 def delays_on(system: System, listeners: np.ndarray, speakers: np.ndarray) -> np.ndarray:
     if system.link_delays is None or not len(listeners):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -109,25 +110,28 @@ def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
             "network.link_delays lists single links"
         )
     if network.link_delays:
-        delays = _with_links(system, sp.lil_array(delays), network.link_delays)
+        key, delays = "network.link_delays", sp.lil_array(delays)
+        listed = listed_links(system, key, network.link_delays, lambda i, j: system.links[i, j])
+        for ends, steps in listed.items():
+            delays[ends] = steps
+        delays = sp.csr_array(delays)
     delays.eliminate_zeros()
     return fields | ({"link_delays": delays} if delays.nnz else {})
 
 
-def _with_links(system: System, delays: sp.lil_array, links: list[Any]) -> sp.csr_array:
-    """A link's delay holds both ways, unless the way back is listed too."""
+def listed_links(
+    system: System, key: str, links: Iterable[Any], is_link: Callable[[int, int], Any]
+) -> dict[tuple[int, int], Any]:
+    """From ``[from, to, value]`` to ``{(listener, speaker): value}``.
+
+    A value holds both ways, unless the way back is listed too.
+    """
     index = {name: i for i, name in enumerate(system.node_names())}
     listed = {}
-    for *ends, steps in links:
-        places = [index.get(str(end), end) for end in ends]
+    for *ends, value in links:
+        speaker, listener = places = [index.get(str(end), end) for end in ends]
         known = all(isinstance(at, int) and 0 <= at < system.nodes for at in places)
-        if not (known and system.links[places[1], places[0]]):
-            raise GraphlqrError(
-                f"network.link_delays: there is no link from {ends[0]} to {ends[1]}"
-            )
-        listed[places[1], places[0]] = steps
-    for (listener, speaker), steps in listed.items():
-        delays[listener, speaker] = steps
-        if (speaker, listener) not in listed and system.links[speaker, listener]:
-            delays[speaker, listener] = steps
-    return sp.csr_array(delays)
+        if not (known and is_link(listener, speaker)):
+            raise GraphlqrError(f"{key}: there is no link from {ends[0]} to {ends[1]}")
+        listed[listener, speaker] = value
+    return {(j, i): value for (i, j), value in listed.items() if is_link(j, i)} | listed

@@ -1,0 +1,10 @@
+name: link_gnn
+_target_: graphlqr.controllers.link_gnn.LinkGNN
+hops: 3
+# The linear signals at each node, the linear path among them.
+signals: 4
+# The hidden units of the network that the nodes share.
+features: 16
+nonlinearity: tanh
+# Start from the sparse gain for an unending run. null: with horizon=auto or inf.
+long_run: null

@@ -1,0 +1,92 @@
+"""A GNN whose shared filters tell the nodes before a node from those after it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor, nn
+
+from graphlqr.controllers.base import uniform
+from graphlqr.controllers.linear_start import carry, fitted_filter
+from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.long_run_gain import can_design_exactly, node_reads
+from graphlqr.controllers.nonlinearities import Name
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.routes import routes
+from graphlqr.systems.system import System
+from graphlqr.systems.wires import augmented, pair_wires, seats
+
+
+class DirectedGNN(LocalLinear):
+    """``controller=gnn controller.directed=true``: one hidden layer on ``X``, ``LᵏX`` and ``UᵏX``.
+
+    ``L`` and ``U`` are the parts of ``S`` below and above its diagonal. The weights do not depend
+    on the graph's size. They amount to a gain on each pair of nodes, and run as one.
+    """
+
+    transfers, by_kind, is_linear, trains_pointwise = True, True, False, True
+    shares: Tensor
+    """(pairs, shifts): each pair's entry in ``I``, ``L``, ``L²``, ..., ``U``, ``U²``, ..."""
+
+    def __init__(
+        self,
+        system: System,
+        features: int | Sequence[int] = 16,
+        taps: int | Sequence[int] = 4,
+        readout_taps: int = 1,
+        nonlinearity: Name = "tanh",
+        linear_path: bool | None = None,
+        directed: bool = True,
+    ) -> None:
+        if np.size(features) != 1 or np.size(taps) != 1 or readout_taps != 1:
+            raise GraphlqrError("controller.directed needs one hidden layer, and readout_taps=1")
+        if nonlinearity == "identity":
+            raise GraphlqrError("controller.directed needs a nonlinearity")
+        width, hops = int(np.sum(features)), int(np.sum(taps)) - 1
+        super().__init__(system, hops, stores_pairs=False)
+        self.nonlinearity, (listeners, sources) = nonlinearity, self.pairs.numpy()
+        shares, S = [1.0 * (listeners == sources)], sp.csr_array(system.S)
+        for part in (sp.tril(S, -1, "csr"), sp.triu(S, 1, "csr")):
+            power = sp.eye_array(system.nodes, format="csr")
+            for _ in range(hops):
+                power = part @ power
+                shares.append(np.asarray(power[listeners, sources]))
+        self.register_buffer("shares", torch.from_numpy(np.array(shares).T), persistent=False)
+        signals = len(shares) * self.states
+        self.hidden = uniform(signals, width, fan_in=signals)
+        self.readout = uniform(width, self.inputs, fan_in=width)
+        self.linear = None
+        if linear_path:
+            self.linear = nn.Parameter(self.hidden.new_zeros(signals, self.inputs))
+
+    def gains(self) -> Tensor:
+        none = self.hidden.new_zeros(len(self.hidden), self.inputs)
+        path = none if self.linear is None else self.linear
+        taps = torch.cat([path, self.hidden], dim=1).reshape(self.shares.shape[1], -1)
+        return (self.shares @ taps).reshape(len(self.shares), self.states, -1).mT
+
+    def network(self) -> tuple[Tensor, Tensor]:
+        units = torch.eye(self.inputs + len(self.readout)).to(self.readout)[:, self.inputs :]
+        return units, self.readout
+
+    def warm_start(self, system: System) -> bool:
+        self.readout.data.zero_()
+        if not can_design_exactly(system):
+            return False
+        ways = routes(system, self.hops)
+        plant, (places, most) = (
+            augmented(system, pair_wires(system, self.layout, 0, ways)),
+            seats(ways),
+        )
+        seated = np.zeros((self.nodes * most, self.shares.shape[1]))
+        seated[places[ways.find(*self.pairs.numpy())]] = self.shares.numpy()
+        reads = []
+        for node, shares in enumerate(np.split(seated, self.nodes)):
+            columns, block = node_reads(plant, node)
+            reads.append((columns, np.kron(shares.T, np.eye(self.states)) @ block))
+        if (start := fitted_filter(plant, self.layout, reads, per_node=False)) is None:
+            return False
+        path = [self.hidden, self.readout] if self.linear is None else [self.linear]
+        carry(start.gain[0], start.gram[0], [w.data for w in path], self.nonlinearity or "tanh")
+        return True

@@ -1,0 +1,72 @@
+"""A GNN with weights of its own on each pair of nodes."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+
+from graphlqr.controllers.base import Timing, uniform
+from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.nonlinearities import Name
+from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
+from graphlqr.errors import GraphlqrError
+from graphlqr.systems.system import System
+
+
+class LinkGNN(LocalLinear):
+    """Each node forms a few linear signals of what it hears within ``hops``, with free weights.
+
+    The first is a linear path to the input, and starts as the best sparse gain. A small network
+    that all nodes share reads all of them and adds to it; its readout starts at zero.
+    """
+
+    recipe: ClassVar[Mapping[str, Any]] = FROM_A_DESIGN | {"warm_start": True}
+    is_linear, trains_pointwise = False, True
+
+    def __init__(
+        self,
+        system: System,
+        hops: NonNegativeInt = 3,
+        signals: PositiveInt = 4,
+        features: PositiveInt = 16,
+        nonlinearity: Name = "tanh",
+        long_run: bool | None = None,
+    ) -> None:
+        super().__init__(system, hops)
+        if nonlinearity == "identity":
+            raise GraphlqrError("a link_gnn with no nonlinearity is controller=sparse_gain")
+        self.nonlinearity, self.long_run, self.is_designed = nonlinearity, long_run, False
+        count = self.inputs + signals - 1
+        heard = self.states * torch.bincount(self.pairs[0])[self.pairs[0], None, None]
+        blocks = torch.randn(self.pairs.shape[1], count, self.states, dtype=torch.float64)
+        blocks[:, : self.inputs] = 0
+        self.blocks = nn.Parameter(blocks / heard.sqrt() / 2)
+        self.hidden = uniform(count, features, fan_in=count)
+        self.readout = nn.Parameter(blocks.new_zeros(features, self.inputs))
+
+    @classmethod
+    def open_options(
+        cls, options: Mapping[str, Any], system: System, timing: Timing
+    ) -> tuple[dict[str, Any], str | None]:
+        return {"long_run": timing.long_run}, None
+
+    def gains(self) -> Tensor:
+        return self.blocks
+
+    def network(self) -> tuple[Tensor, Tensor]:
+        return self.hidden, self.readout
+
+    def design(self, system: System, horizon: int) -> None:
+        linear = SparseGain(system, self.hops, long_run=self.long_run)
+        linear.design(system, horizon)
+        self.is_designed = linear.warm_start(system)
+        self.blocks.data[:, : self.inputs] = linear.blocks.data
+
+    def warm_start(self, system: System) -> bool:
+        return self.is_designed
+
+    def load_weights(self, weights: Mapping[str, Any]) -> None:
+        self.blocks.data = self.blocks.new_zeros(0)
+        super().load_weights(weights)

@@ -1,0 +1,188 @@
+"""Free weights at each node of an augmented plant, perhaps within a budget."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from graphlqr.controllers.long_run_gain import Posed, node_reads, posed
+from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
+from graphlqr.numerics.structured import Row, best_structured, gain_of, ignoring
+from graphlqr.systems.marginal import marginal_modes
+from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.storage import digest, system_digest
+from graphlqr.systems.system import System
+
+_WORTH_AN_OFFSET = 1.05
+_REMEMBERED = 16
+
+
+class Pattern(NamedTuple):
+    """Each array but the last is (outputs of the law, signals of a node)."""
+
+    free: np.ndarray
+    values: np.ndarray
+    """Of the weights that are not free."""
+    stays: np.ndarray
+    """Whether no budget may drop it."""
+    link: np.ndarray
+    """The link that its signal comes by; −1 for the node's own."""
+    prices: np.ndarray
+    """Of each link."""
+
+
+class Budget(NamedTuple):
+    """Each is a number, a share such as ``"25%"``, or ``None`` for no limit."""
+
+    links: float | str | None = None
+    entries: int | str | None = None
+
+
+def best_at_each_node(
+    plant: System,
+    outputs: np.ndarray,
+    starts: Sequence[np.ndarray] = (),
+    iterations: int = 150,
+    pattern: Pattern | None = None,
+    budget: Budget | None = None,
+) -> np.ndarray | None:
+    """Weights (outputs of the law, signals) for these outputs; ``None`` if none is stable.
+
+    They ignore what costs nothing, such as a common angle, unless that is far worse: the cost is
+    then the same at any offset. No weights may heed a mode that no input can move.
+    """
+    shape = (plant.B.shape[1], plant.outputs // plant.nodes)
+    if pattern is None:
+        nothing = np.zeros(shape, bool)
+        pattern = Pattern(~nothing, np.zeros(shape), nothing, np.full(shape, -1), np.zeros(0))
+    if budget is None or budget == Budget():
+        designs, budget = _designs(plant, outputs, starts, iterations, pattern), Budget()
+    else:
+        designs = _remembered_designs(plant, outputs, starts, iterations, pattern)
+    found = [each for design in designs if (each := design.within(budget)) is not None]
+    if designs and not found:
+        raise NoSolution(
+            "no stable loop was found within this budget; the sparsest one has "
+            + min(design.sparsest for design in designs)[1]
+        )
+    return min(found, key=lambda pair: pair[0])[1] if found else None
+
+
+_recent: OrderedDict[str, list["_Design"]] = OrderedDict()
+
+
+def _remembered_designs(
+    plant: System,
+    outputs: np.ndarray,
+    starts: Sequence[np.ndarray],
+    iterations: int,
+    pattern: Pattern,
+) -> list["_Design"]:
+    """The jobs of a sweep over budgets share one descent, if they share a process."""
+    arrays = enumerate([outputs, np.array(iterations), *pattern, *starts])
+    key = system_digest(plant) + digest({str(number): array for number, array in arrays})
+    if key not in _recent:
+        _recent[key] = _designs(plant, outputs, starts, iterations, pattern)
+        while len(_recent) > _REMEMBERED:
+            _recent.popitem(last=False)
+    return _recent[key]
+
+
+def _designs(
+    plant: System,
+    outputs: np.ndarray,
+    starts: Sequence[np.ndarray],
+    iterations: int,
+    pattern: Pattern,
+) -> list["_Design"]:
+    modes, x = marginal_modes(plant), well_scaled(plant).frame.x
+    options = [(modes.unseen, True, 1.0)]
+    if modes.inert.shape != modes.unseen.shape:
+        options.append((modes.inert, False, _WORTH_AN_OFFSET))
+    nodes = outputs // (plant.B.shape[1] // plant.nodes)
+    reads, designs = {node: node_reads(plant, node) for node in set(nodes)}, []
+    for ignored, blind, handicap in options:
+        directions, rows, effects, masks = x.outward(ignored.T).T, {}, [], []
+        for group, (output, node) in enumerate(zip(outputs, nodes, strict=True)):
+            columns, block = reads[node]
+            rows[int(output)] = Row(columns, block, group, pattern.values[output] @ block)
+            effects.append(block @ directions[columns])
+            masks.append(pattern.free[output] & block.any(axis=1))
+        fixed = zip(pattern.values[outputs], effects, strict=True)
+        heeds = any(np.abs(values @ effect).max(initial=0) > 1e-12 for values, effect in fixed)
+        if heeds and blind and len(options) > 1:
+            continue
+        if (task := posed(plant, rows, blind)) is not None:
+            choices = list(map(Choice, task.rows, effects))
+            design = _Design(task, choices, outputs, pattern, iterations, handicap)
+            designs += [design] * design.begin(masks, starts)
+        if all(np.trace(ignoring(effect)) > len(effect) - 0.5 for effect in effects):
+            break
+    return designs
+
+
+class _Design:
+    """One way to treat the marginal modes: its best weights with all allowed, and with fewer."""
+
+    def __init__(
+        self,
+        task: Posed,
+        choices: list[Choice],
+        outputs: np.ndarray,
+        pattern: Pattern,
+        iterations: int,
+        handicap: float,
+    ) -> None:
+        self.task, self.choices, self.outputs, self.pattern = task, choices, outputs, pattern
+        self.iterations, self.handicap, self.sparsest = iterations, handicap, (math.inf, "")
+        self.prunings: dict[tuple[str, object], Pruning] = {}
+
+    def begin(self, masks: list[np.ndarray], starts: Sequence[np.ndarray]) -> bool:
+        rows, keeps = zip(*map(Choice.within, self.choices, masks), strict=True)
+        begun = [[s[o, m] for o, m in zip(self.outputs, masks, strict=True)] for s in starts]
+        found = best_structured(self.task.problem, rows, self.task.ideal, begun, self.iterations)
+        if found is not None:
+            self.full = Kept(masks, spread(masks, keeps, found))
+        return found is not None
+
+    def within(self, budget: Budget) -> tuple[float, np.ndarray] | None:
+        kept: Kept | None = self.full
+        for kind, after in (("links", None), ("entries", budget.links)):
+            if kept is not None and (amount := getattr(budget, kind)) is not None:
+                kept = self._pruned(kept, kind, amount, after)
+        if kept is None:
+            return None
+        weights = self.pattern.values.copy()
+        weights[self.outputs] += kept.weights
+        gain = gain_of(self.task.rows, kept.weights, len(self.task.problem.A))
+        return self.handicap * self.task.cost(gain), weights
+
+    def _pruned(self, start: Kept, kind: str, amount: float | str, after: object) -> Kept | None:
+        _, values, stays, units, prices = self.pattern
+        allowed, units = np.array(self.full.masks), units[self.outputs]
+        bound = (values[self.outputs] != 0) | (stays[self.outputs] & allowed)
+        if kind == "entries":
+            units, prices = np.arange(units.size).reshape(units.shape), np.ones(units.size)
+
+        def price_of(entries: np.ndarray) -> float:
+            return float(prices[np.unique(units[entries & (units >= 0)])].sum())
+
+        if isinstance(amount, str):
+            amount = price_of(allowed | bound) * float(amount.removesuffix("%")) / 100
+        if (needed := price_of(bound)) > amount:
+            raise GraphlqrError(
+                f"controller.fix alone needs controller.{kind}={needed:g}, but it is {amount:g}"
+            )
+        if (kind, after) not in self.prunings:
+            free = list(np.where(np.isin(units, units[bound]), -1, units))
+            self.prunings[kind, after] = Pruning(
+                self.task.problem, self.choices, start, free, prices
+            )
+        pruning = self.prunings[kind, after]
+        if (found := pruning.within(amount - needed, self.iterations)) is None:
+            least = needed + pruning.spent(pruning.path[-1])
+            self.sparsest = (least, f"controller.{kind}={least:g}")
+        return found
