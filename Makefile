@@ -23,5 +23,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install -c constraints.txt -e ".[all,dev]"
+	$(BIN)/pip install -c constraints.txt -e ".[all,andes,dev]"
 	touch $@ .venv/installed

@@ -19,6 +19,7 @@ _MODULES = {
     "sources.build": ("make_system",),
     "sources.files.system": ("read_system",),
     "sources.grid.model": ("grid",),
+    "sources.andes.model": ("andes_grid",),
     "controllers.base": ("Controller",),
     "controllers.operator": ("Operator",),
     "rollout.plain": ("simulate",),

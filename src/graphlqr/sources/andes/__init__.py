@@ -1,0 +1,1 @@
+"""Power grids with real exciters and governors, on the ANDES simulator."""

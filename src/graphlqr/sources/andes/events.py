@@ -1,0 +1,52 @@
+"""What strikes the grid in a simulation."""
+
+from typing import Any, NamedTuple
+
+from graphlqr.errors import GraphlqrError
+
+
+class Event(NamedTuple):
+    """A line opens, or a bus is shorted. With both, the line opens as the fault is cleared."""
+
+    trip: str | None
+    fault: str | None
+    at: float
+    clear: float
+    """How long a fault lasts, in s."""
+    reactance: float
+    """Of a fault, in p.u. of the system's base."""
+
+    @property
+    def end(self) -> float:
+        # Rounded like the sampling instants, so that no step of 1e-16 s lies between the two.
+        return round(self.at + self.clear * (self.fault is not None), 9)
+
+    def __str__(self) -> str:
+        parts = []
+        if self.fault is not None:
+            parts.append(f"a fault at bus {self.fault} from {self.at:g} to {self.end:g} s")
+        if self.trip is not None:
+            parts.append(f"{self.trip} tripped at {self.end:g} s")
+        return ", and ".join(parts)
+
+
+def schedule(event: Event, system: Any) -> None:
+    """Add the event to an ``andes.System`` that is not yet set up."""
+    if event.trip is not None:
+        line = _device(system.Line, "trip", "line", event.trip)
+        system.add("Toggle", {"model": "Line", "dev": line, "t": event.end})
+    if event.fault is not None:
+        bus = _device(system.Bus, "fault", "bus", event.fault)
+        system.add("Fault", {"bus": bus, "tf": event.at, "tc": event.end, "xf": event.reactance})
+
+
+def _device(model: Any, key: str, kind: str, wanted: str) -> Any:
+    """By its ``idx`` in the case, or else by a name that it alone has."""
+    for labels in (model.idx.v, model.name.v):
+        rows = [row for row, label in enumerate(labels) if str(label).strip() == wanted]
+        if len(rows) == 1:
+            if not model.u.v[rows[0]]:
+                raise GraphlqrError(f"{key}={wanted}: that {kind} is out of service already")
+            return model.idx.v[rows[0]]
+    listed = ", ".join(map(str, model.idx.v[:12])) + ", ..." * (model.n > 12)
+    raise GraphlqrError(f"{key}={wanted} names no single {kind} of this case, which has {listed}")

@@ -1,0 +1,110 @@
+"""Wide-area damping control of a grid with real dynamic data."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, NonNegativeFloat, PositiveFloat, PositiveInt
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from graphlqr.errors import GraphlqrError
+from graphlqr.sources.andes.case import find_case
+from graphlqr.sources.andes.check import require_agreement
+from graphlqr.sources.andes.linear import linearise
+from graphlqr.sources.andes.simulator import Input, Measurement, Simulator
+from graphlqr.sources.build import make_system
+from graphlqr.sources.checks import warn
+from graphlqr.systems.system import System
+
+_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+
+
+def andes_grid(
+    case: str | Path = "kundur",
+    dynamics: str | Path | None = None,
+    measurements: Annotated[Sequence[Measurement], _AS_LIST] = ("speed",),
+    inputs: Annotated[Sequence[Input], _AS_LIST] = ("exciter",),
+    dt: PositiveFloat = 0.05,
+    neighbours: PositiveInt = 3,
+    speed_size: PositiveFloat = 0.2,
+    power_size: PositiveFloat = 0.05,
+    voltage_size: PositiveFloat = 0.02,
+    exciter_size: PositiveFloat = 0.05,
+    governor_size: PositiveFloat = 0.05,
+    exciter_limit: PositiveFloat = 0.1,
+    governor_limit: PositiveFloat = 0.1,
+    frequency_weight: NonNegativeFloat = 0.1,
+    speed_noise: NonNegativeFloat = 0.1,
+    sensor_noise: NonNegativeFloat = 0.1,
+    tolerance: PositiveFloat = 0.05,
+) -> System:
+    """An ANDES case, linearised at its power flow and checked against a nonlinear step.
+
+    Each machine is a node. With ``ω̄`` the speed of the centre of inertia, the stage cost is
+    ``Σ ((ωᵢ − ω̄)² + frequency_weight ω̄²) / speed_size² + Σ (u / its size)²``. Speeds are in rad/s,
+    and all else is in p.u. of the machine's rating. Each speed starts ``speed_size`` off, and
+    random loads move it by ``speed_noise`` rad/s in a second. ``sensor_noise`` is a share of each
+    measurement's size. ``tolerance`` is the relative error that the check allows.
+    """
+    sizes = {"speed": speed_size, "power": power_size, "voltage": voltage_size}
+    efforts = {"exciter": exciter_size, "governor": governor_size}
+    limits = {"exciter": exciter_limit, "governor": governor_limit}
+    measurements = _chosen("measurements", measurements, sizes)
+    grid = Simulator(find_case(case, dynamics), measurements, _chosen("inputs", inputs, efforts))
+    if grid.remarks:
+        warn(f"on {grid.name}: {'; '.join(dict.fromkeys(r.rstrip('.') for r in grid.remarks))}")
+    linear = linearise(grid)
+    require_agreement(grid, linear, tolerance)
+
+    names = [machine.name for machine in grid.machines]
+    speeds = np.eye(len(linear.A))[linear.speeds]
+    common = np.average(speeds, axis=0, weights=[machine.inertia for machine in grid.machines])
+    apart, is_speed = speeds - common, speeds.sum(axis=0)
+    Q = apart.T @ apart + frequency_weight * len(names) * np.outer(common, common)
+    output_sizes = np.array([sizes[sensor.kind] for sensor in grid.sensors])
+    input_sizes = np.array([efforts[actuator.kind] for actuator in grid.actuators])
+    return make_system(
+        linear.A,
+        linear.B,
+        C=linear.C,
+        Q=Q / speed_size**2,
+        R=np.diag(input_sizes**-2),
+        dt=dt,
+        graph=_links(linear.coupling, neighbours),
+        names=names,
+        state_nodes=[names[node] for node in linear.owners],
+        state_names=linear.names,
+        input_nodes=[names[actuator.node] for actuator in grid.actuators],
+        input_names=[actuator.kind for actuator in grid.actuators],
+        input_units=["p.u."] * len(grid.actuators),
+        input_sizes=input_sizes,
+        actuator_limit=[limits[actuator.kind] for actuator in grid.actuators],
+        output_nodes=[names[sensor.node] for sensor in grid.sensors],
+        output_names=[sensor.kind for sensor in grid.sensors],
+        output_units=["rad/s" if sensor.kind == "speed" else "p.u." for sensor in grid.sensors],
+        output_sizes=output_sizes,
+        initial_covariance=np.diag(is_speed * speed_size**2),
+        process_noise=is_speed * speed_noise * math.sqrt(dt) if speed_noise else None,
+        measurement_noise=output_sizes * sensor_noise if sensor_noise else None,
+    )
+
+
+def _chosen(key: str, given: Any, known: dict[str, float]) -> list[Any]:
+    chosen = [given] if isinstance(given, str) else list(given)
+    if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(known):
+        raise GraphlqrError(
+            f"system.{key} must list one or more of {', '.join(known)}, each once, not {given}"
+        )
+    return chosen
+
+
+def _links(coupling: np.ndarray, neighbours: int) -> np.ndarray:
+    """Each machine's strongest couplings, both ways, and the strongest tree that joins them all."""
+    weakness = 1 / (coupling / coupling.max() + 1e-6)
+    np.fill_diagonal(weakness, 0)
+    links = minimum_spanning_tree(weakness).toarray() > 0
+    nearest = np.argsort(weakness, axis=1, kind="stable")[:, 1 : neighbours + 1]
+    np.put_along_axis(links, nearest, True, axis=1)
+    return np.asarray(links | links.T, float)
