@@ -51,6 +51,8 @@ _MODULES = {
     "pipeline.train": ("train",),
     "pipeline.evaluate": ("evaluate",),
     "deploy.export": ("export",),
+    "deploy.grid_loop": ("simulate_grid",),
+    "reporting.grid_test": ("plot_grid_test",),
     "reporting.report": ("report",),
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

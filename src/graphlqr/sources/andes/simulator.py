@@ -206,7 +206,7 @@ class Simulator:
         self._held = np.array(u)
         # A hair longer, so that round-off leaves no sliver of a step at the end.
         solver.config.tstep = step * (1 + 1e-6)
-        for end in [now + _JUMP] * jumps + [until]:
+        for end in (now + _JUMP, until) if jumps else (until,):
             solver.config.tf = end
             with complaints(), np.errstate(all="ignore"):
                 solver.run(no_summary=True)
