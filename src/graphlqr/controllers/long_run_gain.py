@@ -8,7 +8,14 @@ import scipy.sparse as sp
 
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
-from graphlqr.numerics.structured import Problem, Row, Weights, best_structured, gain_of
+from graphlqr.numerics.structured import (
+    Problem,
+    Row,
+    Weights,
+    best_structured,
+    gain_of,
+    well_damped,
+)
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.riccati import TRACE_OF_COST, long_run_optimum, stabilising_optimum
 from graphlqr.systems.standard import inward, well_scaled
@@ -36,10 +43,12 @@ def best_weights(
     starts: Sequence[Weights] = (),
     iterations: int = 150,
     blind: bool = False,
+    damping: float = 0.0,
 ) -> Found | None:
     """``rows`` has the inputs that act, in the system's own coordinates. ``None`` if unstable.
 
     ``blind`` says that they ignore the marginal modes that cost nothing, which may then stay.
+    ``damping`` is the least damping ratio that any other mode may have.
     """
     if (optimum := long_run_optimum(system) if blind else stabilising_optimum(system)) is None:
         return None
@@ -58,7 +67,10 @@ def best_weights(
         for index, (columns, reads, group) in rows.items()
     ]
     ideal = inward(optimum.K, u, x)[acting]
-    if (weights := best_structured(problem, scaled, ideal, starts, iterations)) is None:
+    weights = best_structured(problem, scaled, ideal, starts, iterations)
+    if weights is not None and damping:
+        weights = well_damped(problem, scaled, weights, damping, iterations)
+    if weights is None:
         return None
     gain = gain_of(scaled, weights, len(A))
     powers = squares(A + B @ gain)
@@ -93,7 +105,11 @@ def ignoring(effects: np.ndarray) -> np.ndarray:
 
 
 def best_at_each_node(
-    plant: System, outputs: np.ndarray, starts: Sequence[np.ndarray] = (), iterations: int = 150
+    plant: System,
+    outputs: np.ndarray,
+    starts: Sequence[np.ndarray] = (),
+    iterations: int = 150,
+    damping: float = 0.0,
 ) -> np.ndarray | None:
     """Free weights (outputs of the law, signals) on an augmented plant, for these outputs.
 
@@ -116,7 +132,7 @@ def best_at_each_node(
             for group, (output, node) in enumerate(zip(outputs, nodes, strict=True))
         }
         begun = [[s[o, live[n]] for o, n in zip(outputs, nodes, strict=True)] for s in starts]
-        found = best_weights(plant, rows, begun, iterations, blind)
+        found = best_weights(plant, rows, begun, iterations, blind, damping)
         if found is not None and handicap * found.cost < best[0]:
             weights = np.zeros((plant.B.shape[1], plant.outputs // plant.nodes))
             for output, node, own in zip(outputs, nodes, found.weights, strict=True):

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -41,6 +41,7 @@ class SparseGain(LocalLinear):
     ``rollouts`` trains like any other controller, and needs no dense matrix.
 
     With ``memory``, a node keeps so many numbers, and its neighbours hear those too.
+    ``damping`` is the least damping ratio that the loop may have; the design gives up cost for it.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "loss": "log"}
@@ -53,16 +54,21 @@ class SparseGain(LocalLinear):
         iterations: PositiveInt = 150,
         long_run: bool | None = None,
         memory: NonNegativeInt = 0,
+        damping: Annotated[float, Field(ge=0, lt=1)] = 0.0,
     ) -> None:
-        self.memory_size = memory
+        self.memory_size, self.damping = memory, damping
         super().__init__(system, hops)
         installed = (system.C, system.link_delays, system.actuator_delay)
-        self.long_run = bool(long_run or memory or any(part is not None for part in installed))
+        self.long_run = bool(
+            long_run or memory or damping or any(part is not None for part in installed)
+        )
         fits = system.order <= EXACT_LIMIT and (self.long_run or system.initial_samples is None)
-        self.exact = method == "exact" or (method == "auto" and (fits or memory > 0))
+        self.exact = method == "exact" or (method == "auto" and (fits or memory + damping > 0))
         self.iterations = iterations
         if memory and not self.exact:
             raise GraphlqrError("controller.memory needs controller.method=exact")
+        if damping and not self.exact:
+            raise GraphlqrError("controller.damping needs controller.method=exact")
         if memory:
             advice = "Lower controller.memory, or use controller=grnn."
             require_dense_size(
@@ -146,11 +152,15 @@ class SparseGain(LocalLinear):
             ]
         starts = [by_output(blocks) for blocks in guesses if blocks is not None]
         outputs = np.sort(np.concatenate([wires.commands, writes]))
-        weights = best_at_each_node(plant, outputs, starts, self.iterations * (4 if memory else 1))
+        iterations = self.iterations * (4 if memory else 1)
+        weights = best_at_each_node(plant, outputs, starts, iterations, self.damping)
         if weights is None:
+            damped = f" with a damping ratio of {self.damping:g}" * bool(self.damping)
             raise NoSolution(
                 f"no gain within {self.hops} hops and with controller.memory={memory} was found "
-                "that makes the loop stable; raise either, or add links"
+                f"that makes the loop stable{damped}; raise either, or add links"
+                + ", or lower controller.damping or R"
+                * bool(self.damping)
             )
         seated = weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
         return torch.tensor(seated.reshape(-1, height, width)[places])

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from graphlqr.numerics.response import Response
 
-_GONE = 0.1
+GONE = 0.1
 """A mode that keeps less than this share in a step, such as a delay's, does not ring."""
 
 _ON_THE_CIRCLE = 1e-11
@@ -78,7 +78,7 @@ def _feedback_parts(
 
 def _worst_damping(poles: np.ndarray) -> tuple[float, float]:
     """The least ``−Re s / |s|`` for ``s = ln z``, and that mode's angle in one step."""
-    s = np.log(poles[np.abs(poles) >= _GONE].astype(complex))
+    s = np.log(poles[np.abs(poles) >= GONE].astype(complex))
     decay = np.where(np.abs(s.real) <= 2 * _ON_THE_CIRCLE, 0.0, -s.real)
     ratios = decay / np.maximum(np.abs(s), _ON_THE_CIRCLE)
     # Round-off splits a repeated real pole into a pair that hardly turns.

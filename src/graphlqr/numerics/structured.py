@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.optimize import minimize
 
+from graphlqr.numerics.damping import shortfall
 from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.numerics.lyapunov import cost_to_go, covariance, squares
 
@@ -40,6 +41,9 @@ class Problem(NamedTuple):
     R: np.ndarray
     excitation: np.ndarray
     """``Σ``. It must reach every mode, or the cost cannot keep that mode stable."""
+    damping: float = 0.0
+    penalty: float = 0.0
+    """The cost is multiplied by 1 plus this times the modes' ``shortfall`` from ``damping``."""
 
 
 class _Point(NamedTuple):
@@ -95,6 +99,28 @@ def best_structured(
         if cost > previous * (1 - 1e-7):
             break
     return weights
+
+
+def well_damped(
+    problem: Problem, rows: Sequence[Row], weights: Weights, damping: float, iterations: int = 150
+) -> Weights | None:
+    """From stable weights, give up cost until every mode has this damping ratio, if they can."""
+
+    def is_damped(weights: Weights) -> bool:
+        loop = problem.A + problem.B @ gain_of(rows, weights, len(problem.A))
+        return not shortfall(loop, damping)[0]
+
+    # A penalty stops a little short of its aim, so that lies a little beyond.
+    aim = damping + 0.02 * min(damping, 1 - damping)
+    for penalty in 10.0 ** np.arange(-1, 5):
+        if is_damped(weights):
+            break
+        penalised, cost = problem._replace(damping=aim, penalty=penalty), math.inf
+        for _ in range(max(1, iterations // (4 * _ROUND))):
+            previous, (cost, weights) = cost, _descend(penalised, rows, weights, _ROUND)
+            if cost > previous * (1 - 1e-5):
+                break
+    return weights if is_damped(weights) else None
 
 
 def _stabilised(
@@ -155,13 +181,20 @@ def _descend(
 
 
 def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
-    A, B, Q, R, excitation = problem
+    A, B, Q, R, excitation, damping, penalty = problem
     loop = A + B @ K
     if (powers := squares(loop)) is None:
         return None
     X, Y = covariance(powers, excitation), cost_to_go(powers, Q + K.T @ R @ K)
     cost = float((Y * excitation).sum())
-    return _Point(cost, 2 * (R @ K + B.T @ Y @ loop) @ X, X, Y) if 0 < cost < math.inf else None
+    if not 0 < cost < math.inf:
+        return None
+    gradient = 2 * (R @ K + B.T @ Y @ loop) @ X
+    if penalty:
+        short, slope = shortfall(loop, damping)
+        factor = 1 + penalty * short
+        cost, gradient = cost * factor, gradient * factor + cost * penalty * B.T @ slope
+    return _Point(cost, gradient, X, Y)
 
 
 def _curvatures(problem: Problem, point: _Point) -> np.ndarray:
