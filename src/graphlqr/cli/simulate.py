@@ -20,7 +20,8 @@ def job(config: DictConfig) -> None:
         if options["run"] is None:
             raise GraphlqrError("say which run to simulate: graphlqr-simulate run=DIR trip=LINE")
         paths = {key: str(options[key]) for key in ("run", "out") if options[key] is not None}
-        test = simulate_grid(**options | paths)
+        options |= paths
+        test = simulate_grid(**options)
         print(grid_test_summary(test), flush=True)
         plot_grid_test(test)
         print(f"\nSaved in {shown(test.path)}: figure.png, series.csv and summary.csv.")

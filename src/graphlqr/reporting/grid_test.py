@@ -68,7 +68,7 @@ def plot_grid_test(test: GridTest, path: str | Path | None = None) -> Path:
         ):
             lines = axes.plot(outcome.time, outcome.swings, linewidth=1 if few else 0.5)
             axes.set_title(f"{name}: {outcome.failure}" if outcome.failure else name)
-            axes.set_ylabel("speed from the centre of inertia (rad/s)")
+            axes.set_ylabel("relative speed (rad/s)")
             rms = np.sqrt(np.mean(outcome.swings**2, axis=1))
             # Before the event there is only round-off, which would stretch the axis.
             spreads.plot(outcome.time, np.where(rms > 1e-5, rms, np.nan), color=shade, label=name)
@@ -76,14 +76,14 @@ def plot_grid_test(test: GridTest, path: str | Path | None = None) -> Path:
             right.legend(lines, test.machines, ncols=2)
         spreads.axvspan(*test.window, color="0.93", zorder=0)
         log_scale(spreads.yaxis)
-        spreads.set(xlabel="time (s)", ylabel="RMS over the machines (rad/s)", title="spread")
+        spreads.set(xlabel="time (s)", ylabel="RMS (rad/s)", title="spread")
         spreads.legend()
         held = test.controlled
         lines = inputs.plot(
             held.time, held.inputs, drawstyle="steps-post", linewidth=1 if few else 0.5
         )
         if len(lines) <= len(COLOURS):
-            inputs.legend(lines, test.input_names, ncols=2)
+            inputs.legend(lines, test.input_names, fontsize="small")
         inputs.set(xlabel="time (s)", ylabel="change of set point (p.u.)", title="inputs")
         save(figure, path)
     return path
