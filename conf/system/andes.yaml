@@ -3,13 +3,13 @@ _target_: graphlqr.sources.andes.model.andes_grid
 # A case that ANDES ships, such as kundur, ieee14, ieee39 or npcc, or an .xlsx, .json or .raw file.
 case: kundur
 dynamics: null # the .dyr file of a .raw case
-measurements: [speed] # also power and voltage
+measurements: [speed] # also power, reactive and voltage
 inputs: [exciter] # also governor
 dt: 0.05 # s
 neighbours: 3
 # Typical sizes, which also weigh the cost. Speeds are in rad/s, and all else in p.u. of the machine.
 speed_size: 0.2
-power_size: 0.05
+power_size: 0.05 # active and reactive
 voltage_size: 0.02
 exciter_size: 0.05
 governor_size: 0.05

@@ -47,7 +47,7 @@ def test_the_modes_are_andess_own_but_for_the_common_angle():
 @pytest.mark.parametrize("kind", ["exciter", "governor"])
 def test_a_raw_case_follows_the_nonlinear_step_in_every_measurement(kind):
     raw, dyr = (andes.get_case(f"kundur/{name}") for name in ("kundur.raw", "kundur_full.dyr"))
-    grid = started(raw, ["speed", "power", "voltage"], [kind], dyr)
+    grid = started(raw, ["speed", "power", "reactive", "voltage"], [kind], dyr)
     assert step_error(grid, linearise(grid)) < 0.01
 
 
@@ -79,6 +79,11 @@ def test_a_limiter_that_binds_at_rest_is_refused(tmp_path):
 
     with pytest.raises(GraphlqrError, match=r"off by .* limiter"):
         graphlqr.andes_grid(edited(tmp_path, edit), inputs="governor")
+
+
+def test_a_limit_that_andes_moves_is_reported(tmp_path):
+    grid = started(edited(tmp_path, lambda tables: tables["TGOV1"][0].update(VMAX=0.5)))
+    assert grid.remarks == ["ANDES widened limits to hold the operating point: VMAX of 1"]
 
 
 def test_a_machine_may_have_no_exciter(tmp_path):

@@ -48,7 +48,12 @@ def andes_grid(
     random loads move it by ``speed_noise`` rad/s in a second. ``sensor_noise`` is a share of each
     measurement's size. ``tolerance`` is the relative error that the check allows.
     """
-    sizes = {"speed": speed_size, "power": power_size, "voltage": voltage_size}
+    sizes = {
+        "speed": speed_size,
+        "power": power_size,
+        "reactive": power_size,
+        "voltage": voltage_size,
+    }
     efforts = {"exciter": exciter_size, "governor": governor_size}
     limits = {"exciter": exciter_limit, "governor": governor_limit}
     measurements = _chosen("measurements", measurements, sizes)

@@ -13,7 +13,7 @@ from graphlqr.sources.andes.events import Event, schedule
 from graphlqr.sources.andes.library import complaints
 from graphlqr.sources.files.opening import reading
 
-Measurement: TypeAlias = Literal["speed", "power", "voltage"]
+Measurement: TypeAlias = Literal["speed", "power", "reactive", "voltage"]
 Input: TypeAlias = Literal["exciter", "governor"]
 
 _SET_POINTS = {"exciter": ("Exciter", "vref0"), "governor": ("TurbineGov", "paux0")}
@@ -33,6 +33,7 @@ class Machine(NamedTuple):
     """This and the others are places in ANDES's states followed by its algebraic variables."""
     speed: int
     power: int
+    reactive: int
     voltage: int
 
 
@@ -103,7 +104,11 @@ class Simulator:
             raise GraphlqrError(f"the power flow of {self.name} does not converge")
         # ANDES's own criterion goes by absolute angles, which a long grid exceeds at rest.
         solver.config.no_tqdm, solver.config.save_every, solver.config.criteria = 1, 0, 0
+        limits = _limits(system)
         solver.init()
+        if moved := [name for name, value in _limits(system).items() if value != limits[name]]:
+            listed = ", ".join(moved[:4]) + ", ..." * (len(moved) > 4)
+            said.append(f"ANDES widened limits to hold the operating point: {listed}")
         if not solver.test_ok:
             worst = int(np.nan_to_num(np.abs(system.dae.fg), nan=np.inf).argmax())
             raise GraphlqrError(
@@ -140,6 +145,7 @@ class Simulator:
                         int(model.delta.a[row]),
                         int(model.omega.a[row]),
                         int(states + model.Pe.a[row]),
+                        int(states + model.Qe.a[row]),
                         int(states + model.v.a[row]),
                     )
                 )
@@ -216,5 +222,17 @@ class Simulator:
         return None
 
 
+def _limits(system: Any) -> dict[str, float]:
+    """The case's parameters that bound a limiter."""
+    return {
+        f"{bound.name} of {idx}": float(value)
+        for model in system.exist.tds.values()
+        for limiter in model.discrete.values()
+        for bound in (getattr(limiter, side, None) for side in ("lower", "upper"))
+        if getattr(bound, "name", None) in model.num_params and bound is not None
+        for idx, value in zip(model.idx.v, np.nan_to_num(bound.v), strict=False)
+    }
+
+
 def _sensor_scale(machine: Machine, kind: str) -> float:
-    return {"speed": machine.synchronous_speed, "power": 1 / machine.rating, "voltage": 1.0}[kind]
+    return {"speed": machine.synchronous_speed, "voltage": 1.0}.get(kind, 1 / machine.rating)
