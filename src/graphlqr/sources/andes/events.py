@@ -4,6 +4,10 @@ from typing import Any, NamedTuple
 
 from graphlqr.errors import GraphlqrError
 
+_LATE = 2e-4
+"""Seconds by which each switch follows its time, so that a sample taken then comes before it.
+At the instant that a fault clears, ANDES's algebraic variables hold a guess and not a solution."""
+
 
 class Event(NamedTuple):
     """A line opens, or a bus is shorted. With both, the line opens as the fault is cleared."""
@@ -18,7 +22,6 @@ class Event(NamedTuple):
 
     @property
     def end(self) -> float:
-        # Rounded like the sampling instants, so that no step of 1e-16 s lies between the two.
         return round(self.at + self.clear * (self.fault is not None), 9)
 
     def __str__(self) -> str:
@@ -34,10 +37,11 @@ def schedule(event: Event, system: Any) -> None:
     """Add the event to an ``andes.System`` that is not yet set up."""
     if event.trip is not None:
         line = _device(system.Line, "trip", "line", event.trip)
-        system.add("Toggle", {"model": "Line", "dev": line, "t": event.end})
+        system.add("Toggle", {"model": "Line", "dev": line, "t": event.end + _LATE})
     if event.fault is not None:
         bus = _device(system.Bus, "fault", "bus", event.fault)
-        system.add("Fault", {"bus": bus, "tf": event.at, "tc": event.end, "xf": event.reactance})
+        times = {"tf": event.at + _LATE, "tc": event.end + _LATE}
+        system.add("Fault", {"bus": bus, "xf": event.reactance, **times})
 
 
 def _device(model: Any, key: str, kind: str, wanted: str) -> Any:
