@@ -40,7 +40,7 @@ class Posed(NamedTuple):
     """With ``Q``, what the problem's own are without their traces, in the system's unit of cost."""
 
     def cost(self, gain: np.ndarray) -> float:
-        A, B, _, R, _ = self.problem
+        A, B, _, R = self.problem[:4]
         powers = squares(A + B @ gain)
         assert powers is not None
         return float((cost_to_go(powers, self.Q + gain.T @ R @ gain) * self.moment).sum())

@@ -10,7 +10,7 @@ import numpy as np
 from graphlqr.controllers.long_run_gain import Posed, node_reads, posed
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
-from graphlqr.numerics.structured import Row, best_structured, gain_of, ignoring
+from graphlqr.numerics.structured import Row, best_structured, gain_of, ignoring, well_damped
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.storage import digest, system_digest
@@ -48,11 +48,13 @@ def best_at_each_node(
     iterations: int = 150,
     pattern: Pattern | None = None,
     budget: Budget | None = None,
+    damping: float = 0.0,
 ) -> np.ndarray | None:
     """Weights (outputs of the law, signals) for these outputs; ``None`` if none is stable.
 
     They ignore what costs nothing, such as a common angle, unless that is far worse: the cost is
     then the same at any offset. No weights may heed a mode that no input can move.
+    ``damping`` is the least damping ratio that any other mode may have.
     """
     shape = (plant.B.shape[1], plant.outputs // plant.nodes)
     if pattern is None:
@@ -62,8 +64,8 @@ def best_at_each_node(
         designs, budget = _designs(plant, outputs, starts, iterations, pattern), Budget()
     else:
         designs = _remembered_designs(plant, outputs, starts, iterations, pattern)
-    found = [each for design in designs if (each := design.within(budget)) is not None]
-    if designs and not found:
+    found = [each for design in designs if (each := design.within(budget, damping)) is not None]
+    if designs and not found and all(design.sparsest[1] for design in designs):
         raise NoSolution(
             "no stable loop was found within this budget; the sparsest one has "
             + min(design.sparsest for design in designs)[1]
@@ -148,17 +150,25 @@ class _Design:
             self.full = Kept(masks, spread(masks, keeps, found))
         return found is not None
 
-    def within(self, budget: Budget) -> tuple[float, np.ndarray] | None:
+    def within(self, budget: Budget, damping: float) -> tuple[float, np.ndarray] | None:
         kept: Kept | None = self.full
+        self.sparsest = (math.inf, "")
         for kind, after in (("links", None), ("entries", budget.links)):
             if kept is not None and (amount := getattr(budget, kind)) is not None:
                 kept = self._pruned(kept, kind, amount, after)
+        if kept is not None and damping:
+            kept = self._damped(kept, damping)
         if kept is None:
             return None
         weights = self.pattern.values.copy()
         weights[self.outputs] += kept.weights
         gain = gain_of(self.task.rows, kept.weights, len(self.task.problem.A))
         return self.handicap * self.task.cost(gain), weights
+
+    def _damped(self, kept: Kept, damping: float) -> Kept | None:
+        rows, keeps, weights = kept.on(self.choices)
+        found = well_damped(self.task.problem, rows, weights, damping, self.iterations)
+        return None if found is None else Kept(kept.masks, spread(kept.masks, keeps, found))
 
     def _pruned(self, start: Kept, kind: str, amount: float | str, after: object) -> Kept | None:
         _, values, stays, units, prices = self.pattern

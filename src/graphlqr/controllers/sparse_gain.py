@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -48,6 +48,8 @@ class SparseGain(LocalLinear):
 
     With ``memory``, a node keeps so many numbers, and its neighbours hear those too. With a
     budget of ``entries`` or ``links`` the design chooses them, and only pairs in use are kept.
+    ``damping`` is the least damping ratio that the loop may have; the design gives up cost for it.
+    ``under_limit`` goes on from the exact design by rollouts, which feel the actuator limit.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "loss": "log"}
@@ -62,6 +64,7 @@ class SparseGain(LocalLinear):
         iterations: PositiveInt = 150,
         long_run: bool | None = None,
         memory: NonNegativeInt = 0,
+        damping: Annotated[float, Field(ge=0, lt=1)] = 0.0,
         entries: NonNegativeInt | Share | None = None,
         links: Amount | Share | None = None,
         prices: Sequence[Price] = (),
@@ -70,7 +73,7 @@ class SparseGain(LocalLinear):
         under_limit: bool | None = None,
     ) -> None:
         self.memory_size, self.budget = memory, Budget(links, entries)
-        self.rules = Rules(prices, forbid, fix)
+        self.rules, self.damping = Rules(prices, forbid, fix), damping
         self.chooses = self.budget != Budget() or any(self.rules)
         self.pattern: Pattern | None = None
         if prices and links is None:
@@ -78,14 +81,16 @@ class SparseGain(LocalLinear):
         self.plant, self.ways = system, routes(system, hops) if self.chooses else None
         super().__init__(system, hops)
         installed = (system.C, system.link_delays, system.actuator_delay)
-        must_be_exact = bool(memory or self.chooses)
+        must_be_exact = bool(memory or damping or self.chooses)
         self.long_run = bool(long_run or must_be_exact or any(p is not None for p in installed))
         fits = system.order <= EXACT_LIMIT and (self.long_run or system.initial_samples is None)
         self.exact = method == "exact" or (method == "auto" and (fits or must_be_exact))
         self.iterations = iterations
         if must_be_exact and not self.exact:
-            key = "memory" if memory else "entries, links, forbid or fix"
+            key = "memory" if memory else "damping" if damping else "entries, links, forbid or fix"
             raise GraphlqrError(f"controller.{key} needs controller.method=exact")
+        if damping and under_limit:
+            raise GraphlqrError("controller.under_limit would not keep controller.damping")
         if self.chooses:
             advice = "Choose links on a reduced model."
             require_dense_size(system.order, "choosing entries or links", advice, SMALL)
@@ -138,7 +143,7 @@ class SparseGain(LocalLinear):
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
         fits = system.order <= EXACT_LIMIT and options.get("method") != "rollouts"
-        wanted = fits or options.get("method") == "exact"
+        wanted = (fits or options.get("method") == "exact") and not options.get("damping")
         return {
             "long_run": timing.long_run,
             "under_limit": wanted and system.bounds is not None,
@@ -222,11 +227,16 @@ class SparseGain(LocalLinear):
             own = self.pattern or self.rules.pattern(system, ways, memory, None)
             free, values, stays, link = map(by_output, own[:4])
             pattern = Pattern(free, values, stays, link, own.prices)
-        weights = best_at_each_node(plant, outputs, starts, iterations, pattern, self.budget)
+        weights = best_at_each_node(
+            plant, outputs, starts, iterations, pattern, self.budget, self.damping
+        )
         if weights is None:
+            advice = "raise either, or add links"
+            damped = f" with a damping ratio of {self.damping:g}" * bool(self.damping)
+            advice += ", or lower controller.damping or R" * bool(self.damping)
             raise NoSolution(
                 f"no gain within {self.hops} hops and with controller.memory={memory} was found "
-                "that makes the loop stable; raise either, or add links"
+                f"that makes the loop stable{damped}; {advice}"
             )
         seated = weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
         return torch.tensor(seated.reshape(-1, height, width)[places])

@@ -46,6 +46,12 @@ class Kept(NamedTuple):
     """For all signals, and zero outside the masks."""
     cost: float = math.nan
 
+    def on(self, choices: Sequence[Choice]) -> tuple[list[Row], list[np.ndarray], Weights]:
+        """The rows within the masks, their projectors, and their weights."""
+        rows, keeps = zip(*map(Choice.within, choices, self.masks), strict=True)
+        weights = [w[mask] for w, mask in zip(self.weights, self.masks, strict=True)]
+        return list(rows), list(keeps), weights
+
 
 def spread(masks: Sequence[np.ndarray], keeps: Sequence[np.ndarray], weights: Weights) -> Weights:
     whole = [np.zeros(len(mask)) for mask in masks]
@@ -100,20 +106,15 @@ class Pruning:
         left = np.unique(np.concatenate([u[m] for u, m in zip(self.units, masks, strict=True)]))
         return left[left >= 0]
 
-    def _rows(self, kept: Kept) -> tuple[list[Row], list[np.ndarray], Weights]:
-        rows, keeps = zip(*map(Choice.within, self.choices, kept.masks), strict=True)
-        weights = [w[mask] for w, mask in zip(kept.weights, kept.masks, strict=True)]
-        return list(rows), list(keeps), weights
-
     def _polished(self, kept: Kept, iterations: int, rescue: bool = False) -> Kept:
-        rows, keeps, weights = self._rows(kept)
+        rows, keeps, weights = kept.on(self.choices)
         if rescue:
             weights = stabilised(self.problem, rows, weights, 1e-6) or weights
         cost, weights = descend(self.problem, rows, weights, iterations)
         return Kept(kept.masks, spread(kept.masks, keeps, weights), cost)
 
     def _step(self, kept: Kept, budget: float) -> Kept | None:
-        rows, keeps, weights = self._rows(kept)
+        rows, keeps, weights = kept.on(self.choices)
         inverses = []
         for mask, keep, inverse in zip(
             kept.masks, keeps, inverse_curvatures(self.problem, rows, weights), strict=True
