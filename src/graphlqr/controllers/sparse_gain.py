@@ -143,7 +143,9 @@ class SparseGain(LocalLinear):
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
         fits = system.order <= EXACT_LIMIT and options.get("method") != "rollouts"
-        wanted = (fits or options.get("method") == "exact") and not options.get("damping")
+        # Under noise only the slow rollout can train, so that has to be asked for.
+        spared = options.get("damping") or system.is_noisy
+        wanted = (fits or options.get("method") == "exact") and not spared
         return {
             "long_run": timing.long_run,
             "under_limit": wanted and system.bounds is not None,

@@ -13,6 +13,7 @@ from graphlqr.components import Component, target_of
 from graphlqr.config import Config, NetworkConfig, PlantConfig
 from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
+from graphlqr.controllers.long_run_gain import can_design_exactly
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS
 from graphlqr.seeds import Stream
@@ -108,6 +109,9 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
         warn(remark)
         notes.append(remark)
     controller = _filled(config.controller, options)
+    exact = controller.get("method") != "rollouts" and can_design_exactly(scaled)
+    if scaled.bounds is not None and exact and controller.get("under_limit") is False:
+        notes.append("the gain is designed as if there were no limit: controller.under_limit=false")
     recipe = dict(kind.recipe_for(controller))
     fresh = recipe.pop("fresh", False) if config.data.fresh is None else config.data.fresh
     recipe.pop("fresh", None)

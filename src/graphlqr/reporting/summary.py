@@ -19,7 +19,7 @@ from graphlqr.reporting.statistics import (
     span,
 )
 from graphlqr.reporting.verdict import sentence, verdict
-from graphlqr.runs.results import disagreement
+from graphlqr.runs.results import at_odds
 from graphlqr.runs.run import Run
 
 
@@ -67,13 +67,15 @@ def sweep_summary(sweep: Collection) -> str:
     legend = (
         f"certified: proved stable from every initial state{scoped}. stable: the state settles."
     )
-    loose = (textwrap.fill(line, 100, subsequent_indent="    ") for line in _loose_bound(results))
-    warnings = (
-        textwrap.fill(f"Warning, {label}: {message}.", 100, subsequent_indent="    ")
+    apart = [
+        f"{label} ({len(at_odds(own))} of {len(own)})"
         for label, own in results[results["test"] == 0].groupby("label", sort=False)
-        if (message := disagreement(own))
-    )
-    return "\n".join(["", title, "", _table(lines), "", legend, *warnings, *loose])
+        if len(at_odds(own))
+    ]
+    warning = f"Warning: the long run is over 5% from the horizon's cost for {', '.join(apart)}."
+    warnings = [warning] * bool(apart) + _loose_bound(results)
+    wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in warnings)
+    return "\n".join(["", title, "", _table(lines), "", legend, *wrapped])
 
 
 def _margins(run: Run, rows: pd.DataFrame) -> list[str]:

@@ -46,13 +46,20 @@ def results_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=list(COLUMNS)).astype(COLUMNS)
 
 
-def disagreement(rows: pd.DataFrame) -> str | None:
-    """A warning, if the long run costs over 5% more or less than the horizon suggests."""
+def at_odds(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows whose long run costs over 5% more or less than the horizon suggests."""
     short, long = (rows[name].astype(float) for name in ("normalized_cost", "long_run_cost"))
-    apart = rows[(long > 1.05 * short) | (short > 1.05 * long)]
+    return rows[(long > 1.05 * short) | (short > 1.05 * long)]
+
+
+def disagreement(rows: pd.DataFrame) -> str | None:
+    apart = at_odds(rows)
     if apart.empty:
         return None
-    short, long = (column[apart.index].quantile(0.5, "higher") for column in (short, long))
+    short, long = (
+        apart[name].astype(float).quantile(0.5, "higher")
+        for name in ("normalized_cost", "long_run_cost")
+    )
     where = f"for {len(apart)} of {len(rows)} realizations (medians), " * (len(rows) > 1)
     outcome = f"costs {long:.4g} times the optimum" if long < math.inf else "does not settle"
     return (
