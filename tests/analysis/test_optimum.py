@@ -15,7 +15,7 @@ from graphlqr.analysis.conjugate_gradients import TOLERANCE, conjugate_gradient_
 from graphlqr.analysis.long_run import LongRun
 from graphlqr.analysis.relaxation import relaxed_costs
 from graphlqr.config import BoundConfig, PlantConfig
-from graphlqr.pipeline import metrics
+from graphlqr.pipeline.trial import trial
 from graphlqr.reporting.summary import run_summary
 from graphlqr.sources.diffusion import diffusion
 from graphlqr.sources.grid.model import grid
@@ -129,8 +129,8 @@ def test_the_optimum_meets_process_noise_and_says_what_it_is_spared():
     assert_mean(best, sum(P.diagonal() @ levels**2 for P in riccati(*system.matrices()[1:], 8)[1:]))
     law = controller("optim", system, horizon=8)
     assert graphlqr.simulate(law, system, x, 8, plant, seed=3).costs == pytest.approx(best)
-    plant = PlantConfig(process_noise=levels, measurement_noise=1, actuator_limit=0.1)
-    with pytest.warns(graphlqr.GraphlqrWarning, match="an actuator limit and measurement noise"):
+    plant = PlantConfig(process_noise=levels, actuator_limit=0.1)
+    with pytest.warns(graphlqr.GraphlqrWarning, match="has no actuator limit"):
         assert np.array_equal(graphlqr.optimum(system, x, 8, plant, seed=3).costs, best)
 
 
@@ -138,7 +138,6 @@ def test_the_optimum_meets_process_noise_and_says_what_it_is_spared():
 def test_a_ratio_below_one_is_an_error(horizon, tmp_path, monkeypatch):
     keys = {"controller": "optim", "horizon": horizon, "certificate": {"enabled": False}}
     assert quick(tmp_path / "right", **keys).results["status"][0] == "ok"
-    trial = metrics.trial
 
     def too_high(*arguments):
         test = trial(*arguments)

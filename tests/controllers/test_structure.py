@@ -85,7 +85,10 @@ def test_relabelling_the_nodes_relabels_the_inputs(name, options):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [*((name, {}) for name in ALL if name not in ("mlp", "optim", "open_loop")), ("gnn", DEEP)],
+    [
+        *((name, {}) for name in ALL if name not in ("mlp", "optim", "mpc", "open_loop")),
+        ("gnn", DEEP),
+    ],
 )
 def test_an_input_depends_on_states_up_to_hops_away_and_no_further(name, options):
     system = chain(nodes=11)

@@ -73,6 +73,10 @@ def test_a_witness_holds_in_the_users_order_and_units(pair):
 
 def test_every_export_gives_the_policy(pair):
     run = pair[1]
+    if run.config["controller"]["name"] == "mpc":
+        with pytest.raises(GraphlqrError, match="cannot be exported"):
+            graphlqr.export(run, "mat")
+        return
     policy, file = run.policy(), scipy.io.loadmat(graphlqr.export(run, "mat").path)
     wanted = np.array([policy(x * X_UNIT) for x in X]) / U_UNIT
     if "K" in file:
