@@ -100,7 +100,7 @@ def test_the_papers_factors_and_support_are_kept():
 def test_a_stored_sparse_system_reads_back():
     cars = platoon(101)
     np.savez("p.npz", **to_arrays(cars))
-    with pytest.warns(GraphlqrWarning, match="not used from p.npz: positions"):
+    with pytest.warns(GraphlqrWarning, match="not used from p.npz: .*positions"):
         system = file("p.npz")
     assert (system.A != cars.A).nnz == (system.S != cars.S).nnz == 0
 
