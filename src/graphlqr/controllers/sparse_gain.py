@@ -35,7 +35,14 @@ from graphlqr.systems.wires import augmented, pair_wires, seats
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
 
-FROM_A_DESIGN = {"schedule": "cosine", "loss": "log", "gradient_clip_val": 20.0, "fresh": True}
+FROM_A_DESIGN = {
+    "learning_rate": 0.05,
+    "max_epochs": 60,
+    "schedule": "cosine",
+    "loss": "log",
+    "gradient_clip_val": 20.0,
+    "fresh": True,
+}
 """The recipe for refining an exact design by rollouts."""
 
 
