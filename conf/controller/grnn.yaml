@@ -5,3 +5,5 @@ features: 4
 taps: 2
 nonlinearity: tanh
 learn_links: false
+# Neighbours hear only a node's memory, which is a step old, as in Yang and Matni's paper.
+late: false

@@ -5,4 +5,4 @@ defaults:
 system:
   case: case118
 # The system is fixed, so realizations differ in data and initial weights only.
-realizations: 3
+realizations: 10

@@ -3,4 +3,4 @@ defaults:
   - override /system: platoon
 
 # The system is fixed, so realizations differ in data and initial weights only.
-realizations: 3
+realizations: 10

@@ -1,13 +1,28 @@
 """How many threads a job may use, and running work on them."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_own = threading.local()
+"""``threads``: how many this thread may spread its work over. A pool's own threads have none."""
+
+
+@contextmanager
+def using(threads: int) -> Iterator[None]:
+    """Let ``parallel_map`` take so many threads where it is not told."""
+    before, _own.threads = getattr(_own, "threads", 1), threads
+    try:
+        yield
+    finally:
+        _own.threads = before
 
 
 def available_threads() -> int:
@@ -28,9 +43,10 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
     """The results in order. Even when interrupted, it leaves no call running."""
+    threads = threads or getattr(_own, "threads", 1)
     if threads == 1 or len(items) == 1:
         return [function(item) for item in items]
     futures = [_pool(threads, os.getpid()).submit(function, item) for item in items]

@@ -114,7 +114,7 @@ class Controller(nn.Module):
         return cls
 
     @classmethod
-    def recipe_for(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    def recipe_for(cls, options: Mapping[str, Any], system: System) -> Mapping[str, Any]:
         """``recipe``, given the decided options. It may also hold ``fresh``, for ``data.fresh``."""
         return cls.recipe
 

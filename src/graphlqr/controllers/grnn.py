@@ -12,6 +12,7 @@ from graphlqr.controllers.base import ANY_NETWORK, Controller, Law, Shallow, uni
 from graphlqr.controllers.linear_start import best_filter, carry
 from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, require_dense_size
 from graphlqr.systems.system import System
 
@@ -23,12 +24,14 @@ class GRNN(Controller):
     """``Z = σ(Σ_k Sᵏ [X, Z⁻] H[k])`` and ``U = Z W``, where ``Z`` is each node's memory.
 
     With ``learn_links`` every link's weight in ``S`` is trained too; ``penalty=links`` prunes them.
+    With ``late``, a node hears only its neighbours' memory, which has a whole step to arrive.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "gradient_clip_val": 20.0}
     transfers, supports, by_kind = True, ANY_NETWORK, True
     nonlinearity: str
     present: Tensor
+    heard: Tensor
 
     def __init__(
         self,
@@ -37,15 +40,24 @@ class GRNN(Controller):
         taps: PositiveInt = 2,
         nonlinearity: Name = "tanh",
         learn_links: bool = False,
+        late: bool = False,
     ) -> None:
         super().__init__(system)
+        if late and taps > 2:
+            raise GraphlqrError(
+                "with controller.late a message crosses one link a step: use taps=2"
+            )
         self.memory_size, self.hops, self.nonlinearity = features, taps - 1, nonlinearity
         self.is_linear = nonlinearity == "identity"
         signals = self.states + features
         self.support = Operator(system.S)
         self.hidden = uniform(taps, signals, features, fan_in=taps * signals)
         self.readout = uniform(features, self.inputs, fan_in=features)
-        self.messages = system.links.nnz * self.hops * signals
+        self.late, self.message_size = late, features if late else signals
+        self.messages = system.links.nnz * self.hops * self.message_size
+        heard = torch.ones(taps, signals, 1, dtype=torch.bool)
+        heard[1:, : self.states] = not late
+        self.register_buffer("heard", heard, persistent=False)
         self.link_weights = None
         if learn_links:
             require_dense_size(system.nodes, "controller.learn_links", "Leave it off.", 1000)
@@ -64,11 +76,12 @@ class GRNN(Controller):
 
     def law(self) -> Law:
         learned = None if self.link_weights is None else self.learned_support()
+        hidden = (self.hidden * self.heard).flatten(0, 1)
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
             shift = self.support if learned is None else lambda signal: signal @ learned.T
             shifted = shifts(shift, torch.cat([x, memory], dim=-1), len(self.hidden))
-            memory = NONLINEARITIES[self.nonlinearity].apply(shifted @ self.hidden.flatten(0, 1))
+            memory = NONLINEARITIES[self.nonlinearity].apply(shifted @ hidden)
             return memory @ self.readout, memory
 
         return step
@@ -81,9 +94,10 @@ class GRNN(Controller):
         # Random weights on the memory could make it unstable on its own.
         self.hidden.data[:, self.states :] *= 0.1
         taps, signals, _ = self.hidden.shape
-        if (start := best_filter(system, taps, False)) is None:
+        prompt = 1 if self.late else taps
+        if (start := best_filter(system, prompt, False)) is None:
             return False
-        states = np.kron(np.eye(taps), np.eye(signals, self.states))
+        states = np.kron(np.eye(taps, prompt), np.eye(signals, self.states))
         layers = [self.hidden.data.flatten(0, 1), self.readout.data]
         carry(states @ start.gain[0], states @ start.gram[0] @ states.T, layers, self.nonlinearity)
         return self.memory_size >= self.inputs
@@ -93,7 +107,7 @@ class GRNN(Controller):
             return None
         readout = torch.cat([self.readout, torch.eye(self.memory_size).to(self.readout)], dim=1)
         no_path = readout.new_zeros(1, 0, self.hidden.shape[1], readout.shape[1])
-        return Shallow(self.hidden[None], readout[None], no_path)
+        return Shallow((self.hidden * self.heard)[None], readout[None], no_path)
 
     def load_weights(self, weights: Mapping[str, Any]) -> None:
         super().load_weights(weights)
@@ -101,8 +115,8 @@ class GRNN(Controller):
             kept = self.learned_support().detach()
             self.support = Operator(kept.numpy(force=True))
             links = int(kept.count_nonzero() - kept.diagonal().count_nonzero())
-            self.messages = links * (len(self.hidden) - 1) * self.hidden.shape[1]
+            self.messages = links * (len(self.hidden) - 1) * self.message_size
 
     def parameter_count(self) -> int:
         links = 0 if self.link_weights is None else int(self.learned_support().count_nonzero())
-        return self.hidden.numel() + self.readout.numel() + links
+        return int(self.heard.sum()) * self.memory_size + self.readout.numel() + links

@@ -17,6 +17,7 @@ from graphlqr.controllers.wrapper import Wrapper, innermost, is_intact
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.integrators import holders, integration, with_integrators
 from graphlqr.systems.layout import slots_for
+from graphlqr.systems.riccati import RICCATI_LIMIT
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented, direct_wires, with_noise_states
 
@@ -178,7 +179,8 @@ def reduced(controller: Controller, system: System) -> tuple[Controller, System]
     system = system.changed(
         integrated=None, integral_time=None, link_delays=None, actuator_delay=None
     )
-    if system.C is None and not (is_opaque(controller) and system.circuit is None):
+    provable = system.circuit is None and system.order <= RICCATI_LIMIT
+    if system.C is None and not (is_opaque(controller) and provable):
         return controller, system
     return _pointwise(controller, system)
 
@@ -190,11 +192,16 @@ def _pointwise(controller: Controller, system: System) -> tuple[Controller, Syst
     return Pointwise(controller, system, plant), plant
 
 
-def static_form(controller: Controller, system: System) -> tuple[Controller, System]:
-    """What training runs, for a controller that was made on ``system``, integrators and all."""
+def static_form(
+    controller: Controller, system: System, as_layer: bool = False
+) -> tuple[Controller, System]:
+    """What training runs, for a controller that was made on ``system``, integrators and all.
+
+    ``as_layer`` asks for a law with a ``shallow`` form, where weights on pairs can give one.
+    """
     if system.C is None and system.link_delays is None and system.actuator_delay is None:
         asks = isinstance(controller, LocalLinear) and controller.trains_pointwise
-        if asks and system.circuit is None:
+        if asks and (as_layer or controller.memory_size) and system.circuit is None:
             return _pointwise(controller, system)
         return controller, system
     return reduced(installed(controller, system), system)

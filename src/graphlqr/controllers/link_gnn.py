@@ -9,10 +9,14 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import Timing, uniform
 from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.long_run_gain import EXACT_LIMIT
 from graphlqr.controllers.nonlinearities import Name
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.system import System
+
+_POLISH = {"max_epochs": 4, "learning_rate": 0.002}
+_FROM_LOCAL_MODELS = {"max_epochs": 15, "learning_rate": 0.01}
 
 
 class LinkGNN(LocalLinear):
@@ -51,6 +55,14 @@ class LinkGNN(LocalLinear):
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
         return {"long_run": timing.long_run}, None
+
+    @classmethod
+    def recipe_for(cls, options: Mapping[str, Any], system: System) -> Mapping[str, Any]:
+        """Without a limit the start is all but optimal, and long training would only disturb it."""
+        if system.bounds is not None:
+            return cls.recipe
+        is_designed = system.order <= EXACT_LIMIT
+        return {**cls.recipe, **(_POLISH if is_designed else _FROM_LOCAL_MODELS)}
 
     def gains(self) -> Tensor:
         return self.blocks

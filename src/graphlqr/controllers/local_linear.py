@@ -1,19 +1,24 @@
 """Linear controllers in which a node weighs what it hears from each node within ``hops``."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Law
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
+from graphlqr.controllers.operator import Operator
 from graphlqr.numerics.structured import ignoring
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.system import System
+
+_DENSE_PAIRS = 20_000
 
 
 class LocalLinear(Controller):
@@ -24,7 +29,7 @@ class LocalLinear(Controller):
 
     is_linear, supports = True, ANY_NETWORK
     trains_pointwise = False
-    """Whether to train as a law at each node, which the fused rollout can run."""
+    """Whether a penalty on the loop may see it as one layer at each node."""
     hops: int
     pairs: Tensor
     """(2, pairs): listeners, then speakers."""
@@ -72,22 +77,32 @@ class LocalLinear(Controller):
         empty = terms.new_zeros(signal.shape[0], self.nodes, blocks.shape[1])
         return empty.scatter_add(1, self.pairs[0, :, None].expand_as(terms), terms)
 
+    def mixer(self, blocks: Tensor) -> Callable[[Tensor], Tensor]:
+        """``mix`` with these blocks. A long simulation gets them as one sparse matrix."""
+        if len(blocks) * blocks[0].numel() < _DENSE_PAIRS or not torch.is_inference_mode_enabled():
+            return partial(self.mix, blocks)
+        listeners, speakers = self.pairs.numpy()
+        starts = np.searchsorted(listeners, np.arange(self.nodes + 1))
+        shape = (self.nodes * blocks.shape[1], self.nodes * blocks.shape[2])
+        product = Operator(sp.bsr_array((blocks.numpy(), speakers, starts), shape=shape))
+        return lambda signal: product(signal.flatten(1)).unflatten(1, (self.nodes, -1))
+
     def law(self) -> Law:
-        gains = self.gains() * self.heard
+        mix = self.mixer(self.gains() * self.heard)
         if (network := self.network()) is not None:
             activate = NONLINEARITIES[self.nonlinearity or "identity"].apply
 
             def through(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-                signals = self.mix(gains, x)
+                signals = mix(x)
                 u = signals[..., : self.inputs] + activate(signals @ network[0]) @ network[1]
                 return u, memory
 
             return through
         if not self.memory_size:
-            return lambda x, memory: (self.mix(gains, x), memory)
+            return lambda x, memory: (mix(x), memory)
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            both = self.mix(gains, torch.cat([x, memory], dim=-1))
+            both = mix(torch.cat([x, memory], dim=-1))
             return both[..., : self.inputs], both[..., self.inputs :]
 
         return step

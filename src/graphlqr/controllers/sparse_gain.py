@@ -14,6 +14,7 @@ from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.local_lqr import LOOKAHEAD, opinions
 from graphlqr.controllers.long_run_gain import EXACT_LIMIT, cost_of
 from graphlqr.controllers.memory_starts import cut_observer, low_pass
 from graphlqr.controllers.node_design import Budget, Pattern, best_at_each_node
@@ -142,7 +143,7 @@ class SparseGain(LocalLinear):
         return torch.where(self.frozen, self.blocks.detach(), self.blocks)
 
     @classmethod
-    def recipe_for(cls, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    def recipe_for(cls, options: Mapping[str, Any], system: System) -> Mapping[str, Any]:
         return FROM_A_DESIGN if options.get("under_limit") else cls.recipe
 
     @classmethod
@@ -150,9 +151,7 @@ class SparseGain(LocalLinear):
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
         fits = system.order <= EXACT_LIMIT and options.get("method") != "rollouts"
-        # Under noise only the slow rollout can train, so that has to be asked for.
-        spared = options.get("damping") or system.is_noisy
-        wanted = (fits or options.get("method") == "exact") and not spared
+        wanted = (fits or options.get("method") == "exact") and not options.get("damping")
         return {
             "long_run": timing.long_run,
             "under_limit": wanted and system.bounds is not None,
@@ -170,10 +169,14 @@ class SparseGain(LocalLinear):
     def warm_start(self, system: System) -> bool:
         if self.exact:
             return True
-        is_direct = (
-            system.C is None and system.link_delays is None and system.actuator_delay is None
-        )
-        if not (is_direct and fits_dense(system)) or (optimum := long_run_optimum(system)) is None:
+        if any(part is not None for part in (system.C, system.link_delays, system.actuator_delay)):
+            return False
+        if not fits_dense(system):
+            self.blocks.data = torch.from_numpy(
+                opinions(system, self.hops, LOOKAHEAD, False).mean(1)
+            )
+            return False
+        if (optimum := long_run_optimum(system)) is None:
             return False
         gain = self.cut(system, optimum.K)
         if is_stable := math.isfinite(cost_of(system, gain)):

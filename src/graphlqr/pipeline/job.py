@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import torch
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from graphlqr.analysis.relaxation import check_relaxation
 from graphlqr.config import Config
@@ -18,6 +17,7 @@ from graphlqr.controllers.factory import require_transfer
 from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.posing import problem_of
+from graphlqr.progress import progress, showing
 from graphlqr.runs.results import disagreement
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
@@ -26,7 +26,7 @@ from graphlqr.sources.source import GIVEN, SystemSource
 from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
-from graphlqr.threads import available_threads, parallel_map
+from graphlqr.threads import available_threads, parallel_map, using
 from graphlqr.training.tracking import log_results, tracking
 
 
@@ -87,14 +87,7 @@ def session(
     name = name or config.controller["name"]
     with (
         tracking(config, store.path, name, group, store.manifest["kind"]) as logger,
-        tqdm(
-            desc=name,
-            total=realizations + 1e-6,
-            disable=not config.trainer.enable_progress_bar,
-            bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-            leave=False,
-            mininterval=0.5,
-        ) as bar,
+        progress(name, realizations + 1e-6, delay=0) as bar,
     ):
         yield Session(logger, bar.update)
         own = [i for i in store.realizations() if i % config.shards == config.shard]
@@ -115,8 +108,9 @@ def job_threads(config: Config) -> Iterator[int]:
     """
     before = torch.get_num_threads()
     torch.set_num_threads(1)
+    threads = config.threads or max(1, available_threads() // config.trainer.devices)
     try:
-        with threadpool_limits(1):
-            yield config.threads or max(1, available_threads() // config.trainer.devices)
+        with threadpool_limits(1), using(threads), showing(config.trainer.enable_progress_bar):
+            yield threads
     finally:
         torch.set_num_threads(before)

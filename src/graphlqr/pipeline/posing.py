@@ -112,7 +112,7 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     exact = controller.get("method") != "rollouts" and can_design_exactly(scaled)
     if scaled.bounds is not None and exact and controller.get("under_limit") is False:
         notes.append("the gain is designed as if there were no limit: controller.under_limit=false")
-    recipe = dict(kind.recipe_for(controller))
+    recipe = dict(kind.recipe_for(controller, scaled))
     fresh = recipe.pop("fresh", False) if config.data.fresh is None else config.data.fresh
     recipe.pop("fresh", None)
     recipes = [penalty.recipe, recipe, {"long_run": long_run}]

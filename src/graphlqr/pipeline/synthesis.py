@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,13 @@ from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
+from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.lossy import Lossy
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.pipeline.posing import heard_form, problem_of
 from graphlqr.pipeline.testing import Solution
+from graphlqr.progress import progress
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
@@ -33,6 +36,7 @@ from graphlqr.systems.riccati import TRACE_OF_COST, fits_dense, stabilising_opti
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
+from graphlqr.threads import parallel_map
 from graphlqr.training.data import Source, rollout_length
 from graphlqr.training.fit import Learner, Trained, fit
 from graphlqr.training.penalties import Penalty
@@ -61,6 +65,19 @@ def _require_movable(controller: Controller, system: System) -> None:
         )
 
 
+def _unsolved(index: int, home: System, error: NoSolution) -> Solution:
+    return Solution(index, home, {}, {"status": f"no solution: {error}"}, {}, 0)
+
+
+def _stack_key(learner: Learner) -> tuple[Any, ...]:
+    """What realizations must share to train together. The number of pairs is not part of it."""
+    controller, system = learner.controller, learner.source.system
+    first = int(isinstance(controller, LocalLinear))
+    shapes = tuple(weight.shape[first:] for weight in controller.parameters())
+    places = (slots.places.tobytes() for slots in (controller.layout.x, controller.layout.u))
+    return shapes, first or learner.law.states, system.order, *places
+
+
 class Synthesizer:
     """Building one refuses, before any work is done, a job that cannot run."""
 
@@ -79,6 +96,10 @@ class Synthesizer:
         ):
             raise GraphlqrError("trainer.family needs a trained controller that transfers")
         self.engine, self.stack = None, threads
+        # A small design is mostly Python, one system's designs share work, and a user's own
+        # may not expect threads.
+        is_ours = type(sample.controller).__module__.startswith("graphlqr.")
+        self.designers = threads if is_ours and source.is_random and system.order >= 100 else 1
         if self.trains:
             trained_on = self._aimed(sample, is_warm=False).source.system
             self.engine = choose_engine(config.trainer, sample.law, trained_on)
@@ -98,25 +119,20 @@ class Synthesizer:
     ) -> list[Solution]:
         solutions = []
         groups: dict[Any, list[_Entry]] = {}
-        for index in indices:
-            home = self.source.system(index)
-            try:
-                entry = self._entry(home, index)
-            except NoSolution as error:
-                solutions.append(
-                    Solution(index, home, {}, {"status": f"no solution: {error}"}, {}, 0)
-                )
-                continue
-            controller = entry.learners[0].controller
-            if self.trains:
-                # Weights that sit on links differ in shape from one graph to the next.
-                shapes = tuple(weight.shape for weight in controller.parameters())
-                places = (
-                    slots.places.tobytes() for slots in (controller.layout.x, controller.layout.u)
-                )
-                groups.setdefault((shapes, entry.learners[0].law.states, *places), []).append(entry)
+        # Initial weights come from torch's one generator, so only what follows can share the cores.
+        drafts = [self._draft(index) for index in indices]
+        with progress("designing", len(drafts)) as bar:
+            entries = parallel_map(
+                lambda draft: (self._designed(draft), bar.update())[0], drafts, self.designers
+            )
+        for index, entry in zip(indices, entries, strict=True):
+            if isinstance(entry, Solution):
+                solutions.append(entry)
+            elif self.trains:
+                groups.setdefault(_stack_key(entry.learners[0]), []).append(entry)
             else:
-                solutions.append(Solution(index, home, controller.weights(), {}, {}, entry.seconds))
+                weights = entry.learners[0].controller.weights()
+                solutions.append(Solution(index, entry.home, weights, {}, {}, entry.seconds))
         advance(len(solutions))
         for group in groups.values():
             assert self.engine is not None
@@ -129,25 +145,41 @@ class Synthesizer:
             solutions += [self._solution(*pair, share) for pair in zip(group, results, strict=True)]
         return solutions
 
-    def _entry(self, home: System, index: int) -> _Entry:
+    def _draft(self, index: int) -> _Entry | Solution:
         """A family never includes the home system, which the controller first meets in its test."""
-        config, start, learners, is_warm = self.config, time.process_time(), [], False
+        config, home, start = self.config, self.source.system(index), time.process_time()
         streams = (
             generator(config.seed, index, Stream.FAMILY, member)
             for member in range(config.trainer.family)
         )
-        family = [self.source.another(rng, "trainer.family") for rng in streams]
-        for member, system in enumerate(family or [home]):
-            learner = self._learner(system, index, member)
-            controller, scaled = learner.controller, heard_form(config, system)
-            if config.protocol == "plant":
-                _require_movable(controller, scaled)
-            controller.design(scaled, config.steps)
-            if config.trainer.warm_start and controller.trainable:
-                is_warm = controller.warm_start(scaled)
-            learners.append(self._aimed(learner, is_warm) if self.trains else learner)
+        family = [self.source.another(rng, "trainer.family") for rng in streams] or [home]
+        try:
+            learners = [self._learner(each, index, member) for member, each in enumerate(family)]
+        except NoSolution as error:
+            return _unsolved(index, home, error)
+        return _Entry(home, time.process_time() - start, learners, None)
+
+    def _designed(self, draft: _Entry | Solution) -> _Entry | Solution:
+        if isinstance(draft, Solution):
+            return draft
+        config, learners, is_warm = self.config, [], False
+        # With the cores to itself, a design may spread over them.
+        clock = time.process_time if current_thread() is main_thread() else time.thread_time
+        start = clock()
+        try:
+            for learner in draft.learners:
+                controller, scaled = learner.controller, learner.source.origin
+                assert scaled is not None
+                if config.protocol == "plant":
+                    _require_movable(controller, scaled)
+                controller.design(scaled, config.steps)
+                if config.trainer.warm_start and controller.trainable:
+                    is_warm = controller.warm_start(scaled)
+                learners.append(self._aimed(learner, is_warm) if self.trains else learner)
+        except NoSolution as error:
+            return _unsolved(learner.source.realization, draft.home, error)
         weights = learners[0].controller.weights() if is_warm else None
-        return _Entry(home, time.process_time() - start, learners, weights)
+        return _Entry(draft.home, draft.seconds + clock() - start, learners, weights)
 
     def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
@@ -155,14 +187,14 @@ class Synthesizer:
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
             controller = new_controller(config.controller, scaled)
             controller.take_frame(standard_form(problem_of(config, system)).frame)
+            kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = controller, scaled
             if controller.trainable:
-                law, plant = static_form(controller, scaled)
+                law, plant = static_form(controller, scaled, kind.sees_loop)
             else:
                 installed(controller, scaled)
             if config.evaluation.packet_loss and controller.hops != 0:
                 Lossy(copy.deepcopy(controller).eval(), scaled, 0.0, 0)
-            kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             seen = (law, plant) if kind.sees_loop else (controller, scaled)
             penalty = kind(*seen, **options).double()
         return Learner(Source(plant, realization, member, scaled), controller, penalty, law)

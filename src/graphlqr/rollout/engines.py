@@ -14,26 +14,23 @@ from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.pointwise import Pointwise
-from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
 from graphlqr.rollout import plain
 from graphlqr.rollout.centralised import CentralisedRollout
+from graphlqr.rollout.fused.adapter import Hearing, Padding, on_pairs
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.stack import Stack
-from graphlqr.systems.features import Feature, unsupported
-from graphlqr.systems.layout import Layout, Slots
-from graphlqr.systems.memory import in_slots
+from graphlqr.systems.features import NOISE, Feature, unsupported
 from graphlqr.systems.system import System
 
 
 class Task(NamedTuple):
     systems: Sequence[System]
     """One for each member of the stack."""
-    controller: Controller
-    """The first member's."""
+    laws: Sequence[Controller]
     options: TrainerConfig
     horizon: int
     """The longest that will be asked for."""
@@ -65,7 +62,7 @@ class Engine(ABC):
     def largest_stack(cls, threads: int) -> int | None:
         return None
 
-    def model(self, system: System) -> nn.Module | None:
+    def model(self, member: int) -> nn.Module | None:
         """What a member has to carry of its system."""
         return None
 
@@ -103,51 +100,54 @@ class Modal(Engine):
 
 class Fused(Engine):
     name, frees_interpreter = "fused", True
-    supports = frozenset(
-        {
-            Feature.UNLIKE_NODES,
-            Feature.LIMIT,
-            Feature.FACTORISED,
-            Feature.FINAL_COST,
-            Feature.SENSORS,
-        }
-    )
+    supports = NOISE | {
+        Feature.UNLIKE_NODES,
+        Feature.LIMIT,
+        Feature.FACTORISED,
+        Feature.FINAL_COST,
+        Feature.SENSORS,
+    }
 
     def __init__(self, task: Task) -> None:
-        systems, controller, options, horizon, threads = task
-        layout = controller.layout
-        if systems[0].C is not None:
-            # The law reads through C, so the states need only fill planes, in any order.
-            count, nodes = systems[0].order, systems[0].nodes
-            layout = Layout(Slots(nodes, -(-count // nodes), np.arange(count)), layout.u)
-        self.memory, self.wiring = controller.memory_size, Wiring(layout.x)
-        padded = {
-            system: in_slots(system, layout, self.memory, sparse=True)
-            for system in dict.fromkeys(systems)
-        }
+        systems, laws, options, horizon, threads = task
+        self.padding = padding = Padding(systems, laws[0])
+        self.hearings = list(map(Hearing, laws, padding.systems)) if on_pairs(laws[0]) else []
         self.rollout = FusedRollout(
-            [padded[system] for system in systems],
-            controller.nonlinearity,
+            padding.systems,
+            laws[0].nonlinearity,
             horizon,
             threads=threads,
             budget=options.memory_mb * 2**20,
+            entries=[hearing.entries for hearing in self.hearings],
         )
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
-        form = checked_shallow(controller)
-        if form is None or not _cpu_float32(options):
+        if not _cpu_float32(options):
             return False
         if system.C is not None and not isinstance(controller, Pointwise):
             return False
         if system.circuit and (controller.memory_size or not controller.layout.is_plain):
             return False
-        return not form.hidden.numel() or controller.nonlinearity in FUSED_NONLINEARITIES
+        if (paired := on_pairs(controller)) is not None:
+            is_linear = paired.network() is None
+        elif (form := checked_shallow(controller)) is not None:
+            is_linear = not form.hidden.numel()
+        else:
+            return False
+        return is_linear or controller.nonlinearity in FUSED_NONLINEARITIES
+
+    def model(self, member: int) -> nn.Module | None:
+        return self.hearings[member] if self.hearings else None
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        form = stack.map(lambda member: member.law.shallow())
-        signals = self.wiring.spread(states.flatten(2))
-        return self.rollout(form, nn.functional.pad(signals, (0, self.memory)), horizon)
+        if self.hearings:
+            most = max(len(hearing.source) for hearing in self.hearings)
+            form, on_entries = stack.map(lambda member: member.model(member.law, most))
+        else:
+            form, on_entries = stack.map(lambda member: member.law.shallow()), None
+        signals, added = self.padding.spread(states.flatten(2)), self.padding.noise(noise, horizon)
+        return self.rollout(form, signals, horizon, on_entries, **added)
 
 
 class Centralised(Engine):
@@ -189,8 +189,8 @@ class Expected(Engine):
     def footprint(cls, controller: Controller, system: System, states: int) -> int:
         return 300 * system.order**2
 
-    def model(self, system: System) -> nn.Module:
-        return ExpectedCost(system)
+    def model(self, member: int) -> nn.Module:
+        return ExpectedCost(self.task.systems[member])
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         costs: Tensor = stack.map(lambda member: member.model(member.law.gain(), horizon))
@@ -209,8 +209,8 @@ class Eager(Engine):
         widest = max(max(weight.shape, default=1) for weight in controller.parameters())
         return states * (12 * system.order + 3 * system.nodes * min(widest, 64))
 
-    def model(self, system: System) -> nn.Module:
-        return plain.Plant(system)
+    def model(self, member: int) -> nn.Module:
+        return plain.Plant(self.task.systems[member])
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         def mean_cost(member: Any, x: Tensor, kicks: Tensor) -> Tensor:
@@ -220,7 +220,7 @@ class Eager(Engine):
         return costs
 
 
-ENGINES: tuple[type[Engine], ...] = (Modal, Fused, Centralised, Expected, Eager)
+ENGINES: tuple[type[Engine], ...] = (Modal, Expected, Fused, Centralised, Eager)
 """Fastest first."""
 
 

@@ -95,6 +95,8 @@ def draw_noise(system: System, rng: np.random.Generator, horizon: int, batch: in
     shape = (horizon - 1 if system.is_noisy else 0, 2, batch, max(system.order, system.outputs))
     noise, frame = rng.standard_normal(shape), standard_form(system).frame
     for part, axis in enumerate((frame.y, frame.x)) if len(noise) else ():
+        if (np.diff(axis.order) == 1).all():
+            continue
         noise[:, part, :, axis.order] = np.moveaxis(
             noise[:, part, :, : len(axis.order)], -1, 0
         ).copy()

@@ -58,9 +58,10 @@ def fit(
     """Train, and return the best validated weights: one result each, or one for a family."""
     sources = [learner.source for learner in learners]
     systems = [source.system for source in sources]
-    engine = kind(Task(systems, learners[0].law, config.trainer, config.steps, threads))
+    laws = [learner.law for learner in learners]
+    engine = kind(Task(systems, laws, config.trainer, config.steps, threads))
     members = [
-        Member(x.controller, x.penalty, engine.model(x.source.system), x.law) for x in learners
+        Member(x.controller, x.penalty, engine.model(i), x.law) for i, x in enumerate(learners)
     ]
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)

@@ -88,8 +88,7 @@ class ControllerModule(pl.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [weight.grad for weight in self.stack.weights if weight.grad is not None]
-        squares = torch.stack([g.reshape(len(g), -1).square().sum(1) for g in gradients])
-        norms = squares.sum(0).sqrt()
+        norms = self.stack.gradient_norms()
         if limit := self.options.gradient_clip_val:
             scale = (limit / norms).clamp(max=1)
             for gradient in gradients:

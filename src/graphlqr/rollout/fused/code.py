@@ -32,6 +32,9 @@ class Int:
     def __mul__(self, other: Int | int) -> Int:
         return Int(self.code, self.code.builder.mul(self.value, self.code.integer(other).value))
 
+    def __and__(self, mask: int) -> Int:
+        return Int(self.code, self.code.builder.and_(self.value, I64(mask)))
+
     def compare(self, relation: str, other: Int | int) -> Any:
         return self.code.builder.icmp_signed(relation, self.value, self.code.integer(other).value)
 
@@ -58,6 +61,11 @@ class Pointer:
 
     def set(self, value: Any) -> None:
         self.code.builder.store(value, self.value)
+
+    def add(self, value: Any) -> None:
+        """Add a float, which may be narrower than those pointed to."""
+        builder, before = self.code.builder, self.get()
+        self.set(builder.fadd(before, builder.fpext(value, before.type)))
 
     def integer(self, index: Int | int) -> Int:
         return Int(self.code, self.code.builder.sext((self + index).get(), I64))
@@ -152,6 +160,20 @@ class Lanes:
         while len(terms) > 1:
             terms = [*terms[2:], builder.fadd(*terms[:2])]
         return terms[0]
+
+    def folded(self) -> Any:
+        """The same sum in fewer instructions and another order: halves are added to each other."""
+        builder, parts = self.code.builder, list(self.parts)
+        while len(parts) > 1 or parts[0].type.count > 1:
+            parts.sort(key=lambda part: part.type.count)
+            widest = parts.pop()
+            if parts and parts[-1].type.count == widest.type.count:
+                parts.append(builder.fadd(widest, parts.pop()))
+                continue
+            half = widest.type.count // 2
+            masks = (ir.VectorType(I32, half)([*range(at, at + half)]) for at in (0, half))
+            parts.append(builder.fadd(*(builder.shuffle_vector(widest, widest, m) for m in masks)))
+        return builder.extract_element(parts[0], I32(0))
 
 
 @dataclass(frozen=True)

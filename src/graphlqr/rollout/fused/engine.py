@@ -10,6 +10,7 @@ from torch import Tensor
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Shallow
 from graphlqr.rollout.fused.layout import Variant
+from graphlqr.rollout.fused.pairs import Entries
 from graphlqr.rollout.fused.plan import Plan
 from graphlqr.systems.system import System
 
@@ -18,7 +19,8 @@ class FusedRollout:
     """The mean cost of a stack of systems under controllers of the ``Shallow`` form.
 
     ``budget`` is the bytes of history that a thread may hold before it recomputes states instead.
-    ``limit`` takes the place of the systems' own actuator limits.
+    ``limit`` takes the place of the systems' own actuator limits. With ``entries``, one for each
+    system, the layer reads signals that trained weights on those entries form.
     """
 
     def __init__(
@@ -29,22 +31,41 @@ class FusedRollout:
         limit: float | None = None,
         threads: int = 1,
         budget: int = 600 * 2**20,
+        entries: Sequence[Entries] = (),
     ) -> None:
         limited = {s: s.under(PlantConfig(actuator_limit=limit)) for s in dict.fromkeys(systems)}
         self.systems = [limited[system] for system in systems]
         self.nonlinearity, self.horizon = nonlinearity, horizon
-        self.threads, self.budget = threads, budget
+        self.threads, self.budget, self.entries = threads, budget, entries
         self._plans: dict[tuple[Variant, int, int], Plan] = {}
 
-    def __call__(self, form: Shallow, states: Tensor, horizon: int) -> Tensor:
-        """Weights with a leading stack axis, and states (stack, batch, N, F) → (stack,)."""
-        first = self.systems[0]
+    def __call__(
+        self,
+        form: Shallow,
+        states: Tensor,
+        horizon: int,
+        on_entries: Tensor | None = None,
+        **noise: Tensor,
+    ) -> Tensor:
+        """Weights with a leading stack axis, and states (stack, batch, N, F) → (stack,).
+
+        ``on_entries`` is (stack, most entries, signals). The noise is ``kicks``, which each next
+        state gains, and ``errors`` in what the law sees; each is (stack, steps, batch, N, F).
+        """
+        first, paired = self.systems[0], on_entries is not None
         stack, groups, taps, width, features = form.hidden.shape
+        most = max((len(each.nodes) for each in self.entries), default=None)
+        if on_entries is None:
+            reads_fit = width == first.signals().x.width and most is None
+            reads_fit &= first.C is None or (taps == 1 and first.signals().is_plain)
+        else:
+            reads_fit = on_entries.shape == (stack, most, width) and groups == taps == 1
         # The kernel checks no bounds.
         if (
             (stack, states.shape[0]) != (len(self.systems),) * 2
-            or (*states.shape[2:], width) != (first.nodes, first.states, first.signals().x.width)
-            or (first.C is not None and (taps != 1 or not first.signals().is_plain))
+            or states.shape[2:] != (first.nodes, first.states)
+            or not reads_fit
+            or any(n.shape != (stack, horizon - 1, *states.shape[1:]) for n in noise.values())
             or groups not in (1, first.nodes)
             or form.readout.shape != (stack, groups, features, first.inputs)
             or form.linear.shape not in [(stack, groups, k, width, first.inputs) for k in (0, taps)]
@@ -53,6 +74,8 @@ class FusedRollout:
             raise ValueError("the weights, states and horizon do not fit the rollout's systems")
         by_feature = torch.cat([form.hidden.flatten(2, 3).mT, form.readout], dim=-1)
         weights = torch.cat([by_feature.flatten(2), form.linear.flatten(2)], dim=-1).flatten(1)
+        if on_entries is not None:
+            weights = torch.cat([weights, on_entries.flatten(1)], dim=1)
         variant = Variant(
             taps=taps,
             states=first.states,
@@ -62,7 +85,10 @@ class FusedRollout:
             per_node=groups > 1,
             limited=first.actuator_limit is not None,
             plant="circuit" if first.circuit else "dense" if first.is_dense else "sparse",
-            reads=0 if first.C is None else width,
+            reads=0 if first.C is None and not paired else width,
+            paired=paired,
+            kicked="kicks" in noise,
+            misread="errors" in noise,
             backward=weights.requires_grad,
         )
         key = (variant, features, states.shape[1])
@@ -75,20 +101,27 @@ class FusedRollout:
                 self.horizon - 1,
                 self.threads,
                 self.budget,
+                self.entries,
             )
-        return _MeanCost.apply(weights, states, self._plans[key], horizon - 1)
+        return _MeanCost.apply(weights, states, self._plans[key], horizon - 1, noise)
+
+
+def _floats(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().numpy(), np.float32)
 
 
 class _MeanCost(torch.autograd.Function):
     """The gradient is computed with the cost, while the history is still in the cache."""
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, states: Tensor, plan: Plan, steps: int) -> Tensor:
-        x, w = (np.ascontiguousarray(t.detach().numpy(), np.float32) for t in (states, weights))
-        costs, gradients = plan(x, w, steps)
+    def forward(
+        ctx: Any, weights: Tensor, states: Tensor, plan: Plan, steps: int, noise: dict[str, Tensor]
+    ) -> Tensor:
+        added = {name: _floats(values) for name, values in noise.items()}
+        costs, gradients = plan(_floats(states), _floats(weights), steps, **added)
         ctx.gradients = torch.from_numpy(gradients).to(weights)
         return torch.from_numpy(costs).to(weights)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return upstream[:, None] * ctx.gradients, None, None, None
+        return upstream[:, None] * ctx.gradients, None, None, None, None

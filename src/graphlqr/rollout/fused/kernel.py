@@ -14,8 +14,9 @@ from llvmlite import ir
 
 from graphlqr.rollout.fused.code import F32, I32, I64, Code, Int, Pointer, Variable
 from graphlqr.rollout.fused.jit import compiled, host
-from graphlqr.rollout.fused.layer import Layer, node_place
-from graphlqr.rollout.fused.layout import JOB_FIELDS, Variant
+from graphlqr.rollout.fused.layer import Layer
+from graphlqr.rollout.fused.layout import JOB_FIELDS, PENDING, Variant
+from graphlqr.rollout.fused.pairs import Pairs
 from graphlqr.rollout.fused.products import Product
 
 _FLUSH_DENORMALS = 0x8040
@@ -55,6 +56,7 @@ class _Job:
         self.code, self.row = workspace.code, variant.row
         self.layer = Layer(variant, job, self._area("sums"))
         self.cost, self.final = (Product(job[name], variant) for name in ("cost", "final"))
+        self.pairs = Pairs(variant, job, self.layer.per_group) if variant.paired else None
         # The adjoints' area: g's state and input parts, the shifted states' gradients, then λ.
         self.g = self._area("adjoints")
         self.costate = self.g + job["plane"] * variant.planes
@@ -64,13 +66,15 @@ class _Job:
         v, job, code = self.variant, self.job, self.code
         last, stride = job["segments"] - 1, job["stride"]
         total = Variable(code.full(0.0, self.row))
-        self._load_states()
+        # Spare lanes hold 0, and so add nothing.
+        self._clear(self._checkpoint(0), v.states)
+        self._add("states", 0, self._checkpoint(0))
         with code.loop(job["segments"] + last * int(v.backward)) as phase:
             segment = phase.at_most(last * 2 - phase)
             length = (job["steps"] - segment * stride).at_most(stride)
             self._copy_state(self._checkpoint(segment), self._slot(0))
             with code.loop(length) as time:
-                self._step(self._slot(time), self._slot(time + 1))
+                self._step(self._slot(time), self._slot(time + 1), segment * stride + time)
             with code.when(phase, "<=", last):
                 self._copy_state(self._slot(length), self._checkpoint(segment + 1))
                 with code.loop(length) as time:
@@ -82,7 +86,7 @@ class _Job:
                 with code.when(phase, "==", last):
                     self.final.sparse(self._slot(length), self.g)
                 with code.when(phase, ">=", last), code.loop(length) as count:
-                    self._step_back(self._slot(length - count - 1))
+                    self._step_back(length - count - 1, length)
         if v.backward:
             self.layer.flush()
         job["costs"].pointing_to(F32).store(total.get())
@@ -100,12 +104,20 @@ class _Job:
     def _planes(self, start: Pointer, first: int, count: int) -> list[Pointer]:
         return [start + self.job["plane"] * (first + i) for i in range(count)]
 
-    def _parts(self, slot: Pointer, keep: bool) -> tuple[list[Pointer], list[Pointer]]:
-        """The planes of the shifted states (the state itself first) and of the inputs."""
+    def _seen(self, slot: Pointer) -> Pointer:
+        """The state as the law gets it."""
+        if not self.variant.misread:
+            return slot
+        return slot + (self.job["slot"] - self.job["plane"] * self.variant.states)
+
+    def _parts(
+        self, slot: Pointer, keep: bool, state: Pointer
+    ) -> tuple[list[Pointer], list[Pointer]]:
+        """The planes of the shifted states (``state`` itself first) and of the inputs."""
         v = self.variant
         start, first = (slot, v.states + v.inputs) if keep else (self._area("shifted"), 0)
-        shifted = self._planes(slot, 0, v.direct) + self._planes(start, first, v.signals - v.direct)
-        return shifted, self._planes(slot, v.states, v.inputs)
+        others = self._planes(start, first, v.signals - v.direct)
+        return self._planes(state, 0, v.direct) + others, self._planes(slot, v.states, v.inputs)
 
     def _hidden(self, slot: Pointer) -> Pointer:
         return slot + self.job["plane"] * self.variant.planes
@@ -118,25 +130,17 @@ class _Job:
         with self.code.loop(self.job["plane"] * planes, step=16) as i:
             (target + i).store(self.code.full(0.0, [16]))
 
-    def _load_states(self) -> None:
-        """Transpose the tile's states into lanes. Spare lanes hold 0, and so add nothing."""
-        v, job, start = self.variant, self.job, self._checkpoint(0)
-        source = job["states"].pointing_to(F32)
-        self._clear(start, v.states)
-        with self.code.loop(job["nodes"]) as node:
-            first = 0
-            for band, offset in zip(
-                v.bands, node_place(v, job["nodes"], node).offsets, strict=True
-            ):
-                with self.code.loop(job["count"].at_most(first + sum(band)), first) as lane:
-                    for f, plane in enumerate(self._planes(start, 0, v.states)):
-                        value = (source + ((lane * job["nodes"] + node) * v.states + f)).get()
-                        (plane + (offset + lane - first)).set(value)
-                first += sum(band)
+    def _add(self, name: str, time: Int | int, target: Pointer) -> None:
+        """Transpose the tile's initial states, or a step's noise, into lanes."""
+        samples = self.job[name].pointing_to(F32) + self.job["noise_step"] * time
+        Product(self.job["starts"], self.variant).spread(samples, self.job["count"], target)
 
     def _shift(self, slot: Pointer, shifted: list[Pointer]) -> None:
+        if self.pairs is not None:
+            self.pairs.forward(self._seen(slot), shifted)
+            return
         if self.variant.reads:
-            Product(self.job["reads"], self.variant).sparse(slot, shifted[0])
+            Product(self.job["reads"], self.variant).sparse(self._seen(slot), shifted[0])
             return
         support = Product(self.job["support"], self.variant)
         for source, target in zip(shifted, shifted[self.variant.states :], strict=False):
@@ -157,23 +161,37 @@ class _Job:
             total.add_product(weighted, place.load(slot))
         return total
 
-    def _step(self, slot: Pointer, following: Pointer) -> None:
-        shifted, inputs = self._parts(slot, self.variant.keep)
+    def _step(self, slot: Pointer, following: Pointer, time: Int) -> None:
+        v = self.variant
+        if v.misread:
+            self._copy_state(slot, self._seen(slot))
+            self._add("errors", time, self._seen(slot))
+        shifted, inputs = self._parts(slot, v.keep, self._seen(slot))
         self._shift(slot, shifted)
         self.layer.forward(shifted, inputs, self._hidden(slot))
         self._apply("plant", slot, following)
+        if v.kicked:
+            self._add("kicks", time, following)
 
-    def _step_back(self, slot: Pointer) -> None:
-        v = self.variant
+    def _step_back(self, time: Int, length: Int) -> None:
+        v, slot = self.variant, self._slot(time)
         self._copy_state(self.g, self.costate)
         self._apply("adjoint", self.costate, self.g)
         self.cost.sparse(slot, self.g, add=True)
-        shifted, inputs = self._parts(slot, v.keep)
-        if not v.keep:
+        shifted, inputs = self._parts(slot, v.keep, self._seen(slot))
+        # Without a hidden layer, the layer behind pairs has nothing to learn from its signals.
+        if not v.keep and (v.nonlinearity or not v.paired):
             self._shift(slot, shifted)
-        of_shifted, of_inputs = self._parts(self.g, keep=True)
+        of_shifted, of_inputs = self._parts(self.g, True, self.g)
+        pending, turn = self._area("pending"), time & (PENDING - 1)
+        if v.paired:
+            of_shifted = self._planes(pending + self.job["plane"] * turn * v.signals, 0, v.signals)
         self.layer.backward(shifted, inputs, self._hidden(slot), of_inputs, of_shifted)
-        if v.reads:
+        if self.pairs is not None:
+            self.pairs.backward(of_shifted, self.g)
+            with self.code.when(turn, "==", 0):
+                self.pairs.learn(self._seen(slot), pending, (length - time).at_most(PENDING))
+        elif v.reads:
             Product(self.job["reads_adjoint"], v).sparse(of_shifted[0], self.g, add=True)
         else:
             transposed = Product(self.job["support_adjoint"], v)

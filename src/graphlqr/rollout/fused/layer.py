@@ -194,11 +194,10 @@ class Layer:
 
     def flush(self) -> None:
         """Move the running gradients, summed over the lanes, into the job's float64 result."""
-        builder, sizes = self.code.builder, self.variant.accumulator
+        sizes = self.variant.accumulator
         gradient = self.job["gradient"].pointing_to(F64)
         count = self.per_group * (self.job["nodes"] if self.variant.per_node else 1)
         with self.code.loop(count) as index:
-            place, total = self.sums + index * sum(sizes), (gradient + index).get()
-            total = builder.fadd(total, builder.fpext(place.load(sizes).total(), F64))
-            (gradient + index).set(total)
+            place = self.sums + index * sum(sizes)
+            (gradient + index).add(place.load(sizes).total())
             place.store(self.code.full(0.0, sizes))

@@ -19,11 +19,14 @@ from graphlqr.rollout.fused.jit import vector_unit
 # Past this much history per tile, recomputing the hidden layer beats reading it back from memory.
 _CACHE_BYTES = 16 * 2**20
 
+PENDING = 8
+"""The steps whose part in the gradients on pairs is summed in registers. A power of two."""
+
 JOB_FIELDS = (
     *("states", "count", "weights", "costs", "gradient", "limit"),
     *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
     *("plant", "adjoint", "support", "support_adjoint", "cost", "final"),
-    *("reads", "reads_adjoint"),
+    *("reads", "reads_adjoint", "starts", "kicks", "errors", "noise_step", "pending"),
     *("checkpoints", "history", "shifted", "adjoints", "sums", "wires"),
 )
 """A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""
@@ -45,6 +48,12 @@ class Variant:
     """``dense``, ``sparse`` or ``circuit``."""
     reads: int = 0
     """With a ``C``: the signals that it gives each node, in place of shifts of the state."""
+    paired: bool = False
+    """Whether the weights that form those signals are trained too."""
+    kicked: bool = False
+    """Whether each next state gains noise."""
+    misread: bool = False
+    """Whether the law sees the state with noise."""
     width: int = 4
     backward: bool = False
     keep: bool = False
@@ -108,6 +117,8 @@ class Layout:
     variant: Variant
     nodes: int
     features: int
+    rank: np.ndarray | None = None
+    """Each node's place in a plane, if not its number."""
 
     @property
     def filled(self) -> int:
@@ -121,9 +132,13 @@ class Layout:
 
     @property
     def slot(self) -> int:
-        """One time step of history: state, input and, if kept, shifted states and hidden layer."""
+        """One time step of history: state, input and, if kept, shifted states and hidden layer.
+
+        The state as it was misread comes last.
+        """
         v = self.variant
-        return self.plane * (v.planes + self.features if v.keep else v.inputs + v.states)
+        planes = v.planes + self.features if v.keep else v.inputs + v.states
+        return self.plane * (planes + v.states * v.misread)
 
     @property
     def weights(self) -> int:
@@ -134,14 +149,17 @@ class Layout:
     def places(self, per_node: int, first_plane: int = 0) -> np.ndarray:
         """Where each row of a vector that is stacked node by node lies, (rows, bands)."""
         planes = (first_plane + np.arange(per_node)) * self.plane
-        places = self.variant.offsets(self.nodes)[:, None] + planes[:, None]
+        offsets = self.variant.offsets(self.nodes)
+        places = (offsets if self.rank is None else offsets[self.rank])[:, None] + planes[:, None]
         return np.asarray(places.reshape(self.nodes * per_node, -1))
 
     def stride(self, steps: int, budget: int) -> int:
         """How many steps of history are held at once; the others are simulated again."""
         if not self.variant.backward:
             return 1
-        return steps if 4 * self.slot * (steps + 1) <= budget else math.isqrt(steps) + 1
+        if 4 * self.slot * (steps + 1) <= budget:
+            return steps
+        return _round_up(math.isqrt(steps) + 1, PENDING if self.variant.paired else 1)
 
     def workspace(self, stride: int, segments: int, wires: int) -> tuple[dict[str, int], int]:
         """The offset of each area, and the floats needed in all."""
@@ -152,6 +170,7 @@ class Layout:
             "shifted": self.plane * v.signals,
             "adjoints": self.plane * (v.planes + v.states) * v.backward,
             "sums": self.weights * sum(v.accumulator) * v.backward,
+            "pending": self.plane * v.signals * PENDING * (v.paired and v.backward),
             "wires": wires * v.width,
         }
         offsets = np.cumsum([0, *(_round_up(size, 16) for size in sizes.values())])
@@ -168,7 +187,8 @@ def tiling(variant: Variant, nodes: int, features: int, batch: int, steps: int) 
     if 4 * planes * nodes * width * steps <= _CACHE_BYTES:
         return width, True
     tiles = 2 * -(-batch // 32)
-    return _round_up(-(-batch // tiles), 4), False
+    # A sparse product costs as much for a part of a register as for all of it.
+    return _round_up(-(-batch // tiles), vector_unit()[0] if variant.paired else 4), False
 
 
 def _round_up(value: int, multiple: int) -> int:

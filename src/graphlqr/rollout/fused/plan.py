@@ -2,15 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from graphlqr.rollout.fused.kernel import kernel
 from graphlqr.rollout.fused.layout import JOB_FIELDS, Layout, Variant, tiling
-from graphlqr.rollout.fused.products import Packed, pack_circuit, pack_dense, pack_sparse
-from graphlqr.systems.system import System
+from graphlqr.rollout.fused.pairs import Entries, pack_entries
+from graphlqr.rollout.fused.products import (
+    Packed,
+    pack_circuit,
+    pack_dense,
+    pack_places,
+    pack_sparse,
+)
+from graphlqr.systems.system import System, remembered
 from graphlqr.threads import parallel_map
+
+# Below this a plane fits the cache, wherever a node's neighbours lie in it.
+_ORDERED_FROM = 2000
+
+
+@remembered
+def node_ranks(system: System) -> np.ndarray | None:
+    """Places that keep neighbours close together in a plane."""
+    if system.nodes < _ORDERED_FROM or system.circuit is not None:
+        return None
+    order = reverse_cuthill_mckee(sp.csr_matrix(system.links + system.links.T), True)
+    return np.argsort(order)
 
 
 class Plan:
@@ -25,6 +46,7 @@ class Plan:
         steps: int,
         threads: int,
         budget: int,
+        entries: Sequence[Entries] = (),
     ) -> None:
         nodes = systems[0].nodes
         width, cached = tiling(variant, nodes, features, batch, steps)
@@ -38,7 +60,8 @@ class Plan:
         self.starts = np.arange(0, batch, width)
         shape = (len(systems), len(self.starts))
         self.costs = np.zeros((*shape, width), np.float32)
-        self.gradients = np.zeros((*shape, layout.weights * variant.backward))
+        on_pairs = variant.reads * max((len(each.nodes) for each in entries), default=0)
+        self.gradients = np.zeros((*shape, (layout.weights + on_pairs) * variant.backward))
         self.jobs = np.zeros(shape, [(name, np.int64) for name in JOB_FIELDS])
         index = np.arange(self.jobs.size).reshape(shape)
         fields = areas | {
@@ -46,29 +69,37 @@ class Plan:
             "costs": self.costs.ctypes.data + index * self.costs.strides[1],
             "gradient": self.gradients.ctypes.data + index * self.gradients.strides[1],
             "stride": self.stride,
+            "noise_step": batch * nodes * variant.states,
             **{n: getattr(layout, n) for n in ("nodes", "features", "filled", "plane", "slot")},
         }
         for name, value in fields.items():
             self.jobs[name] = value
         # The jobs hold bare addresses, so the plan must keep what they point to alive.
-        self.packed = {system: _packed(system, layout) for system in dict.fromkeys(systems)}
-        for row, system in zip(self.jobs, systems, strict=True):
-            for name, matrix in self.packed[system].items():
+        layouts = {
+            system: layout if variant.per_node else replace(layout, rank=node_ranks(system))
+            for system in systems
+        }
+        shared = {system: _packed(system, own) for system, own in layouts.items()}
+        self.packed = [dict(shared[system]) for system in systems]
+        for packed, system, own in zip(self.packed, systems, entries, strict=False):
+            packed["reads"] = pack_entries(own, layouts[system])
+        for row, packed in zip(self.jobs, self.packed, strict=True):
+            for name, matrix in packed.items():
                 row[name] = matrix.address
         if variant.limited:
-            self.limits = {system: _limit_planes(system, layout) for system in self.packed}
+            self.limits = {system: _limit_planes(system, own) for system, own in layouts.items()}
             self.jobs["limit"] = [[self.limits[system].ctypes.data] for system in systems]
         self.workspaces = [_aligned(floats) for _ in range(min(threads, self.jobs.size))]
 
     def __call__(
-        self, states: np.ndarray, weights: np.ndarray, steps: int
+        self, states: np.ndarray, weights: np.ndarray, steps: int, **noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each system's mean cost and its gradient, from contiguous float32 arrays."""
         member = np.arange(len(self.jobs))[:, None]
         sample_bytes = states.nbytes // (len(states) * self.batch)
-        self.jobs["states"] = (
-            states.ctypes.data + (member * self.batch + self.starts) * sample_bytes
-        )
+        for name, values in {"states": states, **noise}.items():
+            own = member * values[0].nbytes + self.starts * sample_bytes
+            self.jobs[name] = values.ctypes.data + own
         self.jobs["weights"] = weights.ctypes.data + member * weights[0].nbytes
         self.jobs["steps"], self.jobs["segments"] = steps, -(-steps // self.stride)
         self.gradients.fill(0)
@@ -106,20 +137,20 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
     node, state = layout.places(1), layout.places(v.states)
     both = np.concatenate([state, layout.places(v.inputs, v.states)])
     weights = sp.block_diag([sp.csr_array(system.Q), sp.csr_array(system.R)], format="csr")
-    packed = {
-        "support": pack_sparse(system.S, node, node),
-        "cost": pack_sparse((weights + weights.T) / 2, both, both),
-    }
+    pack = partial(pack_sparse, plane=None if layout.rank is None else layout.plane)
+    packed = {"starts": pack_places(state), "cost": pack((weights + weights.T) / 2, both, both)}
     packed["final"] = packed["cost"]
     if system.final_cost is not None:
         final = sp.block_diag([sp.csr_array(system.final_cost), sp.csr_array(system.R.shape)])
-        packed["final"] = pack_sparse((final + final.T) / 2, both, both)
-    if system.C is not None:
+        packed["final"] = pack((final + final.T) / 2, both, both)
+    if not v.reads:
+        packed["support"] = pack(system.S, node, node)
+        if v.backward:
+            packed["support_adjoint"] = pack(system.S.T, node, node)
+    elif system.C is not None and not v.paired:
         signals = layout.places(v.signals)
-        packed["reads"] = pack_sparse(system.C, signals, state)
-        packed["reads_adjoint"] = pack_sparse(system.C.T, state, signals)
-    if v.backward:
-        packed["support_adjoint"] = pack_sparse(system.S.T, node, node)
+        packed["reads"] = pack(system.C, signals, state)
+        packed["reads_adjoint"] = pack(system.C.T, state, signals)
     for name, rows, columns in [("plant", state, both), ("adjoint", both, state)][: 1 + v.backward]:
         forward = name == "plant"
         if system.circuit is not None:
@@ -131,5 +162,5 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
             packed[name] = pack_dense(matrix if forward else matrix.T, rows, columns, v.block)
         else:
             matrix = sp.hstack([system.A, system.B])
-            packed[name] = pack_sparse(matrix if forward else matrix.T, rows, columns)
+            packed[name] = pack(matrix if forward else matrix.T, rows, columns)
     return packed

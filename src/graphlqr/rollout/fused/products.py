@@ -28,10 +28,22 @@ class Packed:
         return int(self.header.ctypes.data)
 
 
-def pack_sparse(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Packed:
-    """``rows`` and ``columns`` say where the product's and the operand's rows lie."""
+def pack_sparse(
+    matrix: Matrix, rows: np.ndarray, columns: np.ndarray, plane: int | None = None
+) -> Packed:
+    """``rows`` and ``columns`` say where the product's and the operand's rows lie.
+
+    Given the size of a plane, the rows are visited in the order in which their nodes lie in it.
+    """
     csr = sp.csr_array(matrix).sorted_indices()
+    if plane is not None:
+        order = np.argsort(rows[:, 0] % plane, kind="stable")
+        csr, rows = csr[order], rows[order]
     return Packed([len(rows), len(columns)], csr.data, rows, columns[csr.indices], csr.indptr)
+
+
+def pack_places(places: np.ndarray) -> Packed:
+    return Packed([len(places), 0], np.zeros(0), places, places[:0])
 
 
 def pack_dense(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: int) -> Packed:
@@ -63,6 +75,17 @@ class Product:
         self.height, self.breadth = self.header.integer(0), self.header.integer(1)
         self.values = self.header.integer(2).pointing_to(F32)
         self.rows, self.columns = self._indices(3), self._indices(4)
+
+    def spread(self, samples: Pointer, count: Int, target: Pointer) -> None:
+        """Add ``count`` vectors, which lie one after another, to as many lanes of their rows."""
+        with self.code.loop(self.height) as i:
+            first, place = 0, self._place(self.rows, i)
+            for band, offset in zip(place.bands, place.offsets, strict=True):
+                with self.code.loop(count.at_most(first + sum(band)), first) as lane:
+                    (target + (offset + lane - first)).add(
+                        (samples + (lane * self.height + i)).get()
+                    )
+                first += sum(band)
 
     def _indices(self, field: int) -> Pointer:
         return self.header.integer(field).pointing_to(I32)

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /controller: gnn
+  - override /penalty: none
+
+controller:
+  directed: true

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /controller: grnn
+  - override /penalty: none
+
+controller:
+  late: true

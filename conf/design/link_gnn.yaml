@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /controller: link_gnn
+  - override /penalty: none
