@@ -63,6 +63,11 @@ class ModelAware(LocalLinear):
         slow = timing.long_run and timing.steps > PAPER_HORIZON
         return {"lookahead": timing.steps if slow else LOOKAHEAD}, None
 
+    @classmethod
+    def recipe_for(cls, options: Mapping[str, Any], system: System) -> Mapping[str, Any]:
+        """A grid's local models miss more, so their blend has further to go."""
+        return cls.recipe if system.circuit is None else {**cls.recipe, "max_epochs": 15}
+
     def warm_start(self, system: System) -> bool:
         if not can_design_exactly(system):
             return False

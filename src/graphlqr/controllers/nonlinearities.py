@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -21,8 +22,15 @@ class Nonlinearity(NamedTuple):
     """Whether it is bounded, odd and concave for z > 0, with slope 1 at 0."""
 
 
+def _tanh(z: Tensor) -> Tensor:
+    """NumPy's is three times as fast in float64, and a simulation needs no gradient."""
+    if torch.is_inference_mode_enabled() and z.dtype == torch.float64 and z.is_cpu and z.ndim:
+        return torch.from_numpy(np.tanh(z.numpy()))
+    return torch.tanh(z)
+
+
 NONLINEARITIES: dict[str, Nonlinearity] = {
-    "tanh": Nonlinearity(torch.tanh, (0.0, 1.0), saturates=True),
+    "tanh": Nonlinearity(_tanh, (0.0, 1.0), saturates=True),
     "relu": Nonlinearity(torch.relu, (0.0, 1.0), smooth=False),
     "leaky_relu": Nonlinearity(lambda z: functional.leaky_relu(z, LEAK), (LEAK, 1.0), smooth=False),
     "softsign": Nonlinearity(functional.softsign, (0.0, 1.0), saturates=True),

@@ -14,6 +14,9 @@ from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import Wires, filter_wires, pair_wires, seats
 
+NONLINEAR_LIMIT = 1000
+"""The most states that a proof takes with a nonlinearity or a limit, unless there are modes."""
+
 
 def wires_of(controller: Controller, system: System) -> Wires | None:
     """``None`` if the controller is neither one layer of filters nor a gain on pairs of nodes."""

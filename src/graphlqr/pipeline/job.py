@@ -19,7 +19,7 @@ from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.posing import problem_of
 from graphlqr.progress import progress, showing
 from graphlqr.runs.results import disagreement
-from graphlqr.runs.run import Run, load_run
+from graphlqr.runs.run import Run
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
 from graphlqr.sources.source import GIVEN, SystemSource
@@ -63,7 +63,7 @@ def store_at(folder: str | Path | None) -> Store:
 
 
 def finished(store: Store) -> Run:
-    run = load_run(store.path)
+    run = Run(store.path, store)
     if message := disagreement(run.results[run.results["test"] == 0]):
         warnings.warn(message, LongRunWarning, stacklevel=3)
     return run

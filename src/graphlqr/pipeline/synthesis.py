@@ -27,7 +27,7 @@ from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.pipeline.posing import heard_form, problem_of
 from graphlqr.pipeline.testing import Solution
-from graphlqr.progress import progress
+from graphlqr.progress import waiting
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
@@ -121,10 +121,8 @@ class Synthesizer:
         groups: dict[Any, list[_Entry]] = {}
         # Initial weights come from torch's one generator, so only what follows can share the cores.
         drafts = [self._draft(index) for index in indices]
-        with progress("designing", len(drafts)) as bar:
-            entries = parallel_map(
-                lambda draft: (self._designed(draft), bar.update())[0], drafts, self.designers
-            )
+        with waiting("designing"):
+            entries = parallel_map(self._designed, drafts, self.designers)
         for index, entry in zip(indices, entries, strict=True):
             if isinstance(entry, Solution):
                 solutions.append(entry)

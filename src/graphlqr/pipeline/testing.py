@@ -9,11 +9,13 @@ import numpy as np
 from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
 from graphlqr.files import prefixed
+from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline.comparison import add_comparison
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
 from graphlqr.pipeline.metrics import measure
 from graphlqr.pipeline.posing import problem_of
 from graphlqr.pipeline.trial import Trial, trial
+from graphlqr.progress import waiting
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
@@ -57,8 +59,10 @@ def examine(
             config.controller, solution.weights, solution.home, known, condition.loss
         )
         ready = prepared if condition is nominal else None
-        test = ready or trial(config, condition.system, index, condition.keys)
-        return measure(config, controller, test, multipliers)
+        with waiting("the optimum", condition.system.order > SMALL):
+            test = ready or trial(config, condition.system, index, condition.keys)
+        with waiting("testing and proving", condition.system.order > SMALL):
+            return measure(config, controller, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)
     solved = not solution.facts.get("status", "").startswith("no solution")

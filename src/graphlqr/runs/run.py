@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 class Run:
     """A run or an evaluation. ``test`` is the column of that name: 0 is the first condition."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.store = path, Store(path)
+    def __init__(self, path: Path, store: Store | None = None) -> None:
+        self.path, self.store = path, store or Store(path)
         self.config: dict[str, Any] = self.store.manifest["config"]
 
     def __repr__(self) -> str:

@@ -56,6 +56,7 @@ class Record:
 class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._facts: dict[int, dict[str, Any]] = {}
 
     @cached_property
     def manifest(self) -> dict[str, Any]:
@@ -135,10 +136,9 @@ class Store:
         return self.path / "systems" / f"{digest}.npz"
 
     def save_system(self, system: System) -> str:
-        arrays = storage.to_arrays(system)
-        digest = storage.digest(arrays)
+        digest = storage.system_digest(system)
         if not self.system_file(digest).exists():
-            write_arrays(self.system_file(digest), arrays)
+            write_arrays(self.system_file(digest), storage.to_arrays(system))
         return digest
 
     def save(self, realization: int, record: Record) -> None:
@@ -165,7 +165,10 @@ class Store:
         return read_arrays(self.file(realization), prefix)
 
     def facts(self, realization: int) -> dict[str, Any]:
-        return dict(json.loads(self.arrays(realization, "facts")[""].tobytes()))
+        """A realization's file never changes, so it is read once."""
+        if realization not in self._facts:
+            self._facts[realization] = json.loads(self.arrays(realization, "facts")[""].tobytes())
+        return dict(self._facts[realization])
 
     def system(self, digest: str) -> System:
         return storage.from_arrays(read_arrays(self.system_file(digest)))

@@ -32,14 +32,8 @@ def diffusion(
     That support has its spectrum in [−1, 1] on every graph, with no eigenvalue to compute. The
     defaults are heat that spreads along the links and barely leaks away.
     """
-    if nodes > NODE_LIMIT:
-        raise GraphlqrError(f"system=diffusion is limited to {NODE_LIMIT:,} nodes, not {nodes:,}")
-    points = rng.random((nodes, 2))
-    # The k-d tree's order keeps neighbours close in memory, which sparse products reward.
-    points = points[KDTree(points).indices]
-    S = support_matrix(
-        _joined(points, nearest_neighbours(points, neighbours)), "normalized_adjacency"
-    )
+    points, adjacency = scattered_graph(rng, nodes, neighbours)
+    S = support_matrix(adjacency, "normalized_adjacency")
     polynomials = Polynomials(np.array(a, float), np.array(b, float), np.array([-1.0, 1.0]))
     identity = sp.eye_array(nodes, format="csr")
     return System(
@@ -51,6 +45,18 @@ def diffusion(
         polynomials=polynomials,
         positions=points,
     )
+
+
+def scattered_graph(
+    rng: np.random.Generator, nodes: int, neighbours: int
+) -> tuple[np.ndarray, sp.csr_array]:
+    """Points in the unit square, and the connected graph of their nearest neighbours."""
+    if nodes > NODE_LIMIT:
+        raise GraphlqrError(f"system.nodes is limited to {NODE_LIMIT:,} here, not {nodes:,}")
+    points = rng.random((nodes, 2))
+    # The k-d tree's order keeps neighbours close in memory, which sparse products reward.
+    points = points[KDTree(points).indices]
+    return points, _joined(points, nearest_neighbours(points, neighbours))
 
 
 def _joined(points: np.ndarray, adjacency: sp.csr_array) -> sp.csr_array:

@@ -15,7 +15,13 @@ GIVEN: Component = {"name": "given", "_target_": "graphlqr.systems.system.System
 """Stands in a config for a system that was handed over from Python."""
 
 
-_PER_UNIT = ("geometric.geometric", "diffusion.diffusion", "platoon.platoon", "grid.model.grid")
+_PER_UNIT = (
+    "geometric.geometric",
+    "diffusion.diffusion",
+    "district.district",
+    "platoon.platoon",
+    "grid.model.grid",
+)
 
 
 class SystemSource:
@@ -68,7 +74,7 @@ class SystemSource:
         if not self.is_random or (nodes and "nodes" not in self._signature.parameters):
             raise GraphlqrError(
                 f"{purpose} draws further systems, which system={self.component['name']} cannot; "
-                "use system=geometric or system=diffusion"
+                "use system=geometric, diffusion or district"
             )
         return self.finish(self._build(rng=rng, **({"nodes": nodes} if nodes else {})))
 

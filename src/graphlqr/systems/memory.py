@@ -62,6 +62,8 @@ class Seen(NamedTuple):
     def reads(self, taps: int, absolute: bool = False) -> np.ndarray:
         """``D[n] x`` is node ``n``'s row of ``[Y, SY, ...]``: (N, taps·F, states)."""
         size = abs if absolute else lambda matrix: matrix
+        if self.sensors is not None and taps == 1:
+            return np.ascontiguousarray(np.moveaxis(self.slots.spread(size(self.sensors).T), 0, -1))
         shifted = shifted_reads(size(self.system.S), self.slots, taps)
         return shifted if self.sensors is None else shifted @ size(self.sensors)
 

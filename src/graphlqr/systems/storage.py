@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
-from graphlqr.systems.system import Continuous, Factors, Polynomials, System
+from graphlqr.systems.system import Continuous, Factors, Polynomials, System, remembered
 
 _PLAIN = (
     *("S", "Q", "R", "positions", "initial_samples", "initial_covariance", "disturbance"),
@@ -102,5 +102,6 @@ def describes(new: System, stored: System) -> bool:
     return system_digest(one) == system_digest(other)
 
 
+@remembered
 def system_digest(system: System) -> str:
     return digest(to_arrays(system))

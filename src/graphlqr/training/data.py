@@ -88,6 +88,10 @@ class InitialStates(pl.LightningDataModule):
         return np.stack([drawn(source) for source in self.sources], dtype=self.dtype)
 
     def _batch(self, states: np.ndarray, horizon: int) -> Batch:
+        if not self.sources[0].system.is_noisy:
+            return Batch(
+                torch.from_numpy(states), torch.empty(len(states), 0, 2, states.shape[1], 0)
+            )
         noise = [
             draw_noise(source.system, rng, horizon, states.shape[1])
             for source, rng in zip(self.sources, self.noises, strict=True)

@@ -112,7 +112,8 @@ def why_not(subject: Subject, provers: list[Prover]) -> str:
     if subject.is_dense:
         return "no certificate is known for this kind of controller"
     return (
-        f"the loop is too large: general systems are limited to {NONLINEAR_LIMIT:,} states, or "
-        f"under a linear controller to {LOOP_LIMIT:,} if dense, {GRID_LIMIT:,} for a grid and "
+        f"the loop is too large: general systems are limited to {NONLINEAR_LIMIT:,} states, and "
+        "to fewer where a node hears many others; under a linear controller, to "
+        f"{LOOP_LIMIT:,} if dense, {GRID_LIMIT:,} for a grid and "
         f"{SPARSE_LIMIT:,} if the loop is sparse"
     )

@@ -30,6 +30,7 @@ from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.controllers.optim import Optim
+from graphlqr.controllers.pointwise import NONLINEAR_LIMIT
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT, dense
 from graphlqr.numerics.spectrum import Radius, radius_of
@@ -37,8 +38,8 @@ from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_supp
 from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
 
-NONLINEAR_LIMIT = 1000
-"""The most states of a loop with a nonlinearity or a limit, unless it splits into modes."""
+_READ_LIMIT = 20_000_000
+"""The most signals × states of a dense proof with a nonlinearity."""
 
 GRID_LIMIT = DENSE_LIMIT
 """The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
@@ -135,7 +136,8 @@ class Subject(ClosedLoop):
         if self.fits:
             return True
         if self.nonlinearity != "identity":
-            return self.order <= NONLINEAR_LIMIT and self.interval is None
+            small = self.order <= NONLINEAR_LIMIT and self.order * self.plant.outputs <= _READ_LIMIT
+            return small and self.interval is None
         return self.order <= (LOOP_LIMIT if self.system.circuit is None else GRID_LIMIT)
 
     @property
