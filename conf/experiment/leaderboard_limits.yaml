@@ -11,4 +11,4 @@ hydra:
   sweeper:
     params:
       problem: platoon,case39,case118
-      design: optim,open_loop,mpc,gnn,gf,grnn_late,sparse_gain_clipped,sparse_gain,link_gnn,model_aware
+      design: optim,open_loop,gnn,gf,grnn_late,sparse_gain_clipped,sparse_gain,link_gnn,model_aware

@@ -1,7 +1,7 @@
 """Whether a loop settles, and what it costs over an unending run without noise."""
 
 import math
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,17 @@ def long_run(
     A linear loop needs a Lyapunov equation alone. Any other is simulated for at least ``steps``
     steps, until its linearisation accounts for the rest, or else until it has all but vanished.
     """
+    return continued(controller, system, states, steps, [])
+
+
+def continued(
+    controller: Controller | np.ndarray,
+    system: System,
+    states: np.ndarray,
+    steps: int,
+    begun: list[Step],
+) -> LongRun:
+    """``long_run``, which need not simulate again the steps that have ``begun`` it."""
     require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
     loop = ClosedLoop(controller, system.changed(final_cost=None))
     x = loop.frame.x.inward(flat_states(states, system.layout()))
@@ -62,15 +73,18 @@ def long_run(
         P = loop.frame.cost * P[: system.order, : system.order]
         return LongRun(_quadratic(P, x), float((P * second_moment(loop.given)).sum()))
     with torch.inference_mode(), np.errstate(all="ignore"):
-        costs = loop.frame.cost * _simulated(loop, P, x, steps)
+        costs = loop.frame.cost * _simulated(loop, P, x, steps, begun * loop.frame.is_identity)
     if np.isinf(costs).any() and loop.must_settle:
         costs[np.isinf(costs)] = np.nan
     return LongRun(costs)
 
 
-def _simulated(loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int) -> np.ndarray:
+def _simulated(
+    loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int, begun: list[Step]
+) -> np.ndarray:
     plant, sizes = Plant(loop.given), well_scaled(loop.given).frame.x.sizes
-    path = trajectory(loop.running, plant, torch.from_numpy(x), None)
+    last, memory = (begun[-1].x, begun[-1].memory) if begun else (torch.from_numpy(x), None)
+    path = chain(begun[:-1], trajectory(loop.running, plant, last, None, memory=memory))
     longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
 
     def to_go(step: Step) -> np.ndarray:

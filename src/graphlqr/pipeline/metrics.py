@@ -10,7 +10,7 @@ import numpy as np
 from graphlqr.analysis import theory
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.certify import certify
-from graphlqr.analysis.long_run import LongRun, long_run, ratio
+from graphlqr.analysis.long_run import LongRun, continued, long_run, ratio
 from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
 from graphlqr.analysis.response import response
 from graphlqr.analysis.robustness import NoMargins, margins
@@ -18,9 +18,10 @@ from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
+from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.pipeline.trial import Trial
-from graphlqr.rollout.plain import Simulation, simulate
+from graphlqr.rollout.plain import Simulation, traced
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
@@ -48,11 +49,13 @@ def measure(
     config: Config, controller: Controller, test: Trial, multipliers: np.ndarray | None
 ) -> Measurement:
     steps, system, states, noise = config.steps, test.system, test.states, test.noise
-    closed = simulate(controller, system, states, steps, noise=noise)
+    running, calm = fitted(controller, system), system.noise_free()
+    closed, begun = traced(running, system, states, steps, noise)
     # Noise keeps the norm wandering, so stability is judged without it.
-    calm = system.noise_free()
-    quiet = simulate(controller, calm, states, steps) if system.is_noisy else closed
-    settling = long_run(controller, calm, states, steps)
+    quiet, begun = (
+        traced(running, calm, states, steps, noise[:0]) if system.is_noisy else (closed, begun)
+    )
+    settling = continued(controller, calm, states, steps, [] if running.is_random else begun)
     endless = _scored(controller, system, test, steps, settling)
     certificate = certify(controller, system, config.certificate, multipliers=multipliers)
     result = Measurement(controller, calm, states, closed, quiet.paper_stable, certificate)

@@ -1,7 +1,7 @@
 """What a test needs that does not depend on the controller."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from graphlqr.seeds import Stream, generator
 from graphlqr.systems.observer import least_endless_cost, needs_estimator
 from graphlqr.systems.riccati import fits_dense, long_run_optimum
 from graphlqr.systems.states import initial_states, steady_noise
+from graphlqr.systems.storage import digest, system_digest
 from graphlqr.systems.system import System, flat_states
 
 
@@ -77,17 +78,30 @@ def _under_the_limit(config: Config, test: Trial) -> Trial:
     if config.bound.limited is False or why_unlimited(test.system):
         return test._replace(unlimited=unlimited)
     x = flat_states(test.states, test.system.layout())
-    best = limited_optimum(test.system, x, config.steps)
+    best = _shared_optimum(test.system, x, config.steps)
     # Where the limit cannot hold some state, an unending run has no optimum to find.
     if long_run_optimum(test.system) is None or (best.gap > 1 and not is_endless):
         return test._replace(unlimited=unlimited, optimum=best.optimum, gap=best.gap)
-    long = limited_optimum(test.system, x, min(4 * config.steps, 2000), endless=True)
+    long = _shared_optimum(test.system, x, min(4 * config.steps, 2000), endless=True)
     return test._replace(
         unlimited=unlimited,
         optimum=best.optimum,
         best_long_run=LongRun(long.optimum.costs),
         gap=long.gap if is_endless else best.gap,
     )
+
+
+_solved: dict[tuple[str, str, int, bool], Any] = {}
+
+
+def _shared_optimum(system: System, x: np.ndarray, steps: int, endless: bool = False) -> Any:
+    """The controllers of a sweep meet the same states, so a process finds each optimum once."""
+    key = (system_digest(system), digest({"states": x}), steps, endless)
+    if (found := _solved.get(key)) is None:
+        if len(_solved) >= 100:
+            _solved.clear()
+        found = _solved[key] = limited_optimum(system, x, steps, endless)
+    return found
 
 
 def _least_per_step(system: System) -> float:

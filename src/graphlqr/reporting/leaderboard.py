@@ -16,8 +16,8 @@ from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
 
 def leaderboard(sweep: Collection) -> Iterator[Item]:
     system = sweep.setting("system.case").fillna(sweep.setting("system.name"))
-    penalty = sweep.setting("penalty.name")
-    design = sweep.results["controller"] + (" + " + penalty).where(penalty != "none", "")
+    system += sweep.results["run"].map({run: _setting(own) for run, own in sweep.configs.items()})
+    design = sweep.results["run"].map({run: _design(own) for run, own in sweep.configs.items()})
     rows = sweep.results.assign(system=system, design=design)
     systems = list(rows.groupby("system", sort=False))
     figure = Figure(figsize=(3.2 * len(systems) + 1.6, 3.6))
@@ -45,6 +45,19 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
     yield Item("cost_against_communication", "Cost against communication", caption, figure)
 
 
+def _setting(config: dict[str, Any]) -> str:
+    keys = {"limit": "plant.actuator_limit", "delay": "network.delay"}
+    return "".join(f", {word} {config[key]}" for word, key in keys.items() if config.get(key))
+
+
+def _design(config: dict[str, Any]) -> str:
+    words = [config["controller.name"]]
+    words += [option for option in ("directed", "late") if config.get(f"controller.{option}")]
+    if config.get("controller.under_limit") is False and config.get("plant.actuator_limit"):
+        words.append("clipped")
+    return " ".join(words) + f" + {config['penalty.name']}" * (config["penalty.name"] != "none")
+
+
 def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
     nominal = rows[rows["condition"] == "nominal"]
     moved = rows[rows["epsilon"] == rows["epsilon"].max()]
@@ -61,6 +74,7 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
         "messages": count("messages"),
         "parameters": count("parameters"),
         "design time": f"{median(nominal['design_seconds']):.2f}",
+        "time per step": "" if pd.isna(step := nominal["step_seconds"].max()) else f"{step:.2g} s",
         "certified": percent(nominal["certified"].mean()),
         "cost under model error": number(median(moved["normalized_cost"])),
         "stable under it": percent(moved["stable_fraction"].mean()),

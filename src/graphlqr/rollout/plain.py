@@ -116,10 +116,12 @@ def trajectory(
     x: Tensor,
     horizon: int | None,
     noise: Tensor | None = None,
+    memory: Tensor | None = None,
 ) -> Iterator[Step]:
     """The ``horizon`` flat states, each with the input applied to it; the last has none."""
     x, law = x.flatten(1), controller.flat_law()
-    memory = controller.initial_memory(controller.state_wiring.spread(plant.sense(x, None)))
+    if memory is None:
+        memory = controller.initial_memory(controller.state_wiring.spread(plant.sense(x, None)))
     for time in count() if horizon is None else range(horizon - 1):
         now = noise[time] if noise is not None and plant.is_noisy else None
         demand, following = law(plant.sense(x, now), memory)
@@ -178,15 +180,28 @@ def simulate(
     """
     require_steps(horizon)
     system = system.under(plant)
-    controller = fitted(controller, system)
+    kicks = checked_noise(system, noise, seed, horizon, len(flat_states(states, system.layout())))
+    return traced(fitted(controller, system), system, states, horizon, kicks, most=0)[0]
+
+
+def traced(
+    controller: Controller,
+    system: System,
+    states: np.ndarray,
+    horizon: int,
+    noise: np.ndarray,
+    most: int = 2_000_000,
+) -> tuple[Simulation, list[Step]]:
+    """A fitted controller's simulation, with its steps unless they hold over ``most`` numbers."""
     x = torch.as_tensor(flat_states(states, system.layout()))
-    kicks = torch.from_numpy(checked_noise(system, noise, seed, horizon, len(x)))
-    model, costs, norms = Plant(system), [], []
+    model, costs, norms, steps = Plant(system), [], [], []
+    keep = horizon * (x.numel() + len(x) * system.nodes * controller.memory_size) <= most
     with torch.inference_mode():
-        for state, applied, _ in trajectory(controller, model, x, horizon, kicks):
-            costs.append(model.stage_cost(state, applied))
-            norms.append(torch.linalg.vector_norm(state, dim=-1))
-    return Simulation(torch.stack(costs).sum(0).numpy(), torch.stack(norms).numpy())
+        for step in trajectory(controller, model, x, horizon, torch.from_numpy(noise)):
+            costs.append(model.stage_cost(step.x, step.u))
+            norms.append(torch.linalg.vector_norm(step.x, dim=-1))
+            steps += [step] * keep
+    return Simulation(torch.stack(costs).sum(0).numpy(), torch.stack(norms).numpy()), steps
 
 
 def require_steps(horizon: object) -> None:
