@@ -1,6 +1,6 @@
 """From a thousand nodes to a million.
 
-    python benchmarks/scale.py [steps] [million] [grids]
+    python benchmarks/scale.py [rivals] [steps] [growth] [million] [grids]
 
 Run it on a quiet machine. With no argument it runs every part.
 """
@@ -12,9 +12,10 @@ import time
 from pathlib import Path
 
 import pandas as pd
-from commands import measured
+from commands import Usage, measured
 
 SIZES = (1_000, 10_000, 100_000)
+ON_PAIRS = ("sparse_gain", "model_aware", "link_gnn")
 
 
 def time_steps(nodes: int, out: Path) -> None:
@@ -55,31 +56,67 @@ def steps(folder: Path) -> None:
         previous = now
 
 
+def rivals(folder: Path) -> None:
+    """Whole commands at their defaults, against the GNN's on the same system."""
+    systems = {
+        "case_ACTIVSg2000": ("system=grid", "system.case=case_ACTIVSg2000"),
+        "diffusion": ("system=diffusion", "system.nodes=10000"),
+    }
+    for title, words in systems.items():
+        gnn = report(folder, f"{title} gnn", "graphlqr-train", *words)
+        for name in ON_PAIRS:
+            own = report(folder, f"{title} {name}", "graphlqr-train", *words, f"controller={name}")
+            print(f"    {own.cpu / gnn.cpu:.2f}× the GNN's CPU time")
+
+
+def growth(folder: Path) -> None:
+    """Whole commands, cut to five updates and four test states."""
+    short = ("trainer.max_epochs=1", "data.train=100", "data.validation=20", "data.test=4")
+    for name in ON_PAIRS:
+        previous = None
+        for nodes in SIZES:
+            words = ("system=diffusion", f"system.nodes={nodes}", f"controller={name}", *short)
+            now = report(folder, f"{name} {nodes}", "graphlqr-train", *words)
+            if previous:
+                time, memory = now.cpu / previous.cpu, now.megabytes / previous.megabytes
+                print(f"    CPU time × {time:.1f}, memory × {memory:.1f}")
+            previous = now
+
+
 def million(folder: Path) -> None:
-    home = folder / "home"
-    report("trained on 200", home, "graphlqr-train", "system=diffusion", "penalty=certificate")
-    words = (f"run={home}", "system.nodes=1000000", "data.test=4")
-    report("tested on 1,000,000", folder / "million", "graphlqr-eval", *words)
+    """Trained on 200 nodes, and tested on a million."""
+    designs = {
+        "district model_aware": ("system=district", "controller=model_aware", "controller.hops=1"),
+        "district gnn": ("system=district",),
+        "diffusion gnn": ("system=diffusion", "penalty=certificate"),
+    }
+    for title, words in designs.items():
+        report(folder, title, "graphlqr-train", *words)
+        large = (f"run={folder / title.replace(' ', '-')}", "system.nodes=1000000", "data.test=1")
+        report(folder, f"{title} million", "graphlqr-eval", *large)
 
 
 def grids(folder: Path) -> None:
-    for case in ("case_ACTIVSg2000", "case_ACTIVSg10k"):
-        report(case, folder / case, "graphlqr-train", "system=grid", f"system.case={case}")
+    for name in (*ON_PAIRS, "gnn"):
+        words = ("system=grid", "system.case=case_ACTIVSg10k", f"controller={name}")
+        report(folder, f"case_ACTIVSg10k {name}", "graphlqr-train", *words)
 
 
-def report(title: str, folder: Path, *words: str) -> None:
+def report(parent: Path, title: str, *words: str) -> Usage:
+    folder = parent / title.replace(" ", "-")
     usage = measured(*words, f"hydra.run.dir={folder}")
     row = pd.read_csv(folder / "results.csv").iloc[0]
     print(
-        f"{title}: {usage.wall:.0f} s, {usage.megabytes:.0f} MB; {row['nodes']} nodes; "
-        f"cost {row['normalized_cost']:.4f}, open loop {row['normalized_open_loop']:.2f}; "
-        f"certified {row['certified']}, radius {row['spectral_radius']:.4f}"
+        f"{title}: {usage.cpu:.0f} CPU s, {usage.wall:.0f} s, {usage.megabytes:.0f} MB; "
+        f"{row['nodes']} nodes; cost {row['normalized_cost']:.7f}, "
+        f"open loop {row['normalized_open_loop']:.2f}; certified {row['certified']}"
     )
+    return usage
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (steps, million, grids)}
+    parts = {part.__name__: part for part in (rivals, steps, growth, million, grids)}
     if sys.argv[1:2] == ["--time"]:
         time_steps(int(sys.argv[2]), Path(sys.argv[3]))
     else:

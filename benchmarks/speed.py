@@ -1,6 +1,6 @@
 """Whole commands against plain eager float64 torch, one realization at a time.
 
-    python benchmarks/speed.py [gnn] [gf] [dmlp] [start] [memory] [quality]
+    python benchmarks/speed.py [gnn] [cores] [gf] [dmlp] [noise] [start] [memory] [quality]
 
 Run it on a quiet machine. With no argument it runs every part.
 """
@@ -40,7 +40,18 @@ def against_baseline(name: str) -> tuple[Usage, pd.DataFrame]:
 
 
 def gnn() -> None:
-    usage, rows = against_baseline("gnn")
+    against_baseline("gnn")
+
+
+def noise() -> None:
+    levels = ("plant.process_noise=0.1", "plant.measurement_noise=0.05")
+    (plain, calm), (noisy, rows) = train("realizations=10"), train("realizations=10", *levels)
+    training = rows["design_seconds"].sum() / calm["design_seconds"].sum()
+    print(f"noise: {noisy.cpu / plain.cpu:.2f}× the CPU time; training alone {training:.2f}×")
+
+
+def cores() -> None:
+    usage, rows = train("realizations=100", "threads=2")
     alone = train("realizations=100", "threads=1")[0]
     print(f"one core: {alone.wall:.0f} s wall; two are {alone.wall / usage.wall:.2f}× faster")
     cost, proved = train("penalty=certificate", "realizations=100", "threads=2")
@@ -87,6 +98,6 @@ def quality() -> None:
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (gnn, gf, dmlp, start, memory, quality)}
+    parts = {part.__name__: part for part in (gnn, cores, gf, dmlp, noise, start, memory, quality)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -11,6 +11,7 @@ defaults:
   - _self_
   - problem: null
   - design: null
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -1,4 +1,6 @@
 name: wandb
-mode: offline
-project: graphlqr
+# null: WANDB_MODE, or else offline.
+mode: null
+# null: WANDB_PROJECT, or else graphlqr.
+project: null
 entity: null

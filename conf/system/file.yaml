@@ -5,6 +5,8 @@ path: null
 # Each of these is an entry of path, a file, or file:entry.
 A: null
 B: null
+# The descriptor matrix in E dx/dt = A x + B u.
+E: null
 S: null
 graph: null
 Abar: null
@@ -34,6 +36,8 @@ input_sizes: null
 output_names: null
 output_units: null
 output_sizes: null
+# Entries of path to leave out.
+ignore: null
 # How a graph becomes S; null is scaled_adjacency.
 support: null
 # The sampling step of a continuous-time model; null for a discrete-time one.

@@ -21,3 +21,6 @@ num_nodes: 1
 stack: 100
 memory_mb: 600
 enable_progress_bar: true
+# Lightning callbacks by name, each with a _target_; callbacks=early_stopping adds one.
+callbacks: {}
+profiler: null # simple, advanced or pytorch

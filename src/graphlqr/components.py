@@ -72,10 +72,39 @@ def target_of(component: Component, trusted: bool = True) -> Any:
             f"this run uses {path}, and opening a run never imports code. If you trust it, "
             f"import {module} first, or add plugins=[{module}] to the command"
         )
+    if (
+        not trusted
+        and module.partition(".")[0] == "graphlqr"
+        and current(path) not in _registered()
+    ):
+        raise GraphlqrError(
+            f"this run names {path}, which is no controller or system of graphlqr's"
+        )
     try:
-        return getattr(importlib.import_module(module), attribute)
+        target = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise GraphlqrError(f"cannot import {path}: {error}") from None
+    home = getattr(target, "__module__", None) or ""
+    if not trusted and home.startswith("graphlqr.") and module.partition(".")[0] != "graphlqr":
+        raise GraphlqrError(f"this run names {path}, which {module} only imports")
+    return target
+
+
+@cache
+def _registered() -> set[str]:
+    """Those that a config file names, and those that only Python can."""
+    entries = (
+        shipped(group, name) for group in ("system", "controller") for name in choices(group)
+    )
+    others = (
+        "systems.system.System",
+        "sources.build.make_system",
+        "controllers.directed_gnn.DirectedGNN",
+    )
+    public = ("make_system", "read_system", "grid", "andes_grid")
+    return {entry["_target_"] for entry in entries} | {
+        f"graphlqr.{name}" for name in (*others, *public)
+    }
 
 
 def options_of(group: str, component: Component, trusted: bool = True) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The typed config that the commands and the Python calls share. Defaults are the paper's."""
 
 import math
+import os
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -35,6 +36,16 @@ Share = Annotated[float, Field(ge=0, le=1)]
 # Where a key takes several types, pydantic adds the one that it tried to the key's path.
 _KEY = re.compile(r"[^\[-]+")
 Forgetting = Annotated[float, Field(ge=0, lt=1)]
+_OLD_MODES = {"dryrun": "offline", "run": "online", "shared": "online"}
+
+LIMITS = {
+    **dict.fromkeys(("horizon", "window", "realizations", "controller.features"), 1_000_000),
+    **dict.fromkeys(("trainer.max_epochs", "controller.lookahead", "shards"), 1_000_000),
+    **dict.fromkeys(("evaluation.draws", "trainer.family"), 100_000),
+    **dict.fromkeys(("controller.taps", "controller.readout_taps", "controller.signals"), 1000),
+    "threads": 4096,
+}
+"""Past these a job would not end, whatever memory there is."""
 
 
 class Section(BaseModel):
@@ -95,6 +106,8 @@ class TrainerConfig(Section):
     stack: PositiveInt = 100
     memory_mb: PositiveInt = 600
     enable_progress_bar: bool = True
+    callbacks: dict[str, dict[str, Any]] = {}
+    profiler: Literal["simple", "advanced", "pytorch"] | None = None
 
     def filled(self, *recipes: Mapping[str, Any]) -> Self:
         """Fill each open key from the first recipe that has it."""
@@ -193,10 +206,20 @@ class CertificateConfig(Section):
 
 
 class LoggerConfig(Section):
-    name: Literal["wandb", "csv"] = "wandb"
+    name: Literal["wandb", "csv", "tensorboard"] = "wandb"
     mode: Literal["offline", "online", "disabled"] = "offline"
     project: str = "graphlqr"
     entity: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_the_environment(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        mode = os.environ.get("WANDB_MODE") or "offline"
+        found = {"mode": _OLD_MODES.get(mode, mode), "project": os.environ.get("WANDB_PROJECT")}
+        given = {key: value for key, value in values.items() if value is not None}
+        return {key: value for key, value in found.items() if value} | given
 
 
 class Config(Section):
@@ -226,7 +249,9 @@ class Config(Section):
     bound: Annotated[BoundConfig, _BY_NAME] = BoundConfig()
     certificate: CertificateConfig = CertificateConfig()
     margins: bool = True
-    logger: Annotated[LoggerConfig, _BY_NAME] = LoggerConfig()
+    logger: Annotated[LoggerConfig, _BY_NAME] = Field(
+        default_factory=lambda: LoggerConfig.parse({})
+    )
 
     @property
     def steps(self) -> int:
@@ -235,6 +260,13 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key, most in LIMITS.items():
+            value: Any = self
+            for part in key.split("."):
+                value = value.get(part) if isinstance(value, dict) else getattr(value, part)
+            values = value if isinstance(value, list) else [value]
+            if any(isinstance(each, int | float) and each > most for each in values):
+                raise ValueError(f"{key}={value} is past the limit of {most:,}")
         if self.shard >= self.shards:
             raise ValueError(f"shard={self.shard} must be below shards={self.shards}")
         if self.bound.name == "sdp" and self.plant.process_noise:

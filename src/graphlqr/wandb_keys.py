@@ -2,12 +2,15 @@
 
 import json
 import os
+import re
+import uuid
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from graphlqr.config import LoggerConfig
+from graphlqr.files import write_text
 
 CURVES = ("train/cost", "validation/cost")
 """Medians over a stack of realizations, logged against ``update``."""
@@ -27,6 +30,21 @@ SUMMARY_COLUMNS = {
 def group_name(sweep: Path) -> str:
     """The last two parts of the path: by default, the date and the time."""
     return "-".join(sweep.absolute().parts[1:][-2:])
+
+
+def run_id(file: Path | None = None) -> str:
+    """A W&B run's own id, kept in ``file`` so that a resumed job goes on with it.
+
+    ``WANDB_RUN_ID`` only begins it, or all the jobs of a sweep would become one run.
+    """
+    kept = file.read_text("utf-8", "replace") if file and file.is_file() else ""
+    if re.fullmatch(r"[\w-]{1,64}", kept, re.ASCII):
+        return kept
+    given = re.sub(r"[^\w-]", "_", os.environ.get("WANDB_RUN_ID", ""), flags=re.ASCII)[:50]
+    fresh = f"{given}-" * bool(given) + uuid.uuid4().hex[:10]
+    if file:
+        write_text(file, fresh)
+    return fresh
 
 
 def wandb_settings(options: LoggerConfig) -> dict[str, Any]:

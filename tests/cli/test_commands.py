@@ -32,7 +32,7 @@ def composed(*overrides):
 def test_every_config_runs(command, choice):
     np.savez("plant.npz", **benchmark().matrices()._asdict())
     group, _, name = choice.partition("=")
-    sized = group != "system" or name in ("geometric", "diffusion", "platoon")
+    sized = group != "system" or name in ("geometric", "diffusion", "district", "platoon")
     tiny = TINY if sized else TINY[1:]
     printed = command("train", choice, *tiny, *NEEDS.get(choice, ()), "hydra.run.dir=run")
     results = pd.read_csv("run/results.csv")
@@ -108,7 +108,22 @@ def test_eval_changes_only_the_keys_given(command):
         ("train seed=1,2", "multirun"),
         ("train seed=[", "override_grammar"),
         ("train -m experiment=comparison,open_loop", "one at a time"),
-        ("train -m controller=glob(g*)", "list the values"),
+        ("train -m seed=interval(0,1)", "list the values"),
+        ("train -m controller=gnn,gf design=mlp,gf", "Sweep over design alone"),
+        ("train horizon=100000000", "horizon=100000000 is past the limit"),
+        ("train controller.taps=100000", "controller.taps=100000 is past"),
+        ("train realizations=1000000000", "realizations=1000000000 is past"),
+        ("train controller.features=10000000", "controller.features=10000000 is past"),
+        (
+            "train controller=mlp controller.features=1000000 system.nodes=400",
+            "GB. Lower controller.features",
+        ),
+        ("train data.train=10000000000", "GB. Lower data.train"),
+        (
+            "train system=diffusion system.nodes=200000 controller=sparse_gain controller.hops=200",
+            "Lower controller.hops=200",
+        ),
+        ("train +trainer.callbacks.x._target_=os.system", "is a Callback"),
         ("train perturbation=gaussian evaluation.nodes=[60,3]", "neighbours"),
         ("eval", "run=DIR"),
         ("eval run=nowhere", "not a run folder"),

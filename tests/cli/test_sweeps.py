@@ -5,6 +5,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import sysconfig
 import time
 from pathlib import Path
@@ -98,13 +99,34 @@ LAUNCHERS = {
 }
 
 
+def one_node():
+    if not shutil.which("slurmctld") or os.geteuid():
+        pytest.skip("needs Slurm's daemons, and root to start them")
+    return Path(__file__).parents[1] / "slurm" / "one-node"
+
+
+def test_a_preempted_job_is_requeued_and_ends_as_an_undisturbed_one(command):
+    words = ("-m", *TINY, "realizations=3", "trainer.stack=1", "trainer.max_epochs=600")
+    command("train", *words, "hydra.sweep.dir=whole")
+    script = """
+        "$@" & sweep=$!
+        until [ -e sweep/run/realizations/0.npz ]; do kill -0 $sweep || exit 1; sleep 0.1; done
+        sleep 0.3
+        sbatch --partition=urgent --exclusive --wrap=true
+        wait $sweep
+    """
+    slurm = (*LAUNCHERS["slurm"][:1], "hydra.launcher.timeout_min=60", "hydra.sweep.dir=sweep")
+    process = start(one_node(), "bash", "-c", script, "-", TRAIN, *words, *slurm)
+    printed = process.communicate(timeout=400)[0]
+    assert process.returncode == 0, printed
+    log = "".join(file.read_text() for file in Path("sweep/.submitit").rglob("*log.*"))
+    assert "this job is preempted" in log and log.count("Starting with JobEnvironment") == 2
+    assert results("sweep") == results("whole")
+
+
 @pytest.mark.parametrize("launcher", LAUNCHERS)
 def test_shards_on_a_launcher_give_the_same_results(undisturbed, launcher):
-    cluster = []
-    if launcher == "slurm":
-        if not shutil.which("slurmctld") or os.geteuid():
-            pytest.skip("needs Slurm's daemons, and root to start them")
-        cluster = [Path(__file__).parents[1] / "slurm" / "one-node"]
+    cluster = [one_node()] if launcher == "slurm" else []
     shards = ("shards=2", "shard=range(2)", "hydra.sweep.dir=spread")
     process = start(*cluster, TRAIN, *SWEEP, *shards, *LAUNCHERS[launcher])
     printed = process.communicate(timeout=400)[0]
@@ -123,3 +145,27 @@ def test_two_ddp_processes_train_as_one_does(command):
     one, two = pd.read_csv("one/results.csv"), pd.read_csv(file)
     for column in ("cost", "validation_cost", "best_update"):
         assert two[column][0] == pytest.approx(one[column][0], rel=1e-4)
+
+
+def test_a_script_trains_with_ddp_twice(tmp_path):
+    (tmp_path / "twice.py").write_text(
+        "import graphlqr\n"
+        "keys = dict(horizon=5, data={'train': 20}, trainer={'devices': 2, 'max_epochs': 2})\n"
+        "runs = [graphlqr.train(seed=seed, logger='csv', **keys) for seed in (0, 1)]\n"
+        "print('done', *(run.results['status'][0] for run in runs))\n"
+    )
+    loopback = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    process = start(sys.executable, "twice.py", env=loopback, cwd=tmp_path)
+    printed = process.communicate(timeout=200)[0]
+    assert process.returncode == 0 and printed.count("done ok ok") == 1, printed
+    assert len(list(tmp_path.rglob("run.json"))) == 2
+
+
+def test_a_lone_job_of_another_rank_on_a_legacy_console(tmp_path):
+    odd = os.environ | {"SLURM_PROCID": "1", "PYTHONIOENCODING": "cp1251"}
+    words = [word for word in TINY if word != "logger=csv"]
+    process = start(TRAIN, *words, "hydra.run.dir=run", env=odd, cwd=tmp_path, encoding="cp1251")
+    printed = process.communicate(timeout=200)[0]
+    assert process.returncode == 0 and "cost / the centralised" in printed, printed
+    assert "logger failed" not in printed and (tmp_path / "run/results.csv").exists()
+    assert list(tmp_path.glob("run/wandb/offline-run-*/files/media/table/*"))

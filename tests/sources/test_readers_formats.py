@@ -113,7 +113,7 @@ def test_a_matlab_workspace_with_large_variables_and_objects(tmp_path):
     assert_array_equal(read(path, "M"), M)
     assert_array_equal(read(path, "log"), noise)
     assert read(path, "names").ravel().tolist() == ["north", "süd"]
-    with pytest.raises(GraphlqrError, match="'-struct', 'model'"):
+    with pytest.raises(GraphlqrError, match="model is a struct; name a field"):
         read(path, "model")
 
 

@@ -1,11 +1,14 @@
 """What the commands share: short errors, plain warnings, and running a job."""
 
+import codecs
 import contextlib
 import gc
 import importlib
+import io
 import os
 import sys
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -19,11 +22,14 @@ from omegaconf.errors import OmegaConfBaseException
 from graphlqr.errors import GraphlqrError, GraphlqrWarning, LongRunWarning
 from graphlqr.runs.sweep import failure_file
 
+_ASCII = {"÷": "/", "×": "x", "±": "+-", "≤": "<=", "≥": ">=", "−": "-", "‖": "|", "°": " deg"}
+
 
 @contextlib.contextmanager
 def short_errors() -> Iterator[None]:
     """End the process with a line of text for a user's mistake, a full disk or Ctrl-C."""
     _plain_warnings()
+    _any_console()
     try:
         yield
     except (GraphlqrError, OSError, MemoryError) as error:
@@ -33,6 +39,20 @@ def short_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         print("\nInterrupted. Finished realizations are kept.", file=sys.stderr)
         sys.exit(130)
+
+
+def _any_console() -> None:
+    """On a console that lacks a symbol, print its nearest ASCII and not an error."""
+
+    def replaced(error: Any) -> tuple[str, int]:
+        missing = error.object[error.start : error.end]
+        plain = (_ASCII.get(c) or unicodedata.normalize("NFKD", c) for c in missing)
+        return "".join(p.encode("ascii", "ignore").decode() or "?" for p in plain), error.end
+
+    codecs.register_error("graphlqr", replaced)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="graphlqr")
 
 
 def _plain_warnings() -> None:
@@ -88,47 +108,65 @@ def job_labels(folder: Path, config: DictConfig) -> dict[str, str]:
     return {"name": folder.name + shard, "group": group_name(Path(hydra.sweep.dir))}
 
 
-def run_job(work: Callable[[Path], Any], config: DictConfig) -> None:
+@contextlib.contextmanager
+def where_started() -> Iterator[None]:
+    """Relative paths mean what they did on the command line, also under ``hydra.job.chdir``."""
+    hydra = HydraConfig.get()
+    with contextlib.chdir(hydra.runtime.cwd if hydra.job.chdir else os.getcwd()):
+        yield
+
+
+def run_job(work: Callable[[Path], Any], config: DictConfig) -> Any:
     """Run one job in Hydra's folder. In a sweep a failure is recorded, and the others go on."""
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     if hydra.mode == RunMode.RUN:
         try:
-            with short_errors():
-                _finish(work(folder), show=True)
+            with short_errors(), where_started():
+                return _finish(work(folder), show=True)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()
-        return
 
     from graphlqr.files import write_text
 
     _plain_warnings()
+    _any_console()
     record = failure_file(folder, config.shard)
     try:
-        _finish(work(folder), show=False)
+        with where_started():
+            run = _finish(work(folder), show=False)
         print(f"done    {folder.name}", file=sys.stderr)
+        return run
     except Exception as error:
         expected = isinstance(error, GraphlqrError | OSError | MemoryError)
         cause = " ".join((str(error) if expected else repr(error)).split())
         print(f"FAILED  {folder.name}: {cause}", file=sys.stderr, flush=True)
         with contextlib.suppress(OSError):
             write_text(record, f"{cause}\n{'' if expected else traceback.format_exc()}")
+        return None
 
 
-def _finish(run: Any, show: bool) -> None:
-    from graphlqr.reporting.summary import run_summary
-
-    if show:
-        print(run_summary(run), flush=True)
+def drawn(run: Any) -> dict[str, Path]:
+    """A run's own figure, drawn again if there are newer results."""
     figure, results = run.path / "figure.png", run.path / "results.csv"
     stale = not figure.exists() or figure.stat().st_mtime < results.stat().st_mtime
     if run.realizations and stale:
         from graphlqr.reporting.run_figure import save_run_figure
 
         save_run_figure(run, figure)
+    return {"run": figure} if run.realizations else {}
+
+
+def _finish(run: Any, show: bool) -> Any:
+    from graphlqr.reporting.summary import run_summary
+
+    if show:
+        print(run_summary(run), flush=True)
+    drawn(run)
     if show:
         print(f"\nSaved in {shown(run.path)}: results.csv, figure.png and the controllers.")
+    return run
 
 
 def shown(path: Path) -> str:

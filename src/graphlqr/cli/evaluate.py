@@ -8,7 +8,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import job_labels, plain_values, preload, run_job
+from graphlqr.cli.common import drawn, job_labels, plain_values, preload, run_job
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
@@ -24,7 +24,7 @@ def job(config: DictConfig) -> None:
         preload("graphlqr.pipeline.evaluate")
         from graphlqr.pipeline.evaluate import evaluate
 
-        return evaluate(run, folder, **job_labels(folder, config), **_given(values))
+        return evaluate(run, folder, figures=drawn, **job_labels(folder, config), **_given(values))
 
     run_job(work, config)
 

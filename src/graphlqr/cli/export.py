@@ -2,13 +2,13 @@
 
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import plain_values, short_errors, shown
+from graphlqr.cli.common import plain_values, short_errors, shown, where_started
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
 
 def job(config: DictConfig) -> None:
-    with short_errors():
+    with short_errors(), where_started():
         from graphlqr.config import ExportConfig
         from graphlqr.deploy.export import export
         from graphlqr.reporting.verdict import verdict

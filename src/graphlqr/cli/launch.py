@@ -1,7 +1,6 @@
 """Start a Hydra command."""
 
 import os
-import re
 import sys
 from collections.abc import Callable
 
@@ -10,6 +9,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from graphlqr.cli.arguments import for_hydra
 from graphlqr.cli.common import short_errors
 from graphlqr.cli.sweep import EARLIER_PLANS
 from graphlqr.errors import GraphlqrError
@@ -18,11 +18,8 @@ from graphlqr.runs.sweep import write_plan
 _LAUNCHERS = ("joblib.", "submitit.")
 
 
-def launch(job: Callable[[DictConfig], None], config_name: str) -> None:
-    # argparse refuses overrides on both sides of a flag, so move the sweep flag to the front.
-    sys.argv[1:] = sorted(
-        map(_quoted, sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun")
-    )
+def launch(job: Callable[[DictConfig], object], config_name: str) -> None:
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     # Hydra then raises its errors, instead of printing some of them with a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     EARLIER_PLANS.clear()
@@ -42,22 +39,12 @@ def launch(job: Callable[[DictConfig], None], config_name: str) -> None:
             ) from error
 
 
-def _quoted(word: str) -> str:
-    """Quote a path for Hydra, whose grammar has no room for =, commas, spaces or accents."""
-    key, _, value = word.partition("=")
-    if word.startswith("-") or re.fullmatch(r"[\w./~-]*|['\"].*", value, re.ASCII):
-        return word
-    output = key in ("out", "hydra.run.dir", "hydra.sweep.dir") and "${" not in value
-    if not (output or os.path.exists(value)):
-        return word
-    escaped = value.replace("'", "\\'").replace("${", "\\${")
-    return f"{key}='{escaped}'"
-
-
 def _short(error: Exception) -> str:
     text = str(error).partition("Config search path")[0].partition("    full_key")[0]
     if "Could not find 'hydra/launcher/" in text:
         text += " The joblib and submitit launchers come with graphlqr's 'launchers' extra."
+    if "Could not find 'hydra/sweeper/" in text:
+        text += " The Optuna sweeper comes with graphlqr's 'optuna' extra."
     if "To append to your config" in text:
         text = text.partition("To append")[0] + "There is no such key; --help lists them."
     return " ".join(text.split())[:600]

@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument(
         "--wandb",
         choices=["offline", "online", "disabled"],
-        help="how to log the report to W&B (default: offline, if the runs used W&B)",
+        help="how to log the report to W&B (default: WANDB_MODE or offline, if the runs used W&B)",
     )
     parser.add_argument(
         "--workspace", metavar="ENTITY", help="also save the ready W&B workspace, which goes online"

@@ -4,13 +4,13 @@ import inspect
 
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import plain_values, short_errors, shown
+from graphlqr.cli.common import plain_values, short_errors, shown, where_started
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
 
 def job(config: DictConfig) -> None:
-    with short_errors():
+    with short_errors(), where_started():
         from graphlqr.deploy.grid_loop import simulate_grid
         from graphlqr.reporting.grid_test import grid_test_summary, plot_grid_test
 

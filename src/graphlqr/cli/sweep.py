@@ -3,6 +3,7 @@
 import hashlib
 import re
 import shlex
+import shutil
 import sys
 import traceback
 import uuid
@@ -11,6 +12,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
@@ -19,8 +21,15 @@ from graphlqr.cli.common import short_errors, shown
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.sweep import Plan, clear_failures, read_plan, write_plan
 
+_BEST = "optimization_results.yaml"
+
 EARLIER_PLANS: dict[Path, Plan] = {}
 """Hydra composes the jobs only after the plan is written. If that fails, these go back."""
+
+
+def is_search(sweeper: Any) -> bool:
+    """Whether the sweeper chooses its jobs as it goes, so that they cannot be planned."""
+    return not str(sweeper["_target_"]).endswith("BasicSweeper")
 
 
 def job_name(varied: Sequence[str], overrides: Sequence[str]) -> str:
@@ -51,7 +60,16 @@ class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **more: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         with short_errors():
+            from graphlqr.files import require_inside
+
+            if "SlurmLauncher" in config.hydra.launcher["_target_"] and not shutil.which("srun"):
+                raise GraphlqrError(
+                    "hydra/launcher=submitit_slurm needs Slurm, but srun is not on the PATH. Run "
+                    "it on the cluster's login node, or use hydra/launcher=joblib"
+                )
             plan = _plan(config, folder)
+            jobs = {*plan.jobs, *(entry.name for entry in folder.glob("*=*"))}
+            require_inside(folder, "multirun.yaml", _BEST, ".submitit", *jobs)
             write_plan(folder, plan)
             for name in plan.jobs:
                 clear_failures(folder / name)
@@ -69,16 +87,23 @@ class SweepCallback(Callback):
 
 def _plan(config: DictConfig, folder: Path) -> Plan:
     fixed = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
-    parsed = OverridesParser.create().parse_overrides([*fixed, *config.hydra.overrides.task])
+    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+    parsed = parser.parse_overrides([*fixed, *config.hydra.overrides.task])
     overrides = {each.key_or_group: each for each in parsed}
     varied = [key for key, each in overrides.items() if each.is_sweep_override()]
+    searches = is_search(config.hydra.sweeper)
     for key in varied:
-        each = overrides[key]
-        if key == "experiment" or not (each.is_range_sweep() or hasattr(each.value(), "list")):
+        if key == "experiment" or (overrides[key].is_interval_sweep() and not searches):
             advice = (
                 "give one at a time" if key == "experiment" else "list the values, or use range"
             )
-            raise GraphlqrError(f"cannot sweep over {each.input_line}: {advice}")
+            raise GraphlqrError(f"cannot sweep over {overrides[key].input_line}: {advice}")
+    for overlay, group in (("design", "controller"), ("problem", "system")):
+        if overlay in varied and group in overrides:
+            raise GraphlqrError(
+                f"each {overlay} chooses the {group}, so with {overrides[group].input_line} the "
+                f"folders would name one that was not used. Sweep over {overlay} alone"
+            )
 
     if (earlier := read_plan(folder)) and any(folder.glob("*/realizations/*.npz")):
         EARLIER_PLANS[folder] = earlier
@@ -89,6 +114,9 @@ def _plan(config: DictConfig, folder: Path) -> Plan:
                 f"not. Use another folder, with reuse=[{folder}] to keep what was trained"
             )
         varied = named + ["shard"] * ("shard" in varied)
+
+    if searches:
+        return Plan(varied, [])
 
     def values(key: str) -> list[str]:
         each = overrides[key]
@@ -114,6 +142,8 @@ def _close(config: DictConfig, folder: Path) -> None:
         print(f"\nFor figures and intervals: graphlqr-report {shlex.quote(shown(folder))}")
     # A user who runs one shard by hand expects the rest to be missing.
     partial = config.shards > 1 and "shard" not in sweep.varied
+    if is_search(config.hydra.sweeper) and sweep.runs and (folder / _BEST).exists():
+        print(f"\nThe best trial, by validation cost:\n{(folder / _BEST).read_text()}")
     if problems := ({} if partial else sweep.unfinished) | sweep.failed:
         lines = (f"  {name}: {cause}" for name, cause in problems.items())
         sys.exit("\n".join([f"\n{len(problems)} of the sweep's runs did not finish:", *lines]))

@@ -1,17 +1,22 @@
 """``graphlqr-train``."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import job_labels, plain_values, preload, run_job
+from graphlqr.cli.common import drawn, job_labels, plain_values, preload, run_job
 from graphlqr.cli.launch import launch
+from graphlqr.cli.sweep import is_search
 from graphlqr.errors import GraphlqrError
 
 
-def job(config: DictConfig) -> None:
+def job(config: DictConfig) -> float | None:
+    """A sweeper that searches, such as Optuna's, gets the validation cost back."""
+
     def work(folder: Path) -> Any:
         from graphlqr.config import Config
 
@@ -26,9 +31,14 @@ def job(config: DictConfig) -> None:
         preload("graphlqr.pipeline.train")
         from graphlqr.pipeline.train import train
 
-        return train(folder, **labels, **values)
+        return train(folder, figures=drawn, **labels, **values)
 
-    run_job(work, config)
+    run = run_job(work, config)
+    if not is_search(HydraConfig.get().sweeper):
+        return None
+    from graphlqr.pipeline.objective import validation_cost
+
+    return math.inf if run is None else validation_cost(run)
 
 
 def main() -> None:

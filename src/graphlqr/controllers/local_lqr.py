@@ -156,7 +156,7 @@ def _riccati(
     # A kind of node that the neighbourhood lacks is charged like the average state in it.
     lacking = np.eye(F) * ~taken.any(axis=1)[:, None] / order
     P, gain, largest = Q.copy(), np.zeros((count, both - order, order)), np.abs(Q).max(axis=(1, 2))
-    busy = np.ones(count, bool)
+    busy: np.ndarray = np.ones(count, bool)
     for _ in range(lookahead):
         average = (P[diagonal] * shares).sum(axis=1) + np.einsum("nii", P)[:, None, None] * lacking
         value = inside.mT @ (P @ inside)

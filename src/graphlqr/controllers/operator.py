@@ -25,6 +25,14 @@ class Operator(nn.Module):
         if self.implicit is None:
             self.register_buffer("matrix", _tensor(matrix), persistent=False)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Operator":
+        """Back in float64 it is the exact matrix again, which is the one that proofs read."""
+        was_rounded = self.implicit is None and self.matrix.dtype != torch.float64
+        super()._apply(fn, recurse)
+        if was_rounded and self.matrix.dtype == torch.float64:
+            self.matrix = _tensor(self.source).to(self.matrix.device)
+        return self
+
     @property
     def is_dense(self) -> bool:
         return self.implicit is None and self.matrix.layout == torch.strided

@@ -1,5 +1,6 @@
 """A controller that was made on a plant's standard form, in the user's own order and units."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,9 +27,21 @@ class Scaled(Wrapper):
     def __init__(self, inner: Controller, system: System, frame: Frame) -> None:
         super().__init__(inner, system)
         self.frame = frame
+        self._hold_sizes()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scaled":
+        """Back in float64 the sizes are exact again, as proofs take them to be."""
+        was_rounded = self.state_sizes.dtype != torch.float64
+        super()._apply(fn, recurse)
+        if was_rounded and self.state_sizes.dtype == torch.float64:
+            self._hold_sizes(self.state_sizes.device)
+        return self
+
+    def _hold_sizes(self, device: torch.device | None = None) -> None:
+        frame = self.frame
         sides = {"state_sizes": (self.layout.x, frame.y), "input_sizes": (self.layout.u, frame.u)}
         for name, (slots, axis) in sides.items():
-            sizes = torch.tensor(slots.spread(axis.sizes, fill=1.0))
+            sizes = torch.tensor(slots.spread(axis.sizes, fill=1.0), device=device)
             self.register_buffer(name, sizes, persistent=False)
 
     def law(self) -> Law:
@@ -81,6 +94,11 @@ def fitted(controller: Any, system: System) -> Controller:
     """A controller or a gain matrix, checked against the system, and behind its delays."""
     if not isinstance(controller, Controller):
         return installed(Gain(system, controller), system)
+    tensors = (*controller.parameters(), *controller.buffers())
+    if any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors):
+        raise GraphlqrError(
+            "this needs a float64 controller, as run.controller() gives: call .double()"
+        )
     layout = system.signals(controller.by_kind)
     if not controller.layout.matches(layout):
         made, given = ((s.x.nodes, s.x.width, s.u.width) for s in (controller.layout, layout))

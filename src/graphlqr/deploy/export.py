@@ -35,6 +35,7 @@ def export(
     if format not in _SUFFIXES:
         raise GraphlqrError(f"format={format} is unknown; choose from {', '.join(_SUFFIXES)}")
     run = run if isinstance(run, Run) else load_run(run)
+    run.store.require_contained()
     system = run.model(realization)
     controller = run.controller_on(system, realization)
     from graphlqr.deploy.check import SUPPORTS

@@ -91,6 +91,7 @@ def simulate_grid(
     given |= {"fault_reactance": fault_reactance, "realization": realization}
     settings = _Settings.parse({**given, "window": window})
     run = run if isinstance(run, Run) else load_run(run)
+    run.store.require_contained()
     options, system = _grid_options(run), run.model(settings.realization)
     assert system.period is not None
     samples = math.floor(settings.until / system.period + 1e-9) + 1

@@ -1,5 +1,6 @@
 """``format=mat``: the system, the weights and, for a linear controller, its matrices."""
 
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from graphlqr.controllers.pointwise import Pointwise, is_opaque, wires_of
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy.check import labels_of
+from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT, SMALL, dense
 from graphlqr.systems.integrators import integration, reference_map, with_integrators
@@ -51,7 +53,6 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
         else limit[0],
         **(_network if is_stepped else _weights)(controller, core),
         **_linear_law(core),
-        **{key: np.array(texts, dtype=object) for key, texts in labels_of(system).items()},
     }
     extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
     if system.actuator_range is not None:
@@ -66,7 +67,8 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     content |= {name: value for name, value in extras.items() if value is not None}
     with path.open("wb") as stream:
         scipy.io.savemat(stream, content, do_compression=True, long_field_names=True)
-    return f"it holds {', '.join(name for name in content if name != 'graphlqr_format')}"
+        stream.writelines(starmap(cell_of_texts, labels_of(system).items()))
+    return f"it holds {', '.join([*content, *labels_of(system)][1:])}"
 
 
 def _weights(controller: Controller, core: Core) -> dict[str, Any]:

@@ -1,18 +1,26 @@
 """Evaluation as a Python call."""
 
+import contextlib
 import hashlib
 import json
+import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import posed_for_testing, problem_of, with_protocol
 from graphlqr.pipeline.reuse import stored_solution, training_of
+from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.testing import examine
 from graphlqr.runs.run import Run, load_run
+from graphlqr.sources.source import SystemSource
 from graphlqr.systems.storage import system_digest
 
 _FIXED = ("controller", "penalty", "trainer", "protocol")
@@ -28,6 +36,7 @@ def evaluate(
     *,
     name: str | None = None,
     group: str | None = None,
+    figures: job.Figures | None = None,
     **keys: Any,
 ) -> Run:
     """Test a stored run's controllers again, as ``graphlqr-eval`` does, into a new folder.
@@ -46,8 +55,11 @@ def evaluate(
         raise GraphlqrError(f"the run has only {run.config['realizations']} realizations")
 
     with job.job_threads(config) as threads:
+        if "system" in keys:
+            _require_own_files(run, config, keys["system"])
         other = source.system(stored[0]) if "system" in keys else None
         first = stored_solution(run, stored[0])
+        require_memory(config, other or first.home, trains=False)
         if first.weights:
             restored(
                 config.controller,
@@ -75,10 +87,38 @@ def evaluate(
             advance(1)
 
         if missing := [index for index in job.missing(config, store) if index in stored]:
-            with job.session(config, store, name, group, len(missing)) as (_, advance):
+            with job.session(config, store, name, group, len(missing), figures) as (_, advance):
                 job.for_each(examine_one, missing, other or first.home, threads)
         store.publish()
     return job.finished(store)
+
+
+def _require_own_files(run: Run, config: Config, given: Any) -> None:
+    """A file that only the stored config names is used only if the run was made from it."""
+    stored = run.config["system"]
+    if not isinstance(given, Mapping) or {"name", "_target_"} & given.keys():
+        return
+    texts = {key: value for key, value in stored.items() if isinstance(value, str)}
+    paths = [
+        key
+        for key, value in texts.items()
+        if key not in ("name", "_target_", *given)
+        and re.search(r"[./\\~]", value + "/" * (key == "path"))
+    ]
+    if not paths:
+        return
+    index, source = run.realizations[0], SystemSource(stored, config.seed, trusted=False)
+    with contextlib.suppress(GraphlqrError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found, own = source.raw(index), run.store.system(run.store.facts(index)["model"])
+        if found.B.shape == own.B.shape:
+            probe = [np.cos(np.arange(size))[:, None] for size in own.B.shape]
+            if np.allclose(found.advance(*probe), own.advance(*probe), rtol=1e-8, atol=0):
+                return
+    raise GraphlqrError(
+        f"the run's system.{paths[0]} does not give the system that it stored, and a stored path "
+        f"is not followed to anything else. Give system.{paths[0]} yourself"
+    )
 
 
 def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,7 +126,7 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
         raise GraphlqrError(f"an evaluation cannot change {fixed[0]}: train again instead")
     values = {key: value for key, value in run.config.items() if key not in _NOT_INHERITED}
     # A stored file never decides to go online, or where to write.
-    values["logger"] = values["logger"] | {"mode": "offline"}
+    values["logger"] = values["logger"] | {"mode": None}
     values["bound"] = values["bound"] | {"cache": None}
     if "horizon" in keys:
         values["window"] = None

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -17,6 +17,7 @@ from graphlqr.controllers.factory import require_transfer
 from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.posing import problem_of
+from graphlqr.pipeline.sizing import require_memory
 from graphlqr.progress import progress, showing
 from graphlqr.runs.results import disagreement
 from graphlqr.runs.run import Run
@@ -27,7 +28,10 @@ from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import available_threads, parallel_map, using
-from graphlqr.training.tracking import log_results, tracking
+from graphlqr.training.tracking import harmless, log_results, tracking
+
+Figures: TypeAlias = Callable[[Run], Mapping[str, Path]]
+"""Draws a finished run, and gives the files by name."""
 
 
 class Session(NamedTuple):
@@ -50,6 +54,7 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
     further = further_conditions(config.model_copy(update={"evaluation": once}), source, system, 0)
     for each in (system, *(condition.system for condition in further)):
         tested = problem_of(config, each)
+        require_memory(config, tested, trains=False)
         if config.bound.name == "sdp":
             check_relaxation(tested, config.bound)
         if tested.process_noise is not None:
@@ -81,7 +86,12 @@ def for_each(work: Callable[[Any], None], items: Sequence[Any], like: System, th
 
 @contextmanager
 def session(
-    config: Config, store: Store, name: str | None, group: str | None, realizations: int
+    config: Config,
+    store: Store,
+    name: str | None,
+    group: str | None,
+    realizations: int,
+    figures: Figures | None = None,
 ) -> Iterator[Session]:
     """The logger and the progress bar. At the end, this shard's results are logged."""
     name = name or config.controller["name"]
@@ -90,6 +100,7 @@ def session(
         progress(name, realizations + 1e-6, delay=0) as bar,
     ):
         yield Session(logger, bar.update)
+        store.publish()
         own = [i for i in store.realizations() if i % config.shards == config.shard]
         files = {store.path / "run.json", *map(store.file, own)}
         for facts in map(store.facts, own):
@@ -98,7 +109,9 @@ def session(
             )
         results = store.tables()[0]
         names = {file.relative_to(store.path).as_posix(): file for file in sorted(files)}
-        log_results(logger, results[results["realization"].isin(own)], names)
+        drawn = figures(Run(store.path, store)) if figures and config.logger.name == "wandb" else {}
+        with harmless():
+            log_results(logger, results[results["realization"].isin(own)], names, drawn)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from graphlqr.systems.riccati import fits_dense, require_riccati_size
 from graphlqr.systems.sizes import origin_of_sizes, with_typical_sizes
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import initial_states, struck_by_disturbance
-from graphlqr.systems.system import System, remembered
+from graphlqr.systems.system import System, remarks, remembered
 from graphlqr.systems.timescale import (
     HORIZONS,
     LEFT_OVER,
@@ -102,6 +102,7 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
         notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
 
+    notes = [*remarks(source.raw(0)), *notes]
     scaled, kind = heard_form(config, system), controller_class(config.controller)
     timing = Timing(config.steps, long_run, config.horizon == "inf", config.protocol == "paper")
     options, remark = kind.open_options(config.controller, scaled, timing)

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
 from graphlqr.training.data import Source, rollout_length
-from graphlqr.training.fit import Learner, Trained, fit
+from graphlqr.training.fit import Learner, Trained, callbacks_of, fit
 from graphlqr.training.penalties import Penalty
 
 
@@ -95,6 +96,11 @@ class Synthesizer:
             sample.controller.can_transfer(config.controller) and self.trains
         ):
             raise GraphlqrError("trainer.family needs a trained controller that transfers")
+        if config.trainer.callbacks and not (self.trains and callbacks_of(config)):
+            raise GraphlqrError(
+                f"controller={config.controller['name']} is not trained, so it takes no callbacks"
+            )
+        self.folder: Path | None = None
         self.engine, self.stack = None, threads
         # A small design is mostly Python, one system's designs share work, and a user's own
         # may not expect threads.
@@ -113,6 +119,12 @@ class Synthesizer:
         for part in range(stacks):
             chosen = indices[part * len(indices) // stacks : (part + 1) * len(indices) // stacks]
             yield self._stack(chosen, logger, advance)
+
+    def learners(self, index: int) -> list[Learner]:
+        """One realization, ready to train."""
+        if isinstance(entry := self._designed(self._draft(index)), Solution):
+            raise NoSolution(entry.facts["status"])
+        return entry.learners
 
     def _stack(
         self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
@@ -138,7 +150,9 @@ class Synthesizer:
             for entry in group:
                 self.before_training(entry.learners[0].source.realization, entry.home)
             learners = [learner for entry in group for learner in entry.learners]
-            results = fit(self.config, learners, self.engine, self.threads, logger, advance)
+            results = fit(
+                self.config, learners, self.engine, self.threads, logger, advance, self.folder
+            )
             share = (time.process_time() - start) / len(group)
             solutions += [self._solution(*pair, share) for pair in zip(group, results, strict=True)]
         return solutions
@@ -254,7 +268,8 @@ class Synthesizer:
         assert self.engine is not None
         config, system, controller = self.config, sample.source.system, sample.controller
         data = config.data
-        if config.trainer.family:
+        # A callback acts on a whole fit, and must not tie one realization's fate to another's.
+        if config.trainer.family or config.trainer.callbacks:
             return 1
         numbers = 12 * system.order**2 if system.is_dense else 400 * system.order
         numbers += 3 * (data.train + data.validation) * system.order

@@ -1,6 +1,5 @@
 """Training as a Python call."""
 
-import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,16 @@ from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
+from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
 from graphlqr.pipeline.trial import Trial, trial
-from graphlqr.runs.run import Run
+from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.storage import describes, system_digest
 from graphlqr.systems.system import System
-from graphlqr.training.fit import is_main_process
-
-# Lightning starts further DDP processes with the same command, and they must find the same folder.
-_DDP_FOLDER = "GRAPHLQR_DDP_FOLDER"
+from graphlqr.training.processes import inherited_call, is_main_process, leading
 
 
 def train(
@@ -30,6 +27,7 @@ def train(
     *,
     name: str | None = None,
     group: str | None = None,
+    figures: job.Figures | None = None,
     **keys: Any,
 ) -> Run:
     """Train, test, certify and store, as ``graphlqr-train`` does.
@@ -38,12 +36,15 @@ def train(
     ``system`` may also be a ``System``, and ``controller`` a class. ``name`` and ``group`` label
     the job in W&B.
     """
+    inherited, is_over = inherited_call()
+    if inherited and is_over:
+        return load_run(inherited)
     config, source = job.parsed(keys)
     if config.reuse and config.trainer.devices * config.trainer.num_nodes > 1:
         raise GraphlqrError("reuse cannot be combined with DDP")
     with job.job_threads(config) as threads:
         main = is_main_process(config)
-        store = job.store_at(folder if main else os.environ.get(_DDP_FOLDER) or folder)
+        store = job.store_at(inherited or folder)
         begun = store.realizations() and (store.path / "run.json").exists()
         config = with_protocol(
             config, source, store.manifest["config"]["protocol"] if begun else None
@@ -53,6 +54,7 @@ def train(
         if begun and not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)
+        require_memory(config, first)
         config, notes = posed_for_training(config, source, first)
         synthesizer = Synthesizer(config, source, first, threads)
         job.rehearse(config, source, first)
@@ -63,10 +65,11 @@ def train(
 
         inputs = {} if source.is_random else {"system": system_digest(first)}
         store.claim("train", config.model_dump(mode="json"), inputs, notes)
-        os.environ[_DDP_FOLDER] = str(store.path)
-        if missing := job.missing(config, store):
-            with job.session(config, store, name, group, len(missing)) as session:
-                _produce(config, store, synthesizer, missing, first, session)
+        synthesizer.folder = store.path
+        with leading(config, store.path):
+            if missing := job.missing(config, store):
+                with job.session(config, store, name, group, len(missing), figures) as session:
+                    _produce(config, store, synthesizer, missing, first, session)
         store.publish()
     return job.finished(store)
 

@@ -70,6 +70,11 @@ class Collection:
         ]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
+    def lost(self, name: str) -> int:
+        """The realizations that a run lacks because its job failed."""
+        run = self.runs[name]
+        return (run.config["realizations"] - len(run.realizations)) * (name in self.failed)
+
     def setting(self, key: str) -> pd.Series:
         """A config key's value for each row of the results."""
         return self.results["run"].map({name: own.get(key) for name, own in self.configs.items()})
@@ -96,6 +101,11 @@ def collect(folder: Path, planned_only: bool = False) -> Collection:
     collection = Collection({}, {}, {}, plan.varied if plan else [])
     for place in dict.fromkeys(planned if planned_only and planned else [*planned, *places]):
         name = place.absolute().name if place == folder else place.relative_to(folder).as_posix()
+        if not place.resolve().is_relative_to(folder.resolve()):
+            collection.failed[name] = (
+                "it is a link that leads out of the folder, and is not followed"
+            )
+            continue
         if causes := failures(place):
             collection.failed[name] = "; ".join(causes)
         if not (place / "run.json").exists():
@@ -103,6 +113,7 @@ def collect(folder: Path, planned_only: bool = False) -> Collection:
             continue
         try:
             run = load_run(place)
+            run.store.require_contained()
             done, wanted = run.results["realization"].nunique(), run.config["realizations"]
         except GraphlqrError as error:
             collection.failed[name] = str(error)

@@ -9,11 +9,22 @@ from graphlqr.config import LoggerConfig
 from graphlqr.errors import GraphlqrError, require
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item
-from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, group_name, table_cells, wandb_settings
+from graphlqr.wandb_keys import (
+    CURVES,
+    SUMMARY_COLUMNS,
+    group_name,
+    run_id,
+    table_cells,
+    wandb_settings,
+)
 
 
 def _logger(sweep: Collection) -> LoggerConfig:
-    return LoggerConfig.parse(next(iter(sweep.runs.values())).config["logger"])
+    """A stored file may turn logging off, but never decides to go online."""
+    stored = dict(next(iter(sweep.runs.values())).config["logger"])
+    return LoggerConfig.parse(
+        stored | {"mode": "disabled" if stored["mode"] == "disabled" else None}
+    )
 
 
 def log_report(
@@ -21,9 +32,7 @@ def log_report(
 ) -> None:
     """One more W&B run in the sweep's group."""
     options = _logger(sweep)
-    mode = mode or (
-        "offline" if options.name == "wandb" and options.mode != "disabled" else "disabled"
-    )
+    mode = mode or (options.mode if options.name == "wandb" else "disabled")
     if mode == "disabled":
         return
     import wandb
@@ -31,6 +40,7 @@ def log_report(
     settings = wandb_settings(options.model_copy(update={"mode": mode}))
     try:
         with wandb.init(
+            id=run_id(),
             name="report",
             group=group_name(folder),
             job_type="report",

@@ -62,8 +62,14 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
                 "stable": percent(rows["stable_fraction"].mean()),
                 "certified": str(rows["certified"].sum()),
                 "diverged": str((status == "diverged").sum()),
-                "failed": str((~status.isin(["ok", "diverged"])).sum()),
+                "failed": str(
+                    (~status.isin(["ok", "diverged"])).sum() + sweep.lost(own["run"].iloc[0])
+                ),
+                "cause": sweep.failed.get(own["run"].iloc[0], ""),
             }
+    for name, cause in sweep.failed.items():
+        if name not in sweep.runs:
+            yield {"run": name, "n": "0", "failed": "all", "cause": cause}
 
 
 def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> dict[str, str]:
@@ -129,7 +135,12 @@ def _training(sweep: Collection) -> Figure | None:
     axes = figure.subplots()
     for name, run in sweep.runs.items():
         curves = (run.store.arrays(index, "training/") for index in run.realizations)
-        histories = np.array([each["history"] for each in curves if "history" in each])
+        found = [each["history"] for each in curves if "history" in each]
+        # A training that stopped early keeps its last value.
+        found.sort(key=len, reverse=True)
+        histories = np.array(
+            [np.pad(h, ((0, len(found[0]) - len(h)), (0, 0)), "edge") for h in found]
+        )
         if len(histories):
             costs = np.nan_to_num(histories[..., 2], nan=1e30, posinf=1e30).clip(min=1e-30)
             relative = np.median(costs / costs.min(axis=1, keepdims=True), axis=0)

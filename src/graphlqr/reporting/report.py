@@ -9,7 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.files import write_text
+from graphlqr.files import require_inside, write_text
 from graphlqr.reporting import experiments
 from graphlqr.reporting.collection import Collection, collect
 from graphlqr.reporting.dashboard import log_report, save_workspace
@@ -46,6 +46,7 @@ def report(
     """
     folder = Path(folder).expanduser()
     sweep = collect(folder)
+    require_inside(folder, *["report"] * (out is None))
     if not (sweep.runs or sweep.failed or sweep.unfinished):
         raise GraphlqrError(f"{folder} holds no run: there is no run.json in it or below it")
     target, items = folder / "report" if out is None else Path(out).expanduser(), []

@@ -13,7 +13,7 @@ FORMAT = 2
 # ``margins`` only fills further columns.
 INCIDENTAL = re.compile(
     r"shards?|threads|reuse|margins|"
-    r"logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar)"
+    r"logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar|profiler)"
 )
 _BUDGETS = ("controller.links", "controller.entries")
 """The only keys whose zero does not mean off."""

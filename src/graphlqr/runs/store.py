@@ -26,13 +26,17 @@ import yaml
 from filelock import FileLock
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
-from graphlqr.files import prefixed, read_arrays, write_arrays, write_text
+from graphlqr.files import prefixed, read_arrays, require_inside, write_arrays, write_text
 from graphlqr.runs.formats import FORMAT, differences, upgraded, upgraded_row
 from graphlqr.runs.results import results_table, to_csv
 from graphlqr.systems import storage
 from graphlqr.systems.system import System
 
 _OWN_FILES = ("results.csv", "timings.csv", "config.yaml", "figure.png", "realizations")
+_ALSO_OURS = (
+    *("run.json", ".lock", "systems", "logs", "wandb", "lightning"),
+    *("exports", "report", "simulations", "responses"),
+)
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
 
 
@@ -84,6 +88,7 @@ class Store:
         ``inputs`` are digests of what the config only points to, such as a file's matrices.
         """
         self.path.mkdir(parents=True, exist_ok=True)
+        self.require_contained()
         wanted = {"kind": kind, "config": config, "inputs": inputs}
         versions = {name: version(name) for name in _PACKAGES}
         versions["python"] = platform.python_version()
@@ -112,6 +117,12 @@ class Store:
             self.manifest = {"format": FORMAT, **wanted, "versions": versions, "notes": [*notes]}
             write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
             write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+
+    def require_contained(self) -> None:
+        hidden = (
+            file.name for pattern in (".wandb-id*", "failure*") for file in self.path.glob(pattern)
+        )
+        require_inside(self.path, *_OWN_FILES, *_ALSO_OURS, *hidden)
 
     def _require_same(self, there: dict[str, Any], wanted: dict[str, Any]) -> None:
         if changes := differences(there, wanted):
@@ -197,5 +208,6 @@ class Store:
                     write_text(file, text)
             # Once no job has anything left to write, a partial file is a killed job's leftover.
             if len(self.realizations()) == self.manifest["config"]["realizations"]:
-                for leftover in self.path.glob("[rs]*/.*.partial"):
-                    leftover.unlink(missing_ok=True)
+                for name in ("realizations", "systems"):
+                    for leftover in (self.path / name).glob(".*.partial"):
+                        leftover.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ A job that fails leaves ``failure.txt`` in its folder: the cause, then any trace
 """
 
 import json
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +34,8 @@ def read_plan(folder: Path) -> Plan | None:
     try:
         stored: dict[str, Any] = json.loads(file.read_text(encoding="utf-8"))
         if stored["format"] <= FORMAT:
+            if outside := [n for n in stored["jobs"] if not re.fullmatch(r"(?!\.\.?$)[^/\\:]+", n)]:
+                raise ValueError(f"{outside[0]} is not the name of a folder beside it")
             return Plan(stored["varied"], stored["jobs"])
     except (ValueError, KeyError, TypeError) as error:
         raise GraphlqrError(f"{file} is damaged: {error!r}") from None
@@ -50,5 +53,9 @@ def clear_failures(run: Path) -> None:
 
 def failures(run: Path) -> list[str]:
     """The cause of each failure recorded in a job's folder."""
-    texts = (file.read_text("utf-8", "replace") for file in sorted(run.glob("failure*.txt")))
+    texts = (
+        file.read_text("utf-8", "replace")
+        for file in sorted(run.glob("failure*.txt"))
+        if not file.is_symlink()
+    )
     return list(dict.fromkeys(text.partition("\n")[0] for text in texts))

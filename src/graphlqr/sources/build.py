@@ -1,23 +1,23 @@
 """A checked system from the matrices and graph that a user brings."""
 
-import math
 from collections.abc import Iterable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal, get_args
 
 import numpy as np
 import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import Matrix, dense, kron
+from graphlqr.numerics.linalg import Matrix, kron
 from graphlqr.sources.checks import (
     check_connected,
-    check_size,
     check_square,
     real_matrix,
     size_of,
     warn,
 )
+from graphlqr.sources.descriptor import over
+from graphlqr.sources.dynamics import disturbance_of, factors_of, plant_of, sensors_of
 from graphlqr.sources.graph_forms import NodeHints, block_pattern, graph_from, labelled_matrix
 from graphlqr.sources.labels import axis_labels, check_same_order, checked_names, node_labels
 from graphlqr.sources.ownership import (
@@ -33,8 +33,6 @@ from graphlqr.sources.slips import check_discrete, check_order
 from graphlqr.sources.stabilizability import check_stabilizable
 from graphlqr.sources.weights import (
     as_like,
-    as_rows,
-    check_product,
     checked_covariance,
     checked_samples,
     stacked_weight,
@@ -42,7 +40,7 @@ from graphlqr.sources.weights import (
 from graphlqr.systems.graphs import SupportKind, support_matrix
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.sampled import sampled
-from graphlqr.systems.system import Factors, System
+from graphlqr.systems.system import System
 
 
 def make_system(
@@ -83,6 +81,7 @@ def make_system(
     output_names: Any = None,
     output_units: Any = None,
     output_sizes: Any = None,
+    E: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -124,10 +123,14 @@ def make_system(
             it is given here.
         output_nodes, output_names, output_units, output_sizes: For the rows of ``C``, as for
             the states.
+        E: A descriptor matrix: the model is ``E ẋ = A x + B u``, or ``E x⁺ = A x + B u``.
     """
-    _check_options(S, graph, support, nodes)
-    C = _sensors(C, A, (output_nodes, output_names, output_units, output_sizes))
-    A, B, period = _plant(A, B, dt, period)
+    _check_options(S, graph, support, nodes, first_node)
+    for name, flag in (("directed", directed), ("check_modes", check_modes)):
+        if not isinstance(flag, Integral | np.bool_ | None):
+            raise GraphlqrError(f"{name} must be True or False, but it is {flag!r}")
+    C = sensors_of(C, A, (output_nodes, output_names, output_units, output_sizes))
+    A, B, period = plant_of(A, B, dt, period)
     check_same_order({"A": A, "B": B, "Q": Q, "R": R, "initial_states": initial_states})
     labels, input_labels = node_labels(A), axis_labels(B)[1]
     A, B = real_matrix("A", A), real_matrix("B", B)
@@ -146,7 +149,11 @@ def make_system(
             raise GraphlqrError(
                 "Abar and Bbar fix the order; leave out state_nodes and input_nodes"
             )
-        factors = _factors(A, Abar, B, Bbar)
+        if E is not None:
+            raise GraphlqrError(
+                "E acts on the stacked state; give A and B so, without Abar and Bbar"
+            )
+        factors = factors_of(A, Abar, B, Bbar)
         counts["the factor A"] = A.shape[0]
         A, B = kron(A, factors.Abar.T), kron(B, factors.Bbar.T)
     Q, R = (None if M is None else real_matrix(name, M) for name, M in (("Q", Q), ("R", R)))
@@ -173,8 +180,21 @@ def make_system(
     owned = owners_of(owners, listed, lengths, nodes, given, first_node)
     x, u, *sensed = (slots_of(owned[key], length, nodes) for key, length in lengths.items())
     y = sensed[0] if sensed else x
+    E, disturbance = (
+        None if E is None else real_matrix("E", E),
+        disturbance_of(disturbance, A.shape[0]),
+    )
+    coupling = A
+    if E is not None:
+        solved = over(E, A)
+        coupling = abs(sp.csr_array(A)) + abs(sp.csr_array(E))
+        A, B, disturbance = (
+            solved(A),
+            solved(B),
+            None if disturbance is None else solved(disturbance),
+        )
     if S is None:
-        graph = _graph_from_plant(A, x, u) if graph is None else graph
+        graph = _graph_from_plant(coupling, x, u) if graph is None else graph
         S = support_matrix(graph, support or "scaled_adjacency")
 
     if initial_states is not None and initial_covariance is not None:
@@ -204,7 +224,7 @@ def make_system(
         input_sizes=numbers_for_each("input_sizes", input_sizes, u),
         period=period,
         physical=True,
-        disturbance=_disturbance(disturbance, A.shape[0]),
+        disturbance=disturbance,
         actuator_limit=numbers_for_each("actuator_limit", actuator_limit, u),
         process_noise=numbers_for_each("process_noise", process_noise, x, zero=True),
         measurement_noise=numbers_for_each("measurement_noise", measurement_noise, y, zero=True),
@@ -225,7 +245,11 @@ def make_system(
     return system
 
 
-def _check_options(S: Any, graph: Any, support: str | None, nodes: object) -> None:
+def _check_options(S: Any, graph: Any, support: Any, nodes: Any, first: Any) -> None:
+    if not isinstance(support, str | None):
+        raise GraphlqrError("support names how a graph is scaled; give a matrix as S or as graph")
+    if first is not None and not (isinstance(first, Integral) and first in (0, 1)):
+        raise GraphlqrError(f"first_node must be 0 or 1, but it is {first!r}")
     if S is not None and graph is not None:
         raise GraphlqrError("give S or graph, not both: S is the support that a graph turns into")
     if support is not None and support not in get_args(SupportKind):
@@ -234,65 +258,6 @@ def _check_options(S: Any, graph: Any, support: str | None, nodes: object) -> No
         raise GraphlqrError(f"S is used as given; to apply support={support}, give it as graph")
     if nodes is not None and not (isinstance(nodes, Integral) and int(nodes) > 0):
         raise GraphlqrError(f"nodes must be a positive whole number, but it is {nodes!r}")
-
-
-def _sensors(C: Any, model: Any, descriptions: Iterable[Any]) -> Matrix | None:
-    if C is None and any(each is not None for each in descriptions):
-        raise GraphlqrError("output_nodes, output_names, output_units and output_sizes need C")
-    if all(hasattr(model, name) for name in ("C", "D", "dt")) and not hasattr(model, "columns"):
-        if C is not None and np.any(model.D):
-            raise GraphlqrError("the StateSpace's D is not zero; y = C x + D u is not supported")
-        if C is None and not np.array_equal(model.C, np.eye(len(model.A))):
-            warn(
-                "the StateSpace's C is not used, so controllers see the whole state. For them to "
-                "see y = C x, give C=model.C and output_nodes"
-            )
-    return None if C is None else real_matrix("C", C if sp.issparse(C) else as_rows("C", C))
-
-
-def _plant(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | None]:
-    """The two matrices, and the time that a step takes if it is known."""
-    for name, step in (("dt", dt), ("period", period)):
-        is_number = isinstance(step, Real) and not isinstance(step, bool)
-        if step is not None and not (is_number and 0 < step < math.inf):
-            raise GraphlqrError(f"{name} must be a positive time step, but it is {step!r}")
-    if dt is not None and period is not None:
-        raise GraphlqrError("give dt for a continuous-time model or period for a discrete-time one")
-    period = float(dt or period or 0) or None
-    if hasattr(A, "columns") or not all(hasattr(A, name) for name in ("A", "B", "dt")):
-        if B is None:
-            raise GraphlqrError("B is missing; give the matrices A and B, or one StateSpace")
-        return A, B, period
-    if B is not None:
-        raise GraphlqrError("a StateSpace has its own B; leave B out")
-    if not A.dt and dt is None:
-        raise GraphlqrError("this StateSpace is not discrete-time; give the sampling step as dt")
-    if A.dt and dt is not None:
-        raise GraphlqrError(f"this StateSpace is discrete-time already (dt={A.dt}); leave dt out")
-    return A.A, A.B, period or float(A.dt)
-
-
-def _factors(A: Matrix, Abar: Any, B: Matrix, Bbar: Any) -> Factors:
-    if B.shape != A.shape:
-        raise GraphlqrError(
-            f"with Abar or Bbar, B must be {size_of(A.shape)} like A, but it is "
-            f"{size_of(B.shape)}; leave them out if A and B act on the stacked state"
-        )
-    if Bbar is not None:
-        # A plain vector is the one row of a single input.
-        Bbar = real_matrix("Bbar", Bbar if sp.issparse(Bbar) else as_rows("Bbar", Bbar))
-    Abar = sp.eye_array(Bbar.shape[1]) if Abar is None else real_matrix("Abar", Abar)
-    check_square("Abar", Abar)
-    Bbar = sp.eye_array(Abar.shape[0]) if Bbar is None else Bbar
-    if Bbar.shape[1] != Abar.shape[0]:
-        raise GraphlqrError(
-            f"Bbar must be G×{Abar.shape[0]}, a row for each input and a column for each state "
-            f"of a node, but it is {size_of(Bbar.shape)}; it may need transposing"
-        )
-    for name, left, right in (("A", A, Abar), ("B", B, Bbar)):
-        check_size(f"{name}bar", right.shape)
-        check_product(name, left, right.T)
-    return Factors(A, dense(Abar), B, dense(Bbar))
 
 
 def _node_count(counts: dict[str, int | None]) -> int | None:
@@ -330,17 +295,3 @@ def _graph_from_plant(A: Matrix, x: Slots, u: Slots) -> sp.csr_array:
         "otherwise"
     )
     return pattern
-
-
-def _disturbance(value: Any, order: int) -> np.ndarray | None:
-    if value is None:
-        return None
-    matrix = real_matrix("disturbance", value)
-    if matrix.shape[0] != order:
-        raise GraphlqrError(
-            f"disturbance must have {order} rows like A, but it is {size_of(matrix.shape)}"
-        )
-    check_size("disturbance", matrix.shape)
-    if not abs(matrix).max():
-        raise GraphlqrError("disturbance is zero; leave it out")
-    return dense(matrix)

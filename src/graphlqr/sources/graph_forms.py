@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import Matrix
 from graphlqr.sources.checks import check_square, real_matrix, size_of, warn
+from graphlqr.sources.edge_tables import DirectedEdges, edge_columns, with_directions
 from graphlqr.sources.labels import (
     Names,
     check_same_order,
@@ -24,9 +25,6 @@ from graphlqr.sources.labels import (
 )
 
 Edge = tuple[str, str, float]
-
-_SOURCES = ("source", "src", "from", "tail", "sender", "start", "fbus")
-_TARGETS = ("target", "dst", "to", "head", "receiver", "end", "tbus", "destination")
 
 
 class Graph(NamedTuple):
@@ -54,6 +52,10 @@ class NodeHints(NamedTuple):
 def graph_from(graph: Any, hints: NodeHints, directed: bool | None) -> Graph:
     if hasattr(graph, "is_directed"):
         return _from_networkx(graph, hints)
+    if hasattr(graph, "columns"):
+        graph = _framed_edges(graph)
+    if directed is None and isinstance(graph, DirectedEdges):
+        directed = True
     edges = _edge_list(graph)
     if edges is None:
         return labelled_matrix("the adjacency matrix", graph, hints)
@@ -96,20 +98,6 @@ def block_pattern(A: Matrix, owners: np.ndarray, nodes: int) -> sp.csr_array:
     return sp.csr_array(counts > 0, dtype=float)
 
 
-def edge_columns(header: Sequence[object]) -> list[int] | None:
-    """The source, target and weight columns of a header such as ``from, to, weight``."""
-    words = [re.sub(r"[^a-z]|node|bus$(?<!^[ft]bus)|id$", "", str(c).lower()) for c in header]
-    ends = [[i for i, word in enumerate(words) if word in kind] for kind in (_SOURCES, _TARGETS)]
-    if [len(found) for found in ends] != [1, 1]:
-        return None
-    columns = ends[0] + ends[1]
-    weights = [i for i, word in enumerate(words) if word in ("weight", "weights", "w")][:1]
-    others = [str(header[i]) for i, word in enumerate(words) if word and i not in columns]
-    if others and not weights:
-        warn(f"the edge list's column {others[0]!r} is not used; call it 'weight' to use it")
-    return columns + weights
-
-
 def could_be_edges(values: np.ndarray) -> bool:
     """Whether a 2×2 or 3×3 table reads as well as a list of distinct edges as it does as links."""
     if values.shape not in ((2, 2), (3, 3)) or values.dtype.kind not in "iuf":
@@ -121,13 +109,28 @@ def could_be_edges(values: np.ndarray) -> bool:
     return len(pairs) == len(values) and bool(values[:, 2:].all())
 
 
+def _framed_edges(frame: Any) -> Any:
+    """The edges of a data frame whose header shows that it lists them; else the frame."""
+    if (columns := edge_columns(frame.columns, frame.shape[0] == frame.shape[1])) is None:
+        return frame
+    edges = list(frame.iloc[:, columns.edge].itertuples(index=False, name=None))
+    return edges if columns.kind is None else with_directions(edges, frame.iloc[:, columns.kind])
+
+
+def _has_edges_in_columns(values: np.ndarray) -> bool:
+    """Two rows of node numbers, as graph-learning libraries keep them."""
+    if values.ndim != 2 or len(values) != 2 or values.dtype.kind not in "iuf":
+        return False
+    whole = np.isfinite(values).all() and (values >= 0).all() and (values % 1 == 0).all()
+    distinct = len(set(zip(*values.tolist(), strict=True))) == values.shape[1]
+    return bool(whole and distinct and len(np.unique(values)) > 2)
+
+
 def _edge_list(graph: Any) -> list[Edge] | None:
     """The edges, or None for an adjacency matrix."""
     if sp.issparse(graph):
         return None
     if hasattr(graph, "columns"):
-        if (columns := edge_columns(graph.columns)) is not None:
-            return [_edge(row) for row in graph.iloc[:, columns].itertuples(index=False)]
         if node_labels(graph) and graph.shape[0] == graph.shape[1]:
             return None
     elif isinstance(graph, str) or not isinstance(graph, Iterable):
@@ -151,6 +154,11 @@ def _edge_list(graph: Any) -> list[Edge] | None:
         )
     if values.ndim != 2 or (values.shape[0] == values.shape[1] and values.dtype.kind not in "UO"):
         return None
+    if _has_edges_in_columns(values):
+        if values.shape[1] > 3:
+            values = values.T
+        elif (values[0] != values[1]).all():
+            warn("the 2×3 graph is taken as two edges with weights; if it is three, transpose it")
     if values.shape[1] not in (2, 3):
         raise GraphlqrError(
             f"the graph is {size_of(values.shape)}; an adjacency matrix is square, and an edge "

@@ -20,6 +20,8 @@ def label(value: object) -> str:
 
 
 def checked_names(values: Iterable[object], owner: str) -> Names:
+    if not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        raise GraphlqrError(f"{owner} must be a list, not a {type(values).__name__}")
     names = tuple(map(label, values))
     for name, count in Counter(names).items():
         if "\ufffd" in name:

@@ -314,6 +314,12 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 @remembered
+def remarks(system: System) -> list[str]:
+    """What its source wants the user to know. A run keeps these among its notes."""
+    return []
+
+
+@remembered
 def _layout(system: System, by_kind: bool, measured: bool) -> Layout:
     given = system.output_nodes if measured else system.state_nodes
     count = system.outputs if measured else system.order

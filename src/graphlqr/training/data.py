@@ -33,7 +33,14 @@ class Source(NamedTuple):
 
 
 class InitialStates(pl.LightningDataModule):
-    """Under DDP every process draws the same batch and keeps its own share of it."""
+    """The initial states and the noise of each batch. ``graphlqr.lightning_parts`` builds one.
+
+    Under DDP every process draws the same batch and keeps its own share of it.
+
+    Args:
+        config: The job's keys, of which ``data`` sets the counts and ``seed`` the draws.
+        sources: The system and the realization of each member of the stack.
+    """
 
     def __init__(self, config: Config, sources: Sequence[Source]) -> None:
         super().__init__()

@@ -1,9 +1,11 @@
 """One Lightning fit over a stack of realizations."""
 
 import logging
-import os
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +13,10 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from graphlqr.components import target_of
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
@@ -20,6 +24,13 @@ from graphlqr.rollout.engines import Engine, Task
 from graphlqr.training.data import InitialStates, Source, updates_per_epoch
 from graphlqr.training.module import ControllerModule, Member
 from graphlqr.training.penalties import Penalty
+from graphlqr.training.processes import is_lone, is_main_process  # noqa: F401
+
+_PROFILERS: dict[str | None, Any] = {
+    "simple": SimpleProfiler,
+    "advanced": AdvancedProfiler,
+    "pytorch": PyTorchProfiler,
+}
 
 
 class Learner(NamedTuple):
@@ -47,6 +58,36 @@ class _Progress(pl.Callback):
         self.advance(self.share)
 
 
+class _LeaveSigterm(pl.Callback):
+    """Lightning takes SIGTERM for a request to stop at the next batch.
+
+    That is too late for a user, and wrong under submitit: Slurm sends it before it requeues.
+    """
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_fit_start(self, *arguments: Any, **options: Any) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    on_train_start = on_fit_start
+
+
+def prepared(
+    config: Config, learners: Sequence[Learner], kind: type[Engine], threads: int
+) -> tuple[ControllerModule, InitialStates]:
+    sources = [learner.source for learner in learners]
+    systems, laws = [source.system for source in sources], [learner.law for learner in learners]
+    engine = kind(Task(systems, laws, config.trainer, config.steps, threads))
+    members = [
+        Member(x.controller, x.penalty, engine.model(i), x.law) for i, x in enumerate(learners)
+    ]
+    module = ControllerModule(config, members, engine)
+    module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
+    return module, InitialStates(config, sources)
+
+
 def fit(
     config: Config,
     learners: Sequence[Learner],
@@ -54,23 +95,21 @@ def fit(
     threads: int,
     logger: Logger | None = None,
     advance: Callable[[float], object] = lambda realizations: None,
+    folder: Path | None = None,
 ) -> list[Trained]:
-    """Train, and return the best validated weights: one result each, or one for a family."""
-    sources = [learner.source for learner in learners]
-    systems = [source.system for source in sources]
-    laws = [learner.law for learner in learners]
-    engine = kind(Task(systems, laws, config.trainer, config.steps, threads))
-    members = [
-        Member(x.controller, x.penalty, engine.model(i), x.law) for i, x in enumerate(learners)
-    ]
-    module = ControllerModule(config, members, engine)
-    module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
-    owners = learners[: len(module.best_score)]
+    """Train, and return the best validated weights: one result each, or one for a family.
+
+    Profiles, and whatever callbacks write, go under ``folder``.
+    """
+    module, data = prepared(config, learners, kind, threads)
+    module.curves, owners = logger, learners[: len(module.best_score)]
+    progress = _Progress(advance, len(owners) / module.updates)
+    own = (folder or Path()) / "lightning" / str(learners[0].source.realization)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        trainer = _trainer(config, logger, _Progress(advance, len(owners) / module.updates))
+        trainer = _trainer(config, logger, progress, own)
         try:
-            trainer.fit(module, datamodule=InitialStates(config, sources))
+            trainer.fit(module, datamodule=data)
         except SystemExit:
             # Lightning turns Ctrl-C into an exit, which a sweep could not tell from a failed job.
             if trainer.interrupted:
@@ -93,15 +132,23 @@ def fit(
     ]
 
 
-def is_main_process(config: Config) -> bool:
-    """Under DDP, only the first process evaluates, stores and logs."""
-    if config.trainer.devices * config.trainer.num_nodes == 1:
-        return True
-    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    return all(os.environ.get(name, "0") == "0" for name in ranks)
+def callbacks_of(config: Config) -> list[pl.Callback]:
+    """New ones for each fit."""
+    made = []
+    for name, entry in config.trainer.callbacks.items():
+        kind = target_of(entry) if "_target_" in entry else None
+        if not (isinstance(kind, type) and issubclass(kind, pl.Callback)):
+            raise GraphlqrError(f"trainer.callbacks.{name} needs a _target_ that is a Callback")
+        try:
+            made.append(kind(**{key: value for key, value in entry.items() if key != "_target_"}))
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise GraphlqrError(f"trainer.callbacks.{name}: {error}") from None
+    return made
 
 
-def _trainer(config: Config, logger: Logger | None, progress: _Progress) -> pl.Trainer:
+def _trainer(
+    config: Config, logger: Logger | None, progress: _Progress, folder: Path
+) -> pl.Trainer:
     options, data = config.trainer, config.data
     processes = options.devices * options.num_nodes
     if any(size % processes for size in (data.train, data.batch_size, data.validation)):
@@ -111,6 +158,7 @@ def _trainer(config: Config, logger: Logger | None, progress: _Progress) -> pl.T
         )
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    own, profiler = callbacks_of(config), _PROFILERS.get(options.profiler)
     try:
         return pl.Trainer(
             accelerator=options.accelerator,
@@ -125,9 +173,12 @@ def _trainer(config: Config, logger: Logger | None, progress: _Progress) -> pl.T
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             inference_mode=False,
-            logger=logger or False,
-            callbacks=[progress],
-            enable_checkpointing=False,
+            # The module logs its own curves. Lightning would let a logger's failure end the fit.
+            logger=logger if own and logger else False,
+            callbacks=[progress, *[_LeaveSigterm()] * is_lone(config), *own],
+            enable_checkpointing=any(isinstance(each, pl.callbacks.Checkpoint) for each in own),
+            profiler=profiler and profiler(dirpath=folder, filename="profile"),
+            default_root_dir=folder,
             enable_progress_bar=False,
             enable_model_summary=False,
         )

@@ -1,12 +1,13 @@
 """The LightningModule: a stack of controllers, each trained on its own rollout loss."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.loggers import Logger, WandbLogger
 from torch import Tensor, nn
 
 from graphlqr.config import Config
@@ -15,6 +16,7 @@ from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
 from graphlqr.training.data import Batch, rollout_length, updates_per_epoch
 from graphlqr.training.penalties import Penalty
+from graphlqr.training.tracking import harmless
 from graphlqr.wandb_keys import CURVES
 
 
@@ -47,6 +49,14 @@ class ControllerModule(pl.LightningModule):
     The loss is a sum over realizations and Adam acts entry by entry, so realizations do not
     interact; clipping, divergence and the best iterate are handled for each one alone. With
     ``trainer.family`` the members share one set of weights, whose loss is their mean.
+
+    ``graphlqr.lightning_parts`` builds one. Callbacks can monitor ``train/cost`` and
+    ``validation/cost``, which are medians over the stack, in typical sizes.
+
+    Args:
+        config: The job's keys, with every open one decided.
+        members: The controllers, each with its penalty.
+        engine: The rollout that gives their costs.
     """
 
     def __init__(self, config: Config, members: Sequence[Member], engine: Engine) -> None:
@@ -64,6 +74,14 @@ class ControllerModule(pl.LightningModule):
         self.history: list[np.ndarray] = []
         """For each validation: the update, the recent training cost and the validation cost."""
         self._recent: list[np.ndarray] = []
+        self.curves: Logger | None = None
+        """A logger that gets the curves directly, and whose failure does not end the fit."""
+        self.install: Callable[[Controller], Controller] = lambda controller: controller
+        self._members = tuple(members)
+
+    def controller(self, member: int = 0) -> Controller:
+        """After a fit, the one that validated best: in float64, and in the system's own units."""
+        return self.install(self._members[member].controller)
 
     def on_fit_start(self) -> None:
         self.stack.prepare()
@@ -75,6 +93,9 @@ class ControllerModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         assert self.options.learning_rate is not None
+        steps, epochs = self.trainer.max_steps, self.trainer.max_epochs or 0
+        planned = [steps, epochs * updates_per_epoch(self.config)]
+        self.updates = min((count for count in planned if count > 0), default=self.updates)
         adam = torch.optim.Adam(self.parameters(), self.options.learning_rate, self.options.betas)
         if self.options.schedule == "constant":
             return adam
@@ -103,6 +124,17 @@ class ControllerModule(pl.LightningModule):
                 weight.data[failed] = best[failed]
 
     def validation_step(self, batch: Batch, index: int) -> None:
+        # What is built on the first call lives on into training, which inference mode forbids.
+        with torch.inference_mode(False), torch.no_grad():
+            if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+                metrics = self._validated(batch)
+            else:
+                costs = self._losses(batch, self.config.steps)[0]
+                metrics = {CURVES[1]: float(costs.median())}
+        if self.trainer.loggers or self.curves is None:
+            self.log_dict(metrics, batch_size=1, logger=self.curves is None and bool(self.logger))
+
+    def _validated(self, batch: Batch) -> dict[str, float]:
         cost, loss, acceptable = self._losses(batch, self.config.steps)
         costs, scores = (self._across_processes(value) for value in (cost, loss))
         accepted = acceptable.numpy(force=True)
@@ -118,10 +150,16 @@ class ControllerModule(pl.LightningModule):
             recent = np.mean(self._recent or [costs], axis=0, dtype=float)
         self._recent.clear()
         self.history.append(np.stack([np.full(len(costs), self.global_step), recent, costs], 1))
-        if self.logger is not None:
-            medians = np.median(np.nan_to_num(self.history[-1], nan=np.inf, posinf=np.inf), axis=0)
-            keys = ("update", *CURVES)
-            self.logger.log_metrics(dict(zip(keys, map(float, medians), strict=True)))
+        medians = np.median(np.nan_to_num(self.history[-1], nan=np.inf, posinf=np.inf), axis=0)
+        metrics = dict(zip(("update", *CURVES), map(float, medians), strict=True))
+        logger, self.curves = self.curves, None
+        if logger is not None:
+            with harmless():
+                logger.log_metrics(
+                    metrics, None if isinstance(logger, WandbLogger) else self.global_step
+                )
+                self.curves = logger
+        return metrics
 
     def on_train_end(self) -> None:
         if self._recent:
@@ -135,7 +173,7 @@ class ControllerModule(pl.LightningModule):
     def _validate_now(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         batch = data.share(data.validation)
-        self.validation_step(Batch(*(part.to(self.device) for part in batch)), 0)
+        self._validated(Batch(*(part.to(self.device) for part in batch)))
 
     def _losses(self, batch: Batch, horizon: int) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, the loss and whether the penalty accepts the weights, for each set of them."""

@@ -1,17 +1,41 @@
-"""Lightning's loggers, opened and closed once per job."""
+"""Lightning's loggers, opened and closed once per job. None of their failures costs a result."""
 
+import hashlib
+import importlib.util
 import os
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
 from graphlqr.config import Config
-from graphlqr.errors import GraphlqrError
-from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, table_cells, wandb_settings
+from graphlqr.errors import GraphlqrError, GraphlqrWarning, require
+from graphlqr.files import atomic
+from graphlqr.training.processes import as_first_rank
+from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, run_id, table_cells, wandb_settings
+
+_JOB_OVER = "finished"
+
+
+class _OneBoard(TensorBoardLogger):
+    """It stays open between a job's fits. Opened again within a second, it would lose its file."""
+
+    def finalize(self, status: str) -> None:
+        if status == _JOB_OVER:
+            super().finalize(status)
+
+
+@contextmanager
+def harmless() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        message = f"the logger failed, and the job goes on without it: {error!r}"
+        warnings.warn(message, GraphlqrWarning, stacklevel=1)
 
 
 @contextmanager
@@ -19,32 +43,59 @@ def tracking(
     config: Config, folder: Path, name: str, group: str | None, kind: str
 ) -> Iterator[Logger]:
     """The job's logger. Unless each job finishes its W&B run, a sweep's jobs merge into one."""
-    options = config.logger
-    if options.name == "csv":
-        logger = CSVLogger(folder, name="logs", version=f"{config.shard}-{os.getpid()}")
+    as_first_rank()
+    options, version, closing = config.logger, f"{config.shard}-{os.getpid()}", ExitStack()
+    logger: Logger
+    if options.name == "wandb":
+        logger = WandbLogger(
+            experiment=closing.enter_context(_wandb(config, folder, name, group, kind))
+        )
+    else:
+        if options.name == "tensorboard" and not importlib.util.find_spec("tensorboard"):
+            require("tensorboardX", "tensorboard", "logger=tensorboard")
+        writer = CSVLogger if options.name == "csv" else _OneBoard
+        logger = writer(folder, name="logs", version=version)
+        closing.callback(logger.finalize, _JOB_OVER)
+    try:
         yield logger
-        logger.finalize("success")
-        return
+    except BaseException as error:
+        with harmless():
+            closing.__exit__(type(error), error, error.__traceback__)
+        raise
+    with harmless():
+        closing.close()
+
+
+def _wandb(config: Config, folder: Path, name: str, group: str | None, kind: str) -> Any:
     import wandb
 
+    is_online = config.logger.mode == "online"
     try:
         run = wandb.init(
+            id=run_id(folder / f".wandb-id-{config.shard}"),
+            resume="allow" if is_online else None,
             name=name,
             group=group,
             job_type=kind,
             dir=folder,
             config=config.model_dump(mode="json"),
-            **wandb_settings(options),
+            allow_val_change=True,
+            **wandb_settings(config.logger),
         )
     except wandb.Error as error:
-        raise GraphlqrError(f"W&B did not start: {error}. Try logger.mode=offline") from None
-    with run:
-        for curve in CURVES:
-            run.define_metric(curve, step_metric="update")
-        yield WandbLogger(experiment=run)
+        cure = "logger.mode=offline" if is_online else "logger=csv"
+        raise GraphlqrError(f"W&B did not start: {error}. Try {cure}") from None
+    for curve in CURVES:
+        run.define_metric(curve, step_metric="update")
+    return run
 
 
-def log_results(logger: Logger, results: pd.DataFrame, files: Mapping[str, Path]) -> None:
+def log_results(
+    logger: Logger,
+    results: pd.DataFrame,
+    files: Mapping[str, Path],
+    figures: Mapping[str, Path] | None = None,
+) -> None:
     """The first test condition's summary; for W&B also the table, and ``files`` as an artifact."""
     first = results[results["test"] == 0]
     summary: dict[str, Any] = {
@@ -57,7 +108,20 @@ def log_results(logger: Logger, results: pd.DataFrame, files: Mapping[str, Path]
         import wandb
 
         logger.log_table("results", *table_cells(results))
+        for name, path in (figures or {}).items():
+            logger.log_image(f"figures/{name}", [str(path)])
         artifact = wandb.Artifact(f"controller-{logger.experiment.id}", type="model")
         for name, path in files.items():
-            artifact.add_file(str(path), name, skip_cache=True, policy="immutable")
+            held = _kept_copy(path) if path.suffix == ".json" else path
+            artifact.add_file(str(held), name, skip_cache=True, policy="immutable")
         logger.experiment.log_artifact(artifact)
+
+
+def _kept_copy(path: Path) -> Path:
+    """An artifact points at its files until it is uploaded, and a resumed run rewrites this one."""
+    content = path.read_bytes()
+    copy = path.parent / "wandb" / f"held-{hashlib.sha256(content).hexdigest()[:16]}.json"
+    if not copy.exists():
+        with atomic(copy) as stream:
+            stream.write(content)
+    return copy

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from graphlqr.analysis import theory
 from graphlqr.analysis.certificates import linearisation
@@ -31,7 +30,6 @@ from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.controllers.optim import Optim
 from graphlqr.controllers.pointwise import NONLINEAR_LIMIT
-from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT, dense
 from graphlqr.numerics.spectrum import Radius, radius_of
 from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_support
@@ -57,9 +55,6 @@ class Subject(ClosedLoop):
         require_support("a certificate", system, SUPPORTS)
         super().__init__(controller, system)
         controller = self.running
-        tensors = (*controller.parameters(), *controller.buffers())
-        if any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors):
-            raise GraphlqrError("a certificate needs a float64 controller, as run.controller() is")
         self.lost_factors = system.factors is not None and self.plant.factors is None
         support = getattr(controller, "support", None)
         # The loop runs on the controller's own copy of S, whatever the system's is.

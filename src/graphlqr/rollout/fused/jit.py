@@ -62,8 +62,8 @@ def compiled(source: str, function: str) -> int:
         passes.getModulePassManager().run(module, passes)
         code = machine.emit_object(module)
         # A read-only or full cache only costs the next run a compilation.
-        with contextlib.suppress(OSError), atomic(path) as stream:
-            stream.write(hashlib.sha256(code).digest() + code)
+        with contextlib.suppress(OSError):
+            _keep(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -71,10 +71,34 @@ def compiled(source: str, function: str) -> int:
     return int(engine.get_function_address(function))
 
 
+def _checksum(path: Path, code: bytes) -> bytes:
+    """It covers the name too, so that one kernel cannot stand in for another."""
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether the user alone can write it. Windows keeps a user's cache folder so."""
+    return not hasattr(os, "geteuid") or (
+        status.st_uid == os.geteuid() and not status.st_mode & 0o022
+    )
+
+
+def _keep(path: Path, code: bytes) -> None:
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    if _is_private(path.parent.stat()):
+        with atomic(path) as stream:
+            os.chmod(stream.name, 0o600)
+            stream.write(_checksum(path, code) + code)
+
+
 def _cached(path: Path) -> bytes | None:
+    """What is read here gets executed, so nobody else may have been able to write it."""
     try:
-        stored = path.read_bytes()
+        if not _is_private(path.parent.stat()):
+            return None
+        with path.open("rb") as stream:
+            stored = stream.read() if _is_private(os.fstat(stream.fileno())) else b""
     except OSError:
         return None
     checksum, code = stored[:_CHECKSUM], stored[_CHECKSUM:]
-    return code if hashlib.sha256(code).digest() == checksum else None
+    return code if _checksum(path, code) == checksum else None

@@ -1,4 +1,4 @@
-"""GraphML, as networkx, igraph, Gephi and yEd write it."""
+"""GraphML and GML, as networkx, igraph, Gephi and yEd write it."""
 
 import re
 import warnings
@@ -14,7 +14,6 @@ GRAPHML_LIMIT = 100 * 2**20
 
 
 def read_graphml(path: Path, encoding: str | None = None) -> nx.Graph:
-    """Nodes go by their ``name`` or ``label`` if each has its own, and by their id otherwise."""
     require_bytes(path, GRAPHML_LIMIT, "Save the graph as a sparse adjacency matrix")
     with reading(path, "GraphML"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="networkx")
@@ -23,6 +22,17 @@ def read_graphml(path: Path, encoding: str | None = None) -> nx.Graph:
         if declared and not declared[1].lower().startswith(b"utf"):
             encoding = encoding or declared[1].decode()
         graph = nx.parse_graphml(read_text(path, encoding).lstrip())
+    return _named_and_weighted(path, graph)
+
+
+def read_gml(path: Path, encoding: str | None = None) -> nx.Graph:
+    require_bytes(path, GRAPHML_LIMIT, "Save the graph as a sparse adjacency matrix")
+    with reading(path, "GML"):
+        return _named_and_weighted(path, nx.parse_gml(read_text(path, encoding), label=None))
+
+
+def _named_and_weighted(path: Path, graph: nx.Graph) -> nx.Graph:
+    """Nodes go by their ``name`` or ``label`` if each has its own, and by their id otherwise."""
     default = _lower(graph.graph.get("edge_default", {})).get("weight", 1.0)
     unused: set[str] = set()
     for *_, data in graph.edges(data=True):

@@ -1,17 +1,17 @@
 """What the cells of a table mean: a matrix with or without labels, an edge list, or names."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.sources.checks import check_size
-from graphlqr.sources.files.numbers import is_number, parse_number
+from graphlqr.sources.checks import check_size, warn
+from graphlqr.sources.edge_tables import Columns, edge_columns, with_directions
+from graphlqr.sources.files.numbers import is_number, is_word, parse_number
 from graphlqr.sources.files.table import Table
-from graphlqr.sources.graph_forms import edge_columns
 
 _NAME_HEADERS = ("name", "names", "label", "labels", "node name", "node", "nodes")
 _CORNERS = ("", "id", "index", "row", "bus", "state", "sample", "unnamed: 0", *_NAME_HEADERS)
@@ -23,12 +23,13 @@ def matrix_of(table: Table, square: bool = False, height: int | None = None) -> 
     Labels that are numbers themselves show only by an empty corner, or by a first row or column
     that counts and is one too many for a ``square`` matrix or for the expected ``height``.
     """
+    table = _without_remarks(table)
     rows = table.rows
     top, corner = rows[0][1:], rows[0][0]
     side = [cells[0] for cells in rows[1:]]
-    worded_side = bool(side) and all(map(_is_word, side))
-    labelled = worded_side or (not side and bool(top) and _is_word(corner))
-    header = bool(side) and not is_number(corner) and all(map(_is_word, top or [corner]))
+    worded_side = bool(side) and all(map(is_word, side))
+    labelled = worded_side or (not side and bool(top) and is_word(corner))
+    header = bool(side) and not is_number(corner) and all(map(is_word, top or [corner]))
     if header and top and not labelled:
         one_too_many = square and len(top) == len(side)
         labelled = one_too_many or corner.lower() in _CORNERS
@@ -61,6 +62,27 @@ def matrix_of(table: Table, square: bool = False, height: int | None = None) -> 
     )
 
 
+def _without_remarks(table: Table, keep: int = 1) -> Table:
+    """Columns at the right with no number in them. One with a name in each row is the labels."""
+    rows, width = table.rows, len(table.rows[0])
+    while width > keep and not any(cell and not is_word(cell) for cell in _column(rows, width - 1)):
+        width -= 1
+    if width == len(rows[0]) or len(rows) == 1:
+        return table
+    names = _column(rows, width)[any(map(is_word, rows[0][:width])) :]
+    is_bare = keep == 1 and not any(map(is_word, _column(rows, 0)[1:])) and rows[0][0]
+    if is_bare and all(names) and len(set(names)) == len(names) and max(map(len, names)) <= 30:
+        corner = [""] * (len(rows) - len(names))
+        pairs = zip(corner + names, rows, strict=True)
+        return replace(table, rows=[[name, *cells[:width]] for name, cells in pairs], shift=1)
+    warn(f"{table.source}: column {width + 1} holds no number, and is skipped as remarks")
+    return replace(table, rows=[cells[:width] for cells in rows])
+
+
+def _column(rows: list[list[str]], index: int) -> list[str]:
+    return [cells[index] for cells in rows]
+
+
 def _refuse_counting(table: Table, first_row: int, first_column: int, height: int | None) -> None:
     """Where no shape settles it, a first row or column of 1, 2, 3 may be labels or data."""
     rows = table.rows
@@ -79,24 +101,49 @@ def _refuse_counting(table: Table, first_row: int, first_column: int, height: in
 
 def graph_of(table: Table) -> Any:
     """A list of edges, or a data frame that ``make_system`` tells by its shape."""
-    rows, width = table.rows, len(table.rows[0])
-    columns, start = edge_columns(rows[0]), 1
-    if columns is None and width in (2, 3):
-        worded = [[_is_word(cell) for cell in cells] for cells in rows]
-        # A matrix has words in its first row and column only, and is square without them.
-        if any(words[1] for words in worded[1:]) or (len(rows) == 1 and worded[0][1]):
-            columns = list(range(width))
-            start = int(width == 3 and worded[0][2])
-        elif len(rows) > width + 1 and rows[0][0]:
-            columns, start = list(range(width)), int(all(worded[0]))
+    top, side = table.rows[0], _column(table.rows[1:], 0)
+    labelled = sorted(side) == sorted(top[1:]) or not top[0]
+    bare = len(side) == len(top) and len({len(title) for title in top}) == 1
+    columns, start = edge_columns(top, len(side) < len(top) + 1 and (labelled or bare)), 1
+    if columns is None:
+        columns, start = _unnamed_columns(table := _without_remarks(table, keep=2))
     if columns is None:
         return matrix_of(table, square=True)
-    if start == len(rows):
+    if start == len(table.rows):
         raise GraphlqrError(f"{table.source} has a header but no edges; save it again")
-    return [
-        (*(_node(table, row, c) for c in columns[:2]), *(table.number(row, c) for c in columns[2:]))
-        for row in range(start, len(rows))
+    ends, weight = columns.edge[:2], columns.edge[2:]
+    edges = [
+        (*(_node(table, row, c) for c in ends), *(table.number(row, c) for c in weight))
+        for row in range(start, len(table.rows))
     ]
+    return (
+        edges
+        if columns.kind is None
+        else with_directions(edges, _column(table.rows[1:], columns.kind))
+    )
+
+
+def _unnamed_columns(table: Table) -> tuple[Columns | None, int]:
+    """Where no header says so: source, target and weight, and the first row that is an edge."""
+    rows, width = table.rows, len(table.rows[0])
+    if width not in (2, 3):
+        return None, 0
+    worded = [[is_word(cell) for cell in cells] for cells in rows]
+    # A matrix has words in its first row and column only, and is square without them.
+    if any(words[1] for words in worded[1:]) or (len(rows) == 1 and worded[0][1]):
+        start = int(width == 3 and worded[0][2])
+    elif len(rows) > width + 1 and rows[0][0]:
+        start = int(all(worded[0]))
+    else:
+        return None, 0
+    first, second, *third = (_column(rows[start:], index) for index in range(width))
+    could_be_nodes = third and len(set(third[0])) > 2 and set(third[0]) <= {*first, *second}
+    if could_be_nodes and _counts(first) and second[:-1] != first[1:]:
+        warn(
+            f"{table.source} is read as source, target and weight. If its first column only "
+            "numbers the edges, give it the header id,source,target"
+        )
+    return Columns(list(range(width))), start
 
 
 def names_of(table: Table) -> list[str]:
@@ -122,12 +169,6 @@ def _node(table: Table, row: int, column: int) -> str:
     # numpy.savetxt writes node 3 as 3.000e+00. A name such as 007 stays as it is.
     value = None if cell.isalnum() else parse_number(cell, table.decimal)
     return str(int(value)) if value is not None and value.is_integer() else cell
-
-
-def _is_word(cell: str) -> bool:
-    """Text that is no attempt at a number, as 1,234.5, 2+3i, 5% and #N/A are."""
-    attempt = re.fullmatch(r"[#=].*|[-+−(.]*\d[-+−\d\s.,eEij%/)]*", cell)
-    return bool(cell) and not is_number(cell) and not attempt
 
 
 def _counts(cells: Sequence[str]) -> bool:

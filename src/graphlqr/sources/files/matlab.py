@@ -1,8 +1,10 @@
-"""The variables of a MATLAB ``.mat`` file, from version 4 to 7.3."""
+"""The variables of a MATLAB ``.mat`` file, from version 4 to 7.3, or of one that is text."""
 
 import io
+import re
 import struct
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,9 @@ import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError, require
 from graphlqr.sources.checks import check_size
+from graphlqr.sources.files.octave import is_octave_text, read_octave
 from graphlqr.sources.files.opening import reading, require_bytes
+from graphlqr.sources.files.table import TEXT_LIMIT, read_table, read_text
 
 MAT_LIMIT = 2 * 2**30
 
@@ -23,20 +27,86 @@ _READABLE = ("double", "single", "logical", "sparse", "char", "cell", *_INTEGERS
 _HEADER = 128
 
 
+@dataclass(frozen=True)
+class Struct:
+    """An entry that holds others."""
+
+    name: str
+    fields: Callable[[], dict[str, Callable[[], Any]]]
+
+    def __call__(self) -> Any:
+        example = next(iter(self.fields()), "A")
+        raise GraphlqrError(f"{self.name} is a struct; name a field, as in {self.name}.{example}")
+
+
+def is_text(path: Path) -> bool:
+    with path.open("rb") as stream:
+        start = stream.read(2 * _HEADER)
+    is_cut_header = b"MATLAB".startswith(start)
+    return not (is_cut_header or re.search(rb"^MATLAB|^Octave-1|[\0-\x08]", start))
+
+
 def mat_contents(path: Path) -> dict[str, Callable[[], Any]]:
     """A reader for each variable, which gives an array, a sparse matrix or an array of strings."""
     with reading(path, _KIND):
+        if is_text(path):
+            require_bytes(path, TEXT_LIMIT, "Save it with save -v7")
+            if is_octave_text(text := read_text(path)):
+                return _loaded("", read_octave(path, text))
+            return {path.stem: partial(read_table, path)}
         with path.open("rb") as stream:
             header = stream.read(_HEADER)
-        if header.startswith((b"# Created by Octave", b"Octave-1")):
-            raise GraphlqrError(f"{path.name} is in Octave's own format; save it with save -v7")
+        if header.startswith(b"Octave-1"):
+            raise GraphlqrError(f"{path.name} is in Octave's binary format; save it with save -v7")
         version = scipy.io.matlab.matfile_version(path)[0]
         if version == 2:
-            with _hdf5(path) as file:
-                return {name: partial(_read_hdf5, path, name) for name in file if name[0] != "#"}
+            return _hdf5_fields(path, "/")
         require_bytes(path, MAT_LIMIT, "Save only the system's matrices")
         headers = _headers(path, header) if version == 1 else scipy.io.whosmat(path)
-    return {name: partial(_read, path, name, shape, kind) for name, shape, kind in headers}
+    return {
+        name: Struct(name, partial(_fields, path, name))
+        if kind == "struct"
+        else partial(_read, path, name, shape, kind)
+        for name, shape, kind in headers
+    }
+
+
+def _loaded(prefix: str, values: dict[str, Any]) -> dict[str, Callable[[], Any]]:
+    """Entries for what is in memory already."""
+
+    def give(value: Any) -> Any:
+        if isinstance(value, Exception):
+            raise value
+        return value
+
+    return {
+        name: Struct(prefix + name, partial(_loaded, f"{prefix}{name}.", value))
+        if isinstance(value, dict)
+        else partial(give, value)
+        for name, value in values.items()
+    }
+
+
+def _fields(path: Path, name: str) -> dict[str, Callable[[], Any]]:
+    def plain(name: str, value: Any) -> Any:
+        if sp.issparse(value):
+            sp.csc_array(value).check_format()
+        elif value.dtype.names and value.size == 1 and type(value) is np.ndarray:
+            return {
+                field: plain(f"{name}.{field}", value.flat[0][field]) for field in value.dtype.names
+            }
+        elif value.dtype.names:
+            return GraphlqrError(f"{name} in {path.name} is an object or an array of structs")
+        elif value.dtype == object:
+            try:
+                return _strings(name, path, [*map(np.asarray, value.ravel())], value.shape)
+            except GraphlqrError as error:
+                return error
+        return value
+
+    with reading(path, _KIND):
+        found = plain(name, scipy.io.loadmat(path, variable_names=[name])[name])
+    return _loaded(f"{name}.", found if isinstance(found, dict) else {})
 
 
 def _headers(path: Path, header: bytes) -> list[tuple[str, tuple[int, ...], str]]:
@@ -63,12 +133,10 @@ def _first_header(data: bytes) -> list[tuple[str, tuple[int, ...], str]]:
 
 def _check_kind(name: str, path: Path, kind: str) -> None:
     if kind not in _READABLE:
-        cure = (
-            f"save its fields with save('{path.name}', '-struct', '{name}')"
-            if kind == "struct"
-            else "save plain matrices, as from [A, B] = ssdata(sys), and names as a cellstr"
+        raise GraphlqrError(
+            f"{name} in {path.name} is a MATLAB {kind}; save plain matrices, as from "
+            "[A, B] = ssdata(sys), and names as a cellstr"
         )
-        raise GraphlqrError(f"{name} in {path.name} is a MATLAB {kind}; {cure}")
 
 
 def _read(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
@@ -95,6 +163,18 @@ def _strings(name: str, path: Path, cells: list[np.ndarray], shape: tuple[int, .
 
 def _hdf5(path: Path) -> Any:
     return require("h5py", "files", "Reading a MATLAB v7.3 file").File(path, "r")
+
+
+def _hdf5_fields(path: Path, group: str) -> dict[str, Callable[[], Any]]:
+    found: dict[str, Callable[[], Any]] = {}
+    with reading(path, _KIND), _hdf5(path) as file:
+        for name in (name for name in file[group] if name[0] != "#"):
+            place = f"{group}{name}"
+            found[name] = partial(_read_hdf5, path, place[1:])
+            if np.bytes_(file[place].attrs.get("MATLAB_class", "")) == b"struct":
+                dotted = place[1:].replace("/", ".")
+                found[name] = Struct(dotted, partial(_hdf5_fields, path, f"{place}/"))
+    return found
 
 
 def _read_hdf5(path: Path, name: str) -> Any:

@@ -10,7 +10,9 @@ import numpy as np
 import scipy.io
 
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.sources.files.matlab import is_text
 from graphlqr.sources.files.matpower_script import FIELDS, read_script
+from graphlqr.sources.files.octave import is_octave_text, read_octave
 from graphlqr.sources.files.opening import existing_file, reading, require_bytes
 from graphlqr.sources.files.table import TEXT_LIMIT, read_text
 
@@ -81,7 +83,12 @@ def _locate(case: str | Path) -> Path:
 def _read_mat(path: Path) -> dict[str, Any]:
     """The fields of the one struct that is a case, or else the file's own variables."""
     with reading(path, "a MATLAB file"):
-        if scipy.io.matlab.matfile_version(path)[0] == 2:
+        if is_text(path):
+            if not is_octave_text(text := read_text(path)):
+                raise GraphlqrError(f"{path.name} is plain text, which cannot hold a case's tables")
+            variables = read_octave(path, text)
+            scopes = {"": variables} | {k: v for k, v in variables.items() if isinstance(v, dict)}
+        elif scipy.io.matlab.matfile_version(path)[0] == 2:
             scopes = _hdf5_scopes(path)
         else:
             variables = scipy.io.loadmat(path)

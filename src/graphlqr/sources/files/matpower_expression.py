@@ -21,6 +21,7 @@ Variables: TypeAlias = Mapping[str, np.ndarray | Unsupported]
 NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
 _NUMBER = r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _TOKEN = re.compile(rf"\[[^\[\]]*\]|{_NUMBER}|{NAME}|\.[*/^]|[<>=~]=|&&|\|\||\S")
+_ENTRIES = 20_000_000
 _CONSTANTS = {"pi": np.pi, "true": 1, "false": 0}
 _CONSTANTS |= {"Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -71,6 +72,11 @@ def lookup(name: str, variables: Variables) -> np.ndarray:
     return np.atleast_2d(value)
 
 
+def _require_size(rows: int, columns: int) -> None:
+    if rows * columns > _ENTRIES:
+        raise Unsupported(f"it would have over {_ENTRIES:,} entries")
+
+
 def _matrix(text: str, variables: Variables) -> np.ndarray:
     lines = (line.replace(",", " ").split() for line in re.split("[;\n]", text))
     rows = [_row(cells, variables) for cells in lines if cells]
@@ -117,6 +123,7 @@ class _Parser:
             right = self.binary(level + 1)
             if right.size != 1 and (symbol == "/" or (symbol == "*" and left.size != 1)):
                 raise Unsupported(f"the matrix operation {symbol} is not supported")
+            _require_size(*np.broadcast_shapes(left.shape, right.shape))
             left = _LEVELS[level][symbol](1.0 * left, 1.0 * right)
         return left
 
@@ -132,6 +139,7 @@ class _Parser:
             exponent = self.signed(self.atom)
             if symbol == "^" and (base.size, exponent.size) != (1, 1):
                 raise Unsupported("the matrix operation ^ is not supported")
+            _require_size(*np.broadcast_shapes(base.shape, exponent.shape))
             base = (1.0 * base) ** exponent
         return base
 
@@ -159,6 +167,7 @@ class _Parser:
         self.expect(",")
         columns = self.positions(shape[1])
         self.expect(")")
+        _require_size(len(rows), len(columns))
         return np.ix_(rows, columns)
 
     def positions(self, size: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def read_script(text: str, source: str) -> dict[str, np.ndarray | Unsupported]:
     for line, statement in _statements(text, source):
         try:
             script.follow(statement, line)
-        except Unsupported as reason:
+        except (Unsupported, RecursionError) as reason:
             shown = " ".join(statement[:200].split())
             raise GraphlqrError(
                 f"{source}, line {line}: cannot follow `{shown[:60]}{'…' * (len(shown) > 60)}`: "

@@ -11,7 +11,7 @@ Decimal: TypeAlias = Literal[".", ","]
 _PLAIN = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", ",": "."})
 _SPECIAL = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _NUMBER = {
-    mark: re.compile(rf"[-+−–]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eEdD][-+−]?[0-9]+)?")
+    mark: re.compile(rf"[-+−–]?([0-9]++[{mark}]?[0-9]*+|[{mark}][0-9]+)([eEdD][-+−]?[0-9]+)?")
     for mark in ".,"
 }
 # 1,234 is a fraction in Berlin and a thousand and more in Boston.
@@ -30,6 +30,12 @@ def is_number(cell: str) -> bool:
     return bool(
         _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell) or _SPECIAL.fullmatch(cell)
     )
+
+
+def is_word(cell: str) -> bool:
+    """Text that is no attempt at a number, as 1,234.5, 2+3i, 5% and #N/A are."""
+    attempt = re.fullmatch(r"#\S*|=.*|[-+−(.]*\d[-+−\d\s.,eEij%/)]*", cell)
+    return bool(cell) and not is_number(cell) and not attempt
 
 
 def decimal_mark(

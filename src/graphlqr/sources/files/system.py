@@ -1,6 +1,5 @@
 """A user's own system, from one archive, a folder, or one file for each matrix."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -11,41 +10,24 @@ from pydantic import PositiveFloat, PositiveInt
 from graphlqr.errors import GraphlqrError
 from graphlqr.sources.build import make_system
 from graphlqr.sources.checks import warn
-from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader, called
+from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader
 from graphlqr.sources.files.layout import graph_of, matrix_of, names_of
+from graphlqr.sources.files.roles import (
+    ROLES,
+    SPELLINGS,
+    TEXTS,
+    VECTORS,
+    chosen_entries,
+    entries_of,
+    roles_taken,
+)
 from graphlqr.sources.files.table import Table
 from graphlqr.sources.ownership import BY_QUANTITY
 from graphlqr.systems.graphs import SupportKind
-from graphlqr.systems.system import System
+from graphlqr.systems.system import System, remarks
 
-_TEXTS = (
-    *("names", "state_nodes", "input_nodes", "node_kinds"),
-    *("state_names", "input_names", "state_units", "input_units"),
-    *("output_nodes", "output_names", "output_units"),
-)
-_VECTORS = ("state_sizes", "input_sizes", "output_sizes")
 Texts = list[str] | str | None
 Numbers = float | list[float] | str | None
-# The names that each part goes by, in lower case and without spaces or underscores.
-_SPELLINGS = {
-    "A": ("a",),
-    "B": ("b",),
-    "S": ("s", "support"),
-    "graph": ("graph", "adjacency", "adjacencymatrix", "adj", "edges", "edgelist"),
-    "Abar": ("abar",),
-    "Bbar": ("bbar",),
-    "Q": ("q",),
-    "R": ("r",),
-    "names": ("names", "nodenames"),
-    "initial_states": ("initialstates",),
-    "initial_covariance": ("initialcovariance",),
-    "disturbance": ("disturbance",),
-    "period": ("period",),
-    # Many files hold a C that was never meant for the controller, so it must be asked for.
-    "C": (),
-    **{part: (part.replace("_", ""),) for part in (*_TEXTS, *_VECTORS) if part != "names"},
-}
-_RIVALS = (("S", "graph"), ("initial_states", "initial_covariance"))
 
 
 def file(
@@ -85,33 +67,43 @@ def file(
     output_names: Texts = None,
     output_units: Texts = None,
     output_sizes: Numbers = None,
+    E: str | None = None,
+    ignore: list[str] | str | None = None,
 ) -> System:
     """Read the arguments of ``make_system`` from files.
 
     ``path`` is a ``.npz``, ``.mat`` or ``.xlsx`` file, or a folder, whose entries are called
     ``A``, ``B`` and so on. An option of that name takes the entry's place: it is another entry of
-    ``path``, a file, or ``file:entry``. ``decimal`` and ``encoding`` settle what text leaves open.
+    ``path``, a file, or ``file:entry``; a field of a MATLAB struct is ``plant.A``. ``ignore``
+    lists entries to leave out. ``decimal`` and ``encoding`` settle what text leaves open.
     """
     options = locals()
-    named = {part: options[part] for part in _SPELLINGS if options[part] is not None}
+    named = {part: options[part] for part in SPELLINGS if options[part] is not None}
     if decimal not in (None, "point", "comma"):
         raise GraphlqrError(f"decimal must be point or comma, not {decimal!r}")
     reader = Reader(None if decimal is None else "." if decimal == "point" else ",", encoding)
     source = None if path is None else Path(path).expanduser()
-    parts = _gather(
-        reader, source, named, prefer_graph=support is not None, continuous=bool(dt or period)
-    )
-    stored = parts.pop("period", None)
-    return make_system(
-        **_interpreted(parts),
-        support=support,
-        dt=dt,
-        period=period or _stored_period(stored, dt),
-        nodes=nodes,
-        directed=directed,
-        first_node=first_node,
-        check_modes=check_modes,
-    )
+    contents = {} if source is None else entries_of(reader, source, named, ignore)
+    chosen = chosen_entries(contents, source, named, prefer_graph=support is not None)
+    parts = _gather(reader, source, contents, named, chosen, continuous=bool(dt or period))
+    stored, roles = parts.pop("period", None), roles_taken(source, chosen)
+    try:
+        system = make_system(
+            **_interpreted(parts),
+            support=support,
+            dt=dt,
+            period=period or _stored_period(stored, dt),
+            nodes=nodes,
+            directed=directed,
+            first_node=first_node,
+            check_modes=check_modes,
+        )
+    except GraphlqrError as error:
+        if (chosen.keys() - named.keys()).isdisjoint(ROLES):
+            raise
+        raise GraphlqrError(f"{error}. Note that {roles}") from None
+    remarks(system).extend([roles] * bool(chosen))
+    return system
 
 
 def _stored_period(entry: Any, dt: float | None) -> float | None:
@@ -124,65 +116,38 @@ def _stored_period(entry: Any, dt: float | None) -> float | None:
 
 
 def _gather(
-    reader: Reader, source: Path | None, named: dict[str, Any], prefer_graph: bool, continuous: bool
+    reader: Reader,
+    source: Path | None,
+    contents: Contents,
+    named: dict[str, Any],
+    chosen: dict[str, str],
+    continuous: bool,
 ) -> dict[str, Any]:
-    contents = {} if source is None else reader.contents(source)
     folder = source if source is not None and source.is_dir() else None
-    chosen = {
-        part: key
-        for part, value in named.items()
-        if isinstance(value, str) and (key := called(contents, value)) is not None
-    }
-    overruled = {part for pair in _RIVALS if named.keys() & pair for part in pair} | set(named)
-    free = [key for key in contents if key not in chosen.values()]
-    for part in _SPELLINGS:
-        if part.startswith("output_") and "C" not in named:
-            continue
-        if part not in overruled and (key := _entry_for(part, free, folder is not None)):
-            chosen[part] = key
-    if {"S", "graph"} <= chosen.keys() - named.keys():
-        del chosen["S" if prefer_graph else "graph"]
-    for part in ("A", "B"):
-        if part not in chosen and part not in named:
-            raise _missing(part, source, contents)
     parts = {}
     for part, value in (named | chosen).items():
         if part in chosen and folder is None:
             parts[part] = contents[value]()
         else:
-            own = replace(reader, spaces=part not in _TEXTS or part.endswith("_nodes"))
+            own = replace(reader, spaces=part not in TEXTS or part.endswith("_nodes"))
             parts[part] = _read_option(own, part, value, folder, contents)
+    # An E of another shape than A's is no descriptor matrix, but perhaps a disturbance's.
+    if "E" in chosen.keys() - named.keys() and not _is_shaped_like(parts["E"], parts["A"]):
+        del parts["E"], chosen["E"]
     if source is not None:
         mentioned = {Path(str(value).split(":")[0]).name for value in named.values()}
-        _report_unused(source, contents.keys() - chosen.values() - mentioned, continuous)
+        _report_unused(
+            source, contents.keys() - chosen.values() - mentioned - named.keys(), continuous
+        )
     return parts
 
 
-def _entry_for(part: str, keys: list[str], are_files: bool) -> str | None:
-    stems = {key: Path(key).stem if are_files else key for key in keys}
-    matches = [key for key in keys if re.sub("[ _-]", "", stems[key].lower()) in _SPELLINGS[part]]
-    matches = [key for key in matches if stems[key] == part] or matches
-    if not matches and part == "graph" and are_files:
-        matches = [key for key in keys if key.lower().endswith((".graphml", ".edges", ".edgelist"))]
-    if len(matches) > 1:
-        raise GraphlqrError(
-            f"{' and '.join(matches)} could each be {part}; "
-            f"choose one, as in system.{part}={matches[0]}"
-        )
-    return matches[0] if matches else None
-
-
-def _missing(part: str, source: Path | None, contents: Contents) -> GraphlqrError:
-    if source is None:
-        return GraphlqrError(
-            f"system=file has no {part}. Give system.path=plant.npz (or .mat, .xlsx, a folder), "
-            "or one file for each matrix, as in system.A=a.csv system.B=b.csv"
-        )
-    cure = f"name the right entry or file with system.{part}=NAME"
-    if source.suffix.lower() == ".mat":
-        cure += ". Unpack a struct with save -struct, and a model with [A, B] = ssdata(sys)"
-    held = ", ".join(list(contents)[:12]) or "nothing that can be read"
-    return GraphlqrError(f"{source.name or source} has no {part}: it holds {held}; {cure}")
+def _is_shaped_like(E: Any, A: Any) -> bool:
+    shapes = (np.shape(matrix_of(m, square=True) if isinstance(m, Table) else m) for m in (E, A))
+    try:
+        return len(set(shapes)) == 1
+    except GraphlqrError:
+        return False
 
 
 def _read_option(
@@ -222,21 +187,23 @@ def _report_unused(source: Path, unused: set[str], continuous: bool) -> None:
 def _interpreted(parts: dict[str, Any]) -> dict[str, Any]:
     """Tables become what their role asks for; ``A`` is first, as it tells the height of ``B``."""
     result: dict[str, Any] = {}
-    for part in (part for part in _SPELLINGS if part in parts):
+    for part in (part for part in SPELLINGS if part in parts):
         value = parts[part]
         if hasattr(value, "is_directed") and part != "graph":
-            raise GraphlqrError(f"{part} cannot be a GraphML file; give that as system.graph")
+            raise GraphlqrError(
+                f"{part} cannot be a GraphML or GML file; give that as system.graph"
+            )
         if not isinstance(value, Table):
-            result[part] = _texts(part, value) if part in _TEXTS else value
+            result[part] = _texts(part, value) if part in TEXTS else value
         elif part == "graph":
             result[part] = graph_of(value)
-        elif part in _TEXTS:
+        elif part in TEXTS:
             result[part] = names_of(value)
         elif part in ("B", "disturbance"):
             result[part] = matrix_of(value, height=(np.shape(result["A"]) or (1,))[0])
         else:
             result[part] = matrix_of(
-                value, square=part not in ("Bbar", "C", "initial_states", *_VECTORS)
+                value, square=part not in ("Bbar", "C", "initial_states", *VECTORS)
             )
     return result
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.sources.files.numbers import Decimal, decimal_mark, is_number, parse_number
+from graphlqr.sources.files.numbers import Decimal, decimal_mark, is_number, is_word, parse_number
 from graphlqr.sources.files.opening import existing_file, require_bytes
 from graphlqr.sources.files.workbook import read_sheet
 
@@ -38,9 +38,11 @@ class Table:
     lines: list[int]
     """Where each row is in the file, counted from 1."""
     decimal: Decimal
+    shift: int = 0
+    """The columns that were moved to the front."""
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.source}, line {self.lines[row]}, column {column + 1}"
+        return f"{self.source}, line {self.lines[row]}, column {column + 1 - self.shift}"
 
     def number(self, row: int, column: int) -> float:
         """The value of a cell, or an error that says where it is."""
@@ -50,10 +52,10 @@ class Table:
             return value
         if not cell:
             problem = "the cell is empty; fill it in, with 0 for a zero"
-        elif re.fullmatch(r"\(?[-+\d.,eE ]*\d ?[ij]\)?", cell):
+        elif re.fullmatch(r"\(?[-+\d.,eE ]*\d ?[ij]\)?", cell[:100]):
             problem = f"{cell!r} is complex, and only real numbers are supported"
         else:
-            problem = f"{cell!r} is not a number; write it plainly, as in 1234{self.decimal}5"
+            problem = f"{cell[:60]!r} is not a number; write it plainly, as in 1234{self.decimal}5"
         raise GraphlqrError(f"{self.place(row, column)}: {problem}")
 
 
@@ -74,11 +76,26 @@ def read_table(
         return make_table(f"{path.name}, sheet {title}", rows, decimal, workbook=True)
     require_bytes(path, TEXT_LIMIT, "Save it as .npz or Matrix Market")
     options = [mark for mark in _DELIMITERS if mark != decimal and (spaces or mark != " ")]
-    rows, delimiter = _split(path.name, read_text(path, encoding), options)
+    rows, delimiter = _split(path.name, _plain_weights(read_text(path, encoding)), options)
     quoted = any("," in cell and is_number(cell) for _, cells in rows for cell in cells)
     if delimiter == "," and not quoted:
         decimal = "."
     return make_table(path.name, rows, decimal, suspect_points=delimiter == ";")
+
+
+def _plain_weights(text: str) -> str:
+    """networkx ends each edge with a dictionary. Its weight is picked out; nothing is evaluated."""
+    if "{" not in text:
+        return text
+    lines = [line.strip() for line in text.splitlines() if _has_content([line.strip()])]
+    edges = [re.fullmatch(r"([^{]+)([ ,;\t])(\{.*\})", line) for line in lines]
+    if not edges or edges[0] is None or None in edges:
+        return text
+    plain = [edges[0][2].join(["source", "target", "weight"])]
+    for edge in filter(None, edges):
+        weight = re.search(r"""[{ ]['"][wW]eight['"]: (?:np\.\w+\()?([^,})]+)""", edge[3])
+        plain.append(edge[1] + edge[2] + (weight[1] if weight else "1"))
+    return "\n".join(plain)
 
 
 def read_rows(path: str | Path) -> list[list[str]]:
@@ -125,12 +142,16 @@ def make_table(
         raise GraphlqrError(f"{source} holds no table: it is empty")
     left = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
     right = max(_width(cells) for _, cells in rows)
+    # Only some rows may have a remark, or a last label with no title above it.
+    needed = (
+        max(_width([cell * (not is_word(cell)) for cell in cells]) for _, cells in rows) or right
+    )
     for index, (line, cells) in enumerate(rows):
         header = index == 0 and not any(map(is_number, cells))
-        if header and len(cells) == right - 1 and not workbook:
+        if header and len(cells) == needed - 1 and not workbook:
             # R, and pandas when it prints, leave out the corner above the row labels.
             cells.insert(0, "")
-        elif len(cells) < right and not workbook:
+        elif len(cells) < needed and not workbook:
             widest = next(line for line, cells in rows if _width(cells) == right)
             raise GraphlqrError(
                 f"{source}, line {line}: {len(cells)} cells, but line {widest} has {right}. "
@@ -228,6 +249,16 @@ def _delimiter(lines: list[str], options: list[Delimiter]) -> Delimiter:
         # Most lines of a single column do not split at all, whatever its title holds.
         return (numeric, len(rows)) if 2 * len(rows) > len(lines) else (0, 0)
 
+    # Between semicolons or tabs, a comma is a decimal mark or a part of a name.
+    for mark in (option for option in options if option in ";\t"):
+        counts = {re.sub('"[^"]*"', "x", line).strip(f" {mark}").count(mark) for line in lines[-9:]}
+        if (
+            len(lines) > 1
+            and len(counts) == 1
+            and 0 not in counts
+            and merit(",")[0] > merit(mark)[0] == 0
+        ):
+            options = [option for option in options if option != ","]
     best = max(options, key=merit)
     return best if any(merit(best)) else "\t"
 

@@ -1,9 +1,11 @@
 """The cells of an Excel workbook, as text."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +17,19 @@ UNPACKED_LIMIT = 200 * 2**20
 
 CELL_LIMIT = 5_000_000
 
+_NOTES = re.compile(r"\W*(read[ _-]?me|notes?|info|about|legend|instructions)\W*", re.IGNORECASE)
+
 
 def sheet_names(path: Path) -> list[str]:
     """The visible sheets that hold anything."""
     with _opened(path) as book:
-        return _filled(book)
+        return _tables(book)
 
 
 def read_sheet(path: Path, name: str | None) -> tuple[str, list[tuple[int, list[str]]]]:
     """The title and numbered rows of the sheet with this name, or of the only one."""
     with _opened(path) as book:
-        titles = _filled(book)
+        titles = _tables(book) if name is None else _filled(book)
         if not titles:
             raise GraphlqrError(f"{path.name} holds no table: it is empty")
         matches = [title for title in titles if title == name] or [
@@ -72,6 +76,19 @@ def _filled(book: Any) -> list[str]:
         if sheet.sheet_state == "visible"
         and any(value is not None for row in sheet.values for value in row)
     ]
+
+
+def _tables(book: Any) -> list[str]:
+    """Without the sheets that only explain the others."""
+
+    def explains(title: str) -> bool:
+        rows = [[v for v in row if v is not None] for row in islice(book[title].values, 200)]
+        cells = [value for row in rows for value in row]
+        prose = all(isinstance(value, str) for value in cells) and max(map(len, rows)) <= 1
+        return bool(_NOTES.fullmatch(title)) or (prose and any(c.count(" ") > 4 for c in cells))
+
+    titles = _filled(book)
+    return [title for title in titles if not explains(title)] or titles
 
 
 def _cells(path: Path, sheet: Any) -> list[list[str]]:

@@ -1,14 +1,14 @@
 """Which generators of a case are machines, and their data: assumed, or from the user's table."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from graphlqr.errors import GraphlqrError, GraphlqrWarning
+from graphlqr.errors import GraphlqrError
+from graphlqr.sources.checks import warn
 from graphlqr.sources.files.matpower import (
     BUS_TYPE,
     GEN_BUS,
@@ -26,14 +26,17 @@ RatingColumn: TypeAlias = Literal["pmax", "mbase"]
 ISOLATED = 4
 """MATPOWER's type for a bus that is out of service, with all that touches it."""
 
+_PLACEHOLDER = 1e6
+"""MW. No generator is this large; pandapower writes 1e9 where no limit is set."""
+
 # Each column's spellings, then the units that may follow it in brackets.
 _COLUMNS = {
     "bus": ("bus busi busid busno busnumber genbus", ""),
     "generator": ("generator gen", "row"),
-    "inertia": ("h inertia", "s sec seconds mwsmva mjmva"),
+    "inertia": ("h inertia", "s sec seconds mwsmva mjmva mjmw"),
     "damping": ("d damping", "pu"),
     "reactance": ("reactance x xd xdp xdprime", "pu"),
-    "rating": ("rating mva mbase", "mva mw"),
+    "rating": ("rating mva mbase basemva", "mva mw"),
 }
 
 
@@ -75,10 +78,15 @@ def machines_of(
         ", or use the case's mBase column with system.rating=mbase" if rating == "pmax" else ""
     )
     column = "Pmax" if rating == "pmax" else "mBase"
-    if (unrated := rows[~np.isfinite(data["rating"][rows])]).size:
+    if (unrated := rows[~(data["rating"][rows] < _PLACEHOLDER)]).size:
         raise GraphlqrError(
             f"{case.source}: {column} is {data['rating'][unrated[0]]:g} for {unrated.size} of the "
             f"generators (first in row {unrated[0] + 1}), so their size is unknown. {cure}"
+        )
+    if nines := np.isin(data["rating"][rows], [9999, 99999, 999999]).sum():
+        warn(
+            f"{case.source}: {column} is 9999 or the like for {nines} of the generators. If that "
+            f"stands for no limit, they are far too heavy here. {cure}"
         )
     if len(rows) < 2:
         raise GraphlqrError(
@@ -130,32 +138,27 @@ def _apply(table: Table, case: Case, running: np.ndarray, data: dict[str, np.nda
         for name, value in cells.items():
             data[name][targets] = value
         if not targets.size or ("rating" not in cells and data["rating"][targets].max() <= 0):
-            warnings.warn(
-                f"{where} has no effect: its generator is out of service or has no rating",
-                GraphlqrWarning,
-                stacklevel=2,
-            )
+            warn(f"{where} has no effect: its generator is out of service or has no rating")
 
 
 def _columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
+    unknown: list[str] = []
     expected = "a header with bus or generator, and any of H, D, reactance and rating"
     for index, title in enumerate(table.rows[0]):
         word, unit = (
             re.sub(r"[\W_]", "", part.lower())
             for part in [*re.split(r"[(\[]", title, maxsplit=1), ""][:2]
         )
-        name = next((n for n, (words, _) in _COLUMNS.items() if word in words.split()), None)
+        name = next((n for n, known in _COLUMNS.items() if word in _spellings(*known)), None)
         # A column of text is a label. An unknown one of numbers may be data under a wrong title,
         # unless it is the row numbers that pandas and R write.
         numeric = any(is_number(cells[index]) for cells in table.rows)
         if name is None and (not numeric or word == "name" or not (title or index)):
             continue
         if name is None:
-            raise GraphlqrError(
-                f"{table.place(0, index)}: {title!r} is not a known column; "
-                f"a machine table has {expected}"
-            )
+            unknown.append(repr(title))
+            continue
         if unit and unit not in _COLUMNS[name][1].split():
             raise GraphlqrError(
                 f"{table.place(0, index)}: the unit in {title!r} is not supported; H is in s, "
@@ -165,8 +168,19 @@ def _columns(table: Table) -> dict[str, int]:
             raise GraphlqrError(f"{table.source} has two columns for {name}; keep one")
     keys = columns.keys() & {"bus", "generator"}
     if not keys or keys == columns.keys() or len(table.rows) < 2:
-        raise GraphlqrError(f"{table.source} needs {expected}, then a line for each machine")
+        found = f"; {unknown[0]} is not a known column" if unknown else ""
+        raise GraphlqrError(f"{table.source} needs {expected}, then a line for each machine{found}")
+    if unknown:
+        warn(f"{table.source}: not used: {', '.join(unknown)}. A machine table has {expected}")
     return columns
+
+
+def _spellings(words: str, units: str) -> set[str]:
+    """A unit may also follow without brackets, unless the two could spell something else."""
+    glued = {
+        word + unit for word in words.split() for unit in units.split() if len(word + unit) > 3
+    }
+    return glued | set(words.split())
 
 
 def _value(table: Table, row: int, column: int, name: str) -> float:
