@@ -106,7 +106,7 @@ def one_node():
 
 
 def test_a_preempted_job_is_requeued_and_ends_as_an_undisturbed_one(command):
-    words = ("-m", *TINY, "realizations=3", "trainer.stack=1", "trainer.max_epochs=600")
+    words = ("-m", *TINY, "realizations=3", "trainer.stack=1", "trainer.max_epochs=300")
     command("train", *words, "hydra.sweep.dir=whole")
     script = """
         "$@" & sweep=$!

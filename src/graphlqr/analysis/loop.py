@@ -128,6 +128,8 @@ class ClosedLoop:
             return radius_of(linearisation.closed_loop(system.A, system.B, self.on_state(own)))
         if self.order <= LOOP_LIMIT:
             return radius_of(self.matrix)
+        if system.order > SPARSE_LIMIT:
+            return UNKNOWN
         return radius_of(linearisation.loop_operator(self.controller, system))
 
     @property

@@ -12,6 +12,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -139,6 +140,9 @@ def run_job(work: Callable[[Path], Any], config: DictConfig) -> Any:
         print(f"done    {folder.name}", file=sys.stderr)
         return run
     except Exception as error:
+        if isinstance(error, CalledProcessError) and error.cmd[:2] == ["scontrol", "requeue"]:
+            # Slurm has requeued the preempted job itself. A result from here would end the sweep.
+            sys.exit(1)
         expected = isinstance(error, GraphlqrError | OSError | MemoryError)
         cause = " ".join((str(error) if expected else repr(error)).split())
         print(f"FAILED  {folder.name}: {cause}", file=sys.stderr, flush=True)

@@ -71,6 +71,7 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
         "hops": "" if np.isnan(cost) else "all" if pd.isna(hops) else str(hops),
         "cost": number(cost),
         "95% interval": span(*median_interval(nominal["normalized_cost"])),
+        "long run": number(median(nominal["long_run_cost"])),
         "messages": count("messages"),
         "parameters": count("parameters"),
         "design time": f"{median(nominal['design_seconds']):.2f}",
