@@ -11,6 +11,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 run: null
+# A file with a matrix K for u = K y, which is tested beside the run's controller.
+gain: null
 
 hydra:
   help:

@@ -35,9 +35,10 @@ def private_folders(tmp_path_factory):
 def command(tmp_path, monkeypatch, capsys):
     """Run a command in this process, in an empty folder, and return what it printed."""
     monkeypatch.chdir(tmp_path)
+    modules = {"eval": "evaluate", "response": "respond"}
 
     def run(name, *words):
-        module = importlib.import_module(f"graphlqr.cli.{'evaluate' if name == 'eval' else name}")
+        module = importlib.import_module(f"graphlqr.cli.{modules.get(name, name)}")
         monkeypatch.setattr(sys, "argv", [f"graphlqr-{name}", *map(str, words)])
         monkeypatch.setattr(warnings, "showwarning", warnings.showwarning)
         capsys.readouterr()

@@ -100,6 +100,7 @@ def _registered() -> set[str]:
         "systems.system.System",
         "sources.build.make_system",
         "controllers.directed_gnn.DirectedGNN",
+        "controllers.given_gain.GivenGain",
     )
     public = ("make_system", "read_system", "grid", "andes_grid")
     return {entry["_target_"] for entry in entries} | {

@@ -127,7 +127,20 @@ class TrainerConfig(Section):
 
 
 class PlantConfig(Section):
-    """Each is one number for all, or a list with one for each input or state."""
+    """Limits, noise and integral action, in the system's own units.
+
+    Each is one number for all, or a list with one for each input, state or measurement.
+
+    Attributes:
+        actuator_limit: Each input is clipped to ± this.
+        process_noise: The standard deviation that each next state gains.
+        measurement_noise: That of the error in each measurement.
+        actuator_min: The least absolute input, for a range that is not symmetric.
+        actuator_max: The greatest.
+        operating_point: The absolute input at which the model's ``u`` is zero.
+        integrate: The measurements to hold at a set point: by index, by name, or a row of weights.
+        integral_time: In steps, for each of those. Default: from the optimal loop.
+    """
 
     actuator_limit: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
     process_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
@@ -150,7 +163,13 @@ class PlantConfig(Section):
 
 
 class NetworkConfig(Section):
-    """Delays, in steps."""
+    """Delays, in steps.
+
+    Attributes:
+        delay: Across each link, or an N×N matrix whose entry ``[i, j]`` is from ``j`` to ``i``.
+        link_delays: ``(from, to, steps)`` for single links.
+        actuator_delay: From a command to its effect: one number, or one for each input.
+    """
 
     delay: Annotated[_Wait | list[list[_Wait]], _ARRAY_AS_LIST] = 0
     link_delays: list[tuple[NonNegativeInt | str, NonNegativeInt | str, _Wait]] = []
@@ -200,6 +219,14 @@ class BoundConfig(Section):
 
 
 class CertificateConfig(Section):
+    """How hard to look for a proof.
+
+    Attributes:
+        enabled: Whether to look at all.
+        region: Whether to look for a region of convergence, where no global proof is found.
+        lmi_limit: The most states plus inputs for which an LMI solver is called.
+    """
+
     enabled: bool = True
     region: bool = True
     lmi_limit: NonNegativeInt = 60
@@ -276,6 +303,19 @@ class Config(Section):
         if self.window and self.horizon != "inf":
             raise ValueError("window is for horizon=inf; give a number as horizon instead")
         return self
+
+
+class ResponseConfig(Section):
+    run: str | None
+    realization: NonNegativeInt
+    initial_state: list[float] | dict[str, float] | None
+    disturbance: float | list[float] | None
+    reference: float | list[float] | None
+    start: NonNegativeInt
+    steps: Annotated[int, Field(ge=2, le=LIMITS["horizon"])] | None
+    seed: NonNegativeInt
+    signals: Annotated[list[str], _AS_LIST]
+    out: str | None
 
 
 class ExportConfig(Section):

@@ -1,4 +1,4 @@
-"""Atomic writes, and archives of arrays that never involve pickle."""
+"""Atomic writes, archives of arrays that never involve pickle, and CSV that stays text."""
 
 import os
 import uuid
@@ -6,11 +6,14 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from graphlqr.errors import GraphlqrError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @contextmanager
@@ -66,3 +69,16 @@ def read_arrays(path: Path, prefix: str = "") -> dict[str, np.ndarray]:
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: array for name, array in arrays.items()}
+
+
+def to_csv(table: "pd.DataFrame") -> str:
+    """CSV in which no text can become a spreadsheet formula."""
+
+    def inert(cell: Any) -> Any:
+        if not (isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))):
+            return cell
+        return "'" + cell
+
+    texts = table.select_dtypes(exclude=["number", "bool"])
+    safe = table.assign(**{name: texts[name].map(inert) for name in texts})
+    return str(safe.rename(columns=inert).to_csv(index=False, lineterminator="\n"))

@@ -13,17 +13,30 @@ Interval = tuple[float, float]
 
 
 def signal_norm(signal: np.ndarray) -> np.ndarray:
-    """``‖X‖ = Σ_f ‖X[:, f]‖₂`` over the last two axes (..., N, F)."""
+    """``‖X‖ = Σ_f ‖X[:, f]‖₂`` over the last two axes (..., N, F).
+
+    Args:
+        signal: (..., N, F).
+    """
     return np.asarray(np.linalg.norm(signal, axis=-2).sum(axis=-1))
 
 
 def frequency_response(taps: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
-    """``h_fg(λ)`` at each eigenvalue, (eigenvalues, F, G)."""
+    """``h_fg(λ)`` at each eigenvalue, (eigenvalues, F, G).
+
+    Args:
+        taps: A filter's weights, (taps, F, G), lowest power first.
+        eigenvalues: Where to evaluate it, a vector.
+    """
     return np.tensordot(polynomial.polyvander(eigenvalues, len(taps) - 1), taps, 1)
 
 
 def spectral_interval(*systems: System) -> Interval | None:
-    """An interval that holds the eigenvalues of every support; ``None`` if one is not symmetric."""
+    """An interval that holds the eigenvalues of every support; ``None`` if one is not symmetric.
+
+    Args:
+        *systems: The plants whose supports count.
+    """
     ends: list[float] = []
     for system in systems:
         if not is_symmetric(system.S):
@@ -69,12 +82,22 @@ def largest_magnitude(coefficients: np.ndarray, interval: Interval) -> np.ndarra
 
 
 def filter_size(taps: np.ndarray, interval: Interval) -> float:
-    """``C_H = max_f Σ_g max_λ |h_fg(λ)|``. It bounds the filter on a symmetric support."""
+    """``C_H = max_f Σ_g max_λ |h_fg(λ)|``. It bounds the filter on a symmetric support.
+
+    Args:
+        taps: A filter's weights, (taps, F, G), lowest power first.
+        interval: The least and the greatest eigenvalue of the support.
+    """
     return float(largest_magnitude(taps, interval).sum(axis=1).max())
 
 
 def filter_lipschitz(taps: np.ndarray, interval: Interval) -> float:
-    """``Γ_H``: the size of the frequency response's derivative."""
+    """``Γ_H``: the size of the frequency response's derivative.
+
+    Args:
+        taps: A filter's weights, (taps, F, G), lowest power first.
+        interval: The least and the greatest eigenvalue of the support.
+    """
     return filter_size(polynomial.polyder(taps), interval)
 
 

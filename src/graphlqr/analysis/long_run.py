@@ -43,6 +43,16 @@ def long_run(
 
     A linear loop needs a Lyapunov equation alone. Any other is simulated for at least ``steps``
     steps, until its linearisation accounts for the rest, or else until it has all but vanished.
+
+    Args:
+        controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
+        system: The plant, with no noise.
+        states: The initial states in the system's units, (batch, states) or (batch, N, F).
+        steps: The fewest steps to simulate.
+
+    Returns:
+        ``costs``, (batch,), infinite where the state does not settle; and for a linear loop the
+        ``expected`` cost.
     """
     return continued(controller, system, states, steps, [])
 

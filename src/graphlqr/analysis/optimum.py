@@ -41,6 +41,18 @@ def optimum(
     has to leave the limit out. With a ``C`` or measurement noise it is LQG. For the same
     ``noise`` or ``seed`` it meets the same noise as ``simulate`` does, against which it is optimal
     in expectation, not on every draw.
+
+    Args:
+        system: The plant, in its own order and units.
+        states: The initial states in the system's units, (batch, states) or (batch, N, F).
+        horizon: The number of states in a trajectory, one more than of inputs.
+        plant: Limits and noise levels that take the place of the system's own.
+        noise: Unit normal draws, (horizon − 1, 2, batch, states): those for the sensors, then those
+            for the states. Default: drawn from ``seed``.
+        seed: Of the noise.
+
+    Returns:
+        ``costs``, (batch,), and the Euclidean ``norms`` of the state, (horizon, batch).
     """
     require_steps(horizon)
     system = system.under(plant)

@@ -1,19 +1,43 @@
 """What a loop does over time, in the user's own order and units."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from graphlqr.analysis.transients import at_the_limit, settling_times
+from graphlqr.components import complete
 from graphlqr.controllers.base import Controller
+from graphlqr.controllers.factory import new_controller, restored
+from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import fitted
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.files import to_csv, write_text
 from graphlqr.rollout.plain import Plant, draw_noise, require_steps
-from graphlqr.systems.integrators import set_point
+from graphlqr.sources.checks import as_numbers
+from graphlqr.systems.integrators import set_point, with_integrators
+from graphlqr.systems.observer import needs_estimator
+from graphlqr.systems.riccati import fits_dense
+from graphlqr.systems.signals import Kind, signals_of
+from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Response(NamedTuple):
+_NUMBERS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response:
+    """One trajectory in the system's own order and units, as ``graphlqr.response`` gives it."""
+
     time: np.ndarray
     """(steps,), in the units of ``dt``; in steps if the system has no period."""
     states: np.ndarray
@@ -22,6 +46,139 @@ class Response(NamedTuple):
     """(steps − 1, inputs), as the plant got them."""
     measurements: np.ndarray
     """(steps, measurements), without their noise."""
+    system: System
+    """The plant."""
+    _case: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Response: {len(self.time):,} steps to time {self.time[-1]:g}, cost {self.cost:.4g}>"
+        )
+
+    @property
+    def cost(self) -> float:
+        """The sum of ``xᵀQx + uᵀRu``, which counts from zero and not from a set point."""
+        terms = ((self.states, self.system.Q), (self.inputs, self.system.R))
+        with np.errstate(all="ignore"):
+            total = sum(float((signal.T * (weight @ signal.T)).sum()) for signal, weight in terms)
+        return np.inf if np.isnan(total) else total
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether a set point was given, which ``cost`` does not know of."""
+        return self._case["reference"] is not None
+
+    @cached_property
+    def open_loop(self) -> "Response":
+        """The same start, disturbance and noise with no control."""
+        bare = dict.fromkeys(("link_delays", "actuator_delay", "integrated", "integral_time"))
+        system = self.system.changed(**bare)
+        case: dict[str, Any] = {**self._case, "reference": None}
+        return response(OpenLoop(system), system, **case)
+
+    @cached_property
+    def optimum(self) -> "Response | None":
+        """The same under centralised LQR, or LQG, which hears every sensor at once.
+
+        It has the same integrators, and a limit only clips it. ``None`` if the plant is too large
+        for dense matrices, or no such controller exists.
+        """
+        system = self.system.changed(link_delays=None)
+        if not fits_dense(system):
+            return None
+        heard = with_integrators(standard_form(system).system)
+        options = {"stationary": True, "estimator": needs_estimator(heard)}
+        best = new_controller(entry := complete("controller", {"name": "optim", **options}), heard)
+        try:
+            best.design(heard, len(self.time))
+        except NoSolution:
+            return None
+        return response(restored(entry, best.weights(), system), system, **self._case)
+
+    @property
+    def loops(self) -> dict[str, "Response"]:
+        """This response, the open loop's and the optimum's, by the names that tables give them."""
+        found = {"controller": self, "open loop": self.open_loop}
+        if (best := self.optimum) is not None:
+            bounds = self.system.bounds
+            clipped = bounds is not None and at_the_limit(best.inputs, bounds).any()
+            found["optimum, clipped" if clipped else "optimum"] = best
+        return found
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """``state``, ``input``, and with sensors also ``measurement``."""
+        return ("state", "input") if self.system.C is None else ("state", "input", "measurement")
+
+    def of(self, kind: Kind) -> np.ndarray:
+        """The signals of one kind, a column each.
+
+        Args:
+            kind: One of ``kinds``.
+        """
+        return {"state": self.states, "input": self.inputs, "measurement": self.measurements}[kind]
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each of ``loops`` and each signal, in the signal's unit and that of ``time``.
+
+        ``peak`` is the largest magnitude and ``final`` the last value. ``settling_time`` is when
+        the signal last comes within 2% of its largest distance from its end, which is zero unless
+        a disturbance or reference acts; NaN if it has not settled. Inputs also have ``effort``,
+        the integral of their square, and ``time_at_limit``.
+        """
+        period, bounds, parts = self.system.period or 1.0, self.system.bounds, []
+        is_driven = any(self._case[key] is not None for key in ("disturbance", "reference"))
+        for (name, loop), kind in product(self.loops.items(), self.kinds):
+            if not len(values := loop.of(kind)):
+                continue
+            labels, _, units = zip(*signals_of(self.system, kind), strict=True)
+            ends = values[-1] if is_driven else np.zeros(len(labels))
+            part: dict[str, Any] = {"loop": name, "kind": kind, "signal": labels, "unit": units}
+            part |= {"peak": np.abs(values).max(axis=0), "final": values[-1]}
+            part["settling_time"] = settling_times(self.time, values, ends)
+            if kind == "input":
+                with np.errstate(over="ignore"):
+                    part["effort"] = period * (values**2).sum(axis=0)
+                part["time_at_limit"] = (
+                    np.nan if bounds is None else period * at_the_limit(values, bounds)
+                )
+            parts.append(pd.DataFrame(part))
+        return pd.concat(parts, ignore_index=True)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each of ``loops`` and each time, and a column for each signal."""
+        parts = []
+        for name, loop in self.loops.items():
+            columns = [pd.DataFrame({"loop": name, "time": self.time})]
+            for kind in self.kinds:
+                titles = [
+                    f"{kind} {signal.label}" + f" ({signal.unit})" * bool(signal.unit)
+                    for signal in signals_of(self.system, kind)
+                ]
+                columns.append(pd.DataFrame(loop.of(kind), columns=titles))
+            parts.append(pd.concat(columns, axis=1))
+        return pd.concat(parts, ignore_index=True)
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write ``table()``.
+
+        Args:
+            path: The file, which is replaced.
+        """
+        write_text(Path(path).expanduser(), to_csv(self.table()))
+
+    def plot(
+        self, path: str | Path | None = None, signals: Sequence[str] | None = None
+    ) -> "Figure":
+        """Draw signals over time, beside the open loop's and the optimum's.
+
+        Args:
+            path: A ``.png``, ``.pdf`` or ``.svg`` file to save it in.
+            signals: Their names, as in ``summary()``. Default: the six that move most.
+        """
+        from graphlqr.reporting.responses import response_figure
+
+        return response_figure(self, signals, path)
 
 
 def response(
@@ -39,19 +196,23 @@ def response(
     Args:
         controller: A controller, or a matrix ``K`` for ``u = K y``.
         system: The plant, such as ``run.system()``.
-        initial_state: (states,). Default: zero.
+        initial_state: (states,), or a dictionary of some by name, such as
+            ``{"hall temperature": -3}``. Default: zero.
         steps: The number of states.
         disturbance: ``d`` in ``+ D d``: a value for each column of the system's ``disturbance``,
             or a row of them for each of the ``steps − 1`` steps.
         reference: The set points of the quantities in ``plant.integrate``, likewise.
         start: The step at which a constant disturbance or reference begins.
         seed: Of the noise.
+
+    Returns:
+        The trajectory, which also gives those of the open loop and the optimum.
     """
     require_steps(steps)
     controller, plant = fitted(controller, system), Plant(system)
-    x = np.zeros(system.order) if initial_state is None else np.ravel(initial_state).astype(float)
-    if len(x) != system.order:
-        raise GraphlqrError(f"initial_state must have {system.order} entries, not {len(x)}")
+    if steps * system.order > _NUMBERS:
+        raise GraphlqrError(f"steps × states may be at most {_NUMBERS:,}; lower steps")
+    x = _start(initial_state, system)
     if disturbance is not None and system.disturbance is None:
         raise GraphlqrError("this system has no disturbance matrix; give make_system one")
     D = np.zeros((system.order, 0)) if system.disturbance is None else system.disturbance
@@ -76,11 +237,28 @@ def response(
         path = torch.cat(states)
         applied = torch.cat([path.new_zeros(0, system.B.shape[1]), *inputs])
         seen = plant.sense(path, None).numpy()
-    return Response(np.arange(steps) * (system.period or 1.0), path.numpy(), applied.numpy(), seen)
+    case = {"initial_state": x, "disturbance": disturbance, "reference": reference}
+    case |= {"steps": steps, "start": start, "seed": seed}
+    times = np.arange(steps) * (system.period or 1.0)
+    return Response(times, path.numpy(), applied.numpy(), seen, system, case)
+
+
+def _start(given: Any, system: System) -> np.ndarray:
+    if isinstance(given, Mapping):
+        labels = [signal.label for signal in signals_of(system, "state")]
+        if unknown := given.keys() - set(labels):
+            raise GraphlqrError(f"no state is called {min(unknown)!r}; one is {labels[0]!r}")
+        given = [given.get(label, 0.0) for label in labels]
+    x = np.zeros(system.order) if given is None else as_numbers("initial_state", given).real.ravel()
+    if len(x) != system.order or not np.isfinite(x).all():
+        raise GraphlqrError(
+            f"initial_state must have {system.order} entries, all finite; it has {len(x)}"
+        )
+    return x.astype(float)
 
 
 def _over_time(name: str, value: Any, count: int, steps: int, start: int) -> np.ndarray:
-    values = np.asarray(0.0 if value is None else value, float)
+    values = as_numbers(name, 0.0 if value is None else value).real.astype(float)
     if values.shape == (steps - 1, count):
         return values
     if values.ndim > 1 or values.size not in (1, count) or not np.isfinite(values).all():

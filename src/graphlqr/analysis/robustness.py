@@ -25,6 +25,13 @@ def margins(controller: Controller | np.ndarray, system: System) -> Margins:
     They are those of the loop linearised at the origin, where no actuator limit binds and noise
     plays no part. A time-varying controller counts with the gain that it ends up holding. Times
     are in the unit of ``system.period``, and in steps if there is none.
+
+    Args:
+        controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
+        system: The plant, in its own order and units.
+
+    Returns:
+        The fields that the results have columns for. The phase is in degrees.
     """
     require_support("margins", system, SUPPORTS)
     loop = ClosedLoop(controller, system)

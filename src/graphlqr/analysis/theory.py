@@ -50,7 +50,12 @@ class Stability(NamedTuple):
 
 
 def network_constants(controller: Controller, *systems: System) -> Constants:
-    """The constants on an interval that holds the spectra of all the systems' supports."""
+    """The constants on an interval that holds the spectra of all the systems' supports.
+
+    Args:
+        controller: A GNN or a graph filter.
+        *systems: The plants that it may run on.
+    """
     controller, systems = _in_own_units(controller, *systems)
     if not isinstance(controller, GNN) or is_altered(controller):
         raise NotApplicable("the paper's theorems cover the GNN and the graph filter only")
@@ -78,7 +83,12 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
 
 
 def stability(controller: Controller, system: System) -> Stability:
-    """``ξ = ‖A‖₂‖Ā‖∞ + C_Φ ‖B‖₂‖B̄‖∞``, and the input-state gains that ``ξ < 1`` gives."""
+    """``ξ = ‖A‖₂‖Ā‖∞ + C_Φ ‖B‖₂‖B̄‖∞``, and the input-state gains that ``ξ < 1`` gives.
+
+    Args:
+        controller: A GNN or a graph filter.
+        system: A plant in the paper's form.
+    """
     controller, (system,) = _in_own_units(controller, system)
     size = network_constants(controller, system).size
     a, abar, b, bbar = _norms(system)
@@ -92,6 +102,10 @@ def system_distance(first: System, second: System) -> float:
     """The largest difference in ``S, A, B`` (spectral norm) and ``Ā, B̄`` (largest row sum).
 
     Unless both have ``Ā`` and ``B̄``, they are compared on the stacked state.
+
+    Args:
+        first: A plant.
+        second: Another of the same shapes, in the same units.
     """
     if first.B.shape != second.B.shape or first.nodes != second.nodes:
         raise NotApplicable("a distance needs two systems of the same size")
@@ -105,7 +119,13 @@ def system_distance(first: System, second: System) -> float:
 
 
 def xi_change_bound(controller: Controller, system: System, other: System) -> float:
-    """A bound on ``|ξ − ξ̂|``, both taken with the ``C_Φ`` that covers the two supports."""
+    """A bound on ``|ξ − ξ̂|``, both taken with the ``C_Φ`` that covers the two supports.
+
+    Args:
+        controller: A GNN or a graph filter.
+        system: A plant in the paper's form.
+        other: A second plant on the same nodes.
+    """
     controller, (system, other) = _in_own_units(controller, system, other)
     size = network_constants(controller, system, other).size
     return _xi_slope(size, system, other) * system_distance(system, other)
@@ -114,7 +134,14 @@ def xi_change_bound(controller: Controller, system: System, other: System) -> fl
 def deviation_bound(
     controller: Controller, system: System, other: System, horizon: int
 ) -> np.ndarray:
-    """A bound on ``‖X(t) − X̂(t)‖ / ‖X(0)‖`` for each ``t < horizon``; first order in ε."""
+    """A bound on ``‖X(t) − X̂(t)‖ / ‖X(0)‖`` for each ``t < horizon``; first order in ε.
+
+    Args:
+        controller: A GNN or a graph filter.
+        system: A plant in the paper's form.
+        other: A second plant on the same nodes.
+        horizon: The number of steps.
+    """
     scale, xi = _deviation_constants(controller, system, other)
     time = np.arange(horizon)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -122,7 +149,13 @@ def deviation_bound(
 
 
 def uniform_deviation_bound(controller: Controller, system: System, other: System) -> float:
-    """The corollary: a bound for all times if ``ξ < 1`` on both systems, else ∞."""
+    """The corollary: a bound for all times if ``ξ < 1`` on both systems, else ∞.
+
+    Args:
+        controller: A GNN or a graph filter.
+        system: A plant in the paper's form.
+        other: A second plant on the same nodes.
+    """
     scale, xi = _deviation_constants(controller, system, other)
     if xi >= 1:
         return math.inf

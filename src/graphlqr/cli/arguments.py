@@ -12,7 +12,7 @@ _TAKE_A_VALUE = (
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
 )
 _OUTPUTS = ("out", "hydra.run.dir", "hydra.sweep.dir")
-_INPUTS = ("run", "system.path", "system.machines", "system.dynamics", "bound.cache")
+_INPUTS = ("run", "gain", "system.path", "system.machines", "system.dynamics", "bound.cache")
 
 
 def for_hydra(words: Sequence[str]) -> list[str]:

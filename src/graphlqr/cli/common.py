@@ -98,7 +98,7 @@ def preload(module: str) -> None:
             gc.enable()
 
 
-def job_labels(folder: Path, config: DictConfig) -> dict[str, str]:
+def job_labels(folder: Path, config: DictConfig) -> dict[str, Any]:
     """The job's name and group in W&B."""
     from graphlqr.wandb_keys import group_name
 

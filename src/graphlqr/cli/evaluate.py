@@ -24,7 +24,8 @@ def job(config: DictConfig) -> None:
         preload("graphlqr.pipeline.evaluate")
         from graphlqr.pipeline.evaluate import evaluate
 
-        return evaluate(run, folder, figures=drawn, **job_labels(folder, config), **_given(values))
+        keys = job_labels(folder, config) | _given(values)
+        return evaluate(run, folder, figures=drawn, **keys)
 
     run_job(work, config)
 

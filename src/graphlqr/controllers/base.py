@@ -63,6 +63,9 @@ class Controller(nn.Module):
     Training hands it the system's standard form, in which states and inputs are of size 1. Where
     nodes differ, F and G are wide enough for all, and ``layout`` says which slots each one uses:
     an empty state slot holds zero, and an empty input slot is not applied.
+
+    Args:
+        system: The plant that it is made for.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {}
@@ -100,6 +103,16 @@ class Controller(nn.Module):
         self.compact_layout = system.signals()
         self.nodes, self.states, self.inputs = system.nodes, layout.x.width, layout.u.width
         self.state_wiring, self.input_wiring = Wiring(layout.x), Wiring(layout.u)
+
+    def __repr__(self) -> str:
+        core: Any = self
+        while isinstance(inner := core._modules.get("inner"), Controller):
+            core = inner
+        reach = "centralised" if self.hops is None else f"{self.hops} hop{'s' * (self.hops != 1)}"
+        parts = [f"{self.nodes:,} nodes", reach, f"{self.parameter_count():,} parameters"]
+        parts += ["linear"] if self.is_linear else [self.nonlinearity] if self.nonlinearity else []
+        parts += [f"memory {self.memory_size}"] * bool(self.memory_size)
+        return f"<{type(core).__name__}: {', '.join(parts)}>"
 
     @classmethod
     def open_options(

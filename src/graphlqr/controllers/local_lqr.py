@@ -154,7 +154,7 @@ def _riccati(
     entry = (taken.reshape(count, -1).cumsum(axis=1) - 1).clip(min=0).reshape(taken.shape)
     diagonal = (np.arange(count)[:, None, None, None], entry[..., None], entry[..., None, :])
     # A kind of node that the neighbourhood lacks is charged like the average state in it.
-    lacking = np.eye(F) * ~taken.any(axis=1)[:, None] / order
+    lacking = np.eye(F) * (taken.sum(axis=1) == 0)[:, None] / order
     P, gain, largest = Q.copy(), np.zeros((count, both - order, order)), np.abs(Q).max(axis=(1, 2))
     busy: np.ndarray = np.ones(count, bool)
     for _ in range(lookahead):

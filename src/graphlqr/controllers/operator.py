@@ -14,7 +14,11 @@ from graphlqr.numerics.linalg import Matrix
 
 
 class Operator(nn.Module):
-    """Multiplies by a fixed matrix: dense, sparse or implicit. It is not among the weights."""
+    """Multiplies by a fixed matrix: dense, sparse or implicit. It is not among the weights.
+
+    Args:
+        matrix: (rows, columns): a NumPy array, a SciPy sparse matrix or a ``LinearOperator``.
+    """
 
     matrix: Tensor
 

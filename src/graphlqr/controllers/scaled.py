@@ -10,6 +10,7 @@ from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law
 from graphlqr.controllers.gain import Gain
+from graphlqr.controllers.given_gain import GivenGain, as_stored
 from graphlqr.controllers.installed import installation, installation_of, installed
 from graphlqr.controllers.wrapper import Wrapper, is_intact
 from graphlqr.errors import GraphlqrError
@@ -92,8 +93,17 @@ def form_under(
 
 def fitted(controller: Any, system: System) -> Controller:
     """A controller or a gain matrix, checked against the system, and behind its delays."""
+    if not isinstance(system, System):
+        raise GraphlqrError(
+            f"system must be a graphlqr.System, as make_system gives, not a {type(system).__name__}"
+        )
     if not isinstance(controller, Controller):
-        return installed(Gain(system, controller), system)
+        if system.link_delays is None and system.integrated is None:
+            return installed(Gain(system, controller), system)
+        (entry, weights), (scaled, frame) = as_stored(controller, system), standard_form(system)
+        law = GivenGain.variant(entry)(scaled, entry["hops"])  # type: ignore[call-arg]
+        law.load_weights(weights)
+        return Scaled(installed(law, scaled), system, frame).eval()
     tensors = (*controller.parameters(), *controller.buffers())
     if any(t.is_floating_point() and t.dtype != torch.float64 for t in tensors):
         raise GraphlqrError(

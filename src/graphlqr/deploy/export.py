@@ -1,15 +1,25 @@
 """Take a controller out of a run."""
 
+import copy
 import shutil
 import tempfile
 from collections.abc import Sequence
+from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from graphlqr.controllers.base import Controller
+from graphlqr.controllers.factory import restored
+from graphlqr.controllers.given_gain import as_stored
+from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.features import require_support
+from graphlqr.systems.system import System
 
 _SUFFIXES = {"onnx": ".onnx", "nodes": "-nodes", "mat": ".mat"}
 
@@ -21,27 +31,48 @@ class Export(NamedTuple):
 
 
 def export(
-    run: Run | str | Path,
+    run: Run | str | Path | Controller | np.ndarray,
     format: str,
     out: str | Path | None = None,
     realization: int = 0,
     nodes: Sequence[int] | None = None,
+    *,
+    system: System | None = None,
 ) -> Export:
-    """Write ``onnx``, ``nodes`` or ``mat`` to ``out``, which must be new.
+    """Write a controller for deployment, in the system's own order and units.
 
-    By default it goes under the run's ``exports`` folder, where it replaces an earlier export of
-    the same controller. ``nodes`` is ``(first, stop)``, for part of a large network.
+    Args:
+        run: A run or its folder. With ``system``, a controller or a matrix ``K`` for ``u = K y``,
+            (inputs, measurements).
+        format: ``onnx`` for one model, ``nodes`` for a file for each node, or ``mat``.
+        out: A path that does not exist yet. Default: under the run's ``exports`` folder, where it
+            replaces an earlier export of the same controller.
+        realization: Which of the run's controllers.
+        nodes: ``(first, stop)``, for part of a large network.
+        system: The plant of a controller or a matrix, with any limits and delays.
+
+    Returns:
+        The ``path`` written, and a ``note`` of what was checked.
     """
     if format not in _SUFFIXES:
         raise GraphlqrError(f"format={format} is unknown; choose from {', '.join(_SUFFIXES)}")
-    run = run if isinstance(run, Run) else load_run(run)
-    run.store.require_contained()
-    system = run.model(realization)
-    controller = run.controller_on(system, realization)
+    if isinstance(run, Run | str | PathLike):
+        if system is not None:
+            raise GraphlqrError(
+                "a run has its own system; give system= only with a controller or a matrix"
+            )
+        run = run if isinstance(run, Run) else load_run(run)
+        run.store.require_contained()
+        system, folder, name = run.model(realization), run.path, run.config["controller"]["name"]
+        made = partial(run.controller_on, system, realization)
+    elif system is None or out is None:
+        raise GraphlqrError("to export a controller or a matrix, give system= and out= too")
+    else:
+        folder, name, made = Path(), type(run).__name__, partial(_copy_of, run, system)
+    controller = made()
     from graphlqr.deploy.check import SUPPORTS
 
     if reason := innermost(controller).why_no_export:
-        name = run.config["controller"]["name"]
         raise GraphlqrError(f"controller={name} cannot be exported: {reason}")
     require_support(f"format={format}", system, SUPPORTS)
     if nodes and (
@@ -51,7 +82,7 @@ def export(
             f"nodes=[FIRST,STOP] needs format=nodes, and 0 ≤ FIRST < STOP ≤ {system.nodes}"
         )
     part = f"-{nodes[0]}-{nodes[1]}" if nodes else ""
-    default = run.path / "exports" / f"realization-{realization}{_SUFFIXES[format]}{part}"
+    default = folder / "exports" / f"realization-{realization}{_SUFFIXES[format]}{part}"
     path = default if out is None else Path(out).expanduser()
     if out is not None and path.exists():
         raise GraphlqrError(f"{path} already exists; remove it, or choose another out")
@@ -62,7 +93,7 @@ def export(
         if format == "onnx":
             from graphlqr.deploy.onnx import export_onnx
 
-            note = export_onnx(controller, run.controller_on(system, realization), system, draft)
+            note = export_onnx(controller, made(), system, draft)
         elif format == "mat":
             from graphlqr.deploy.matlab import export_mat
 
@@ -75,3 +106,9 @@ def export(
             shutil.rmtree(path)
         draft.replace(path)
     return Export(path, note)
+
+
+def _copy_of(controller: Any, system: System) -> Controller:
+    if isinstance(controller, Controller):
+        return fitted(copy.deepcopy(controller), system).eval()
+    return restored(*as_stored(controller, system), system)

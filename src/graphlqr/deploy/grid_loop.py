@@ -82,10 +82,23 @@ def simulate_grid(
 ) -> GridTest:
     """Simulate a run on ``system=andes`` through an event, with its controller and with none.
 
-    The line ``trip`` opens at time ``at``, or the bus ``fault`` is shorted then for ``clear``
-    seconds. ``window`` is where the spread of speeds is taken, by default the last third.
-    ``step`` is the integrator's longest. Tables go to ``out``, which must be new, or else under
-    the run's ``simulations`` folder, where they replace those of the same line and bus.
+    Args:
+        run: A run on ``system=andes``, or its folder.
+        trip: The line that opens.
+        fault: The bus that is shorted. With both, the line opens as the fault clears.
+        at: When that happens, in s.
+        clear: How long a fault lasts, in s.
+        fault_reactance: In p.u.
+        until: The end of the simulation, in s.
+        window: ``(start, end)`` in s, over which the spread of speeds is taken. Default: the last
+            third.
+        step: The integrator's longest step, in s.
+        realization: Which of the run's controllers.
+        out: A new folder for the tables. Default: under the run's ``simulations`` folder, where
+            they replace those of the same line and bus.
+
+    Returns:
+        Both simulations, with their damping and spread.
     """
     given = {"trip": trip, "fault": fault, "at": at, "clear": clear, "until": until, "step": step}
     given |= {"fault_reactance": fault_reactance, "realization": realization}

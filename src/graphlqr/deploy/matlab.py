@@ -9,10 +9,10 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian, loop_order
+from graphlqr.analysis.certificates.linearisation import loop_order
+from graphlqr.analysis.linear_law import heard_gains, linear_law
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.dmlp import DistributedMLP
-from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gf import GraphFilter
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.grnn import GRNN
@@ -26,7 +26,7 @@ from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy.check import labels_of
 from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import DENSE_LIMIT, SMALL, dense
+from graphlqr.numerics.linalg import DENSE_LIMIT, dense
 from graphlqr.systems.integrators import integration, reference_map, with_integrators
 from graphlqr.systems.standard import Axis, outward, shared_sizes
 from graphlqr.systems.system import System
@@ -52,7 +52,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
         if np.ptp(limit)
         else limit[0],
         **(_network if is_stepped else _weights)(controller, core),
-        **_linear_law(core),
+        **linear_law(core),
     }
     extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
     if system.actuator_range is not None:
@@ -77,7 +77,7 @@ def _weights(controller: Controller, core: Core) -> dict[str, Any]:
     weights = inner.weights()
     content: dict[str, Any] = {}
     if isinstance(inner, LocalLinear):
-        weights |= {"pairs": inner.pairs.numpy().T + 1, "gains": _gains(inner)}
+        weights |= {"pairs": inner.pairs.numpy().T + 1, "gains": heard_gains(inner)}
     folded = weights if core.frame.is_identity else None
     if folded is None and layout.is_plain:
         folded = _in_user_units(inner, weights, layout.x.spread(x.sizes), layout.u.spread(u.sizes))
@@ -172,37 +172,3 @@ def _in_user_units(
     else:
         return None
     return {name: values * factors.get(name, 1) for name, values in weights.items()}
-
-
-def _gains(controller: LocalLinear) -> np.ndarray:
-    return (controller.gains() * controller.heard).numpy(force=True)
-
-
-def _linear_law(core: Core) -> dict[str, Any]:
-    """``u = K x``; with memory, ``m⁺ = Ak m + Bk x`` and ``u = Ck m + Dk x``."""
-    controller, system, x, u = core.controller, core.system, core.frame.y, core.frame.u
-    if not controller.is_linear:
-        return {}
-    order, inputs, layout = system.outputs, system.B.shape[1], controller.layout
-    padded = (system.nodes * layout.u.width, system.nodes * layout.x.width)
-    if not controller.memory_size and isinstance(controller, LocalLinear):
-        listeners, speakers = controller.pairs.numpy()
-        starts = np.searchsorted(listeners, np.arange(system.nodes + 1))
-        gain = sp.bsr_array((_gains(controller), speakers, starts), padded).tocsr()
-    elif system.is_dense or loop_order(controller) <= SMALL or installation(controller):
-        if not acts_linearly(controller, J := jacobian(controller)):
-            return {}
-        J = outward(J, u.extended(len(J) - inputs), x.extended(len(J) - inputs))
-        if not controller.memory_size:
-            return {"K": J}
-        (Dk, Ck), (Bk, Ak) = (np.hsplit(rows, [order]) for rows in np.vsplit(J, [inputs]))
-        return {"Ak": Ak, "Bk": Bk, "Ck": Ck, "Dk": Dk}
-    elif isinstance(controller, GNN) and (form := checked_shallow(controller)):
-        S, gain = sp.csr_array(system.S), sp.csr_array(padded)
-        power = sp.eye_array(system.nodes, format="csr")
-        for k, tap in enumerate(form.linear[0].numpy()):
-            power = S @ power if k else power
-            gain = gain + sp.kron(power, tap.T, format="csr")
-    else:
-        return {}
-    return {"K": outward(gain[layout.u.places][:, layout.x.places], u, x).tocsc()}

@@ -5,23 +5,31 @@ import hashlib
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from graphlqr.components import complete
 from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
+from graphlqr.controllers.gain import checked_gain
+from graphlqr.controllers.given_gain import as_stored
 from graphlqr.errors import GraphlqrError
+from graphlqr.keywords import TestKeys
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import posed_for_testing, problem_of, with_protocol
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.sizing import require_memory
-from graphlqr.pipeline.testing import examine
+from graphlqr.pipeline.testing import Solution, examine
 from graphlqr.runs.run import Run, load_run
+from graphlqr.runs.store import Store
+from graphlqr.sources.files.system import read_matrix
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.storage import system_digest
+from graphlqr.systems.storage import digest, system_digest
+from graphlqr.systems.system import System
 
 _FIXED = ("controller", "penalty", "trainer", "protocol")
 _NOT_INHERITED = (
@@ -37,12 +45,25 @@ def evaluate(
     name: str | None = None,
     group: str | None = None,
     figures: job.Figures | None = None,
-    **keys: Any,
+    gain: Any = None,
+    **keys: Unpack[TestKeys],
 ) -> Run:
     """Test a stored run's controllers again, as ``graphlqr-eval`` does, into a new folder.
 
-    ``keys`` replace the run's own; a dictionary is merged into the stored one, unless it gives a
-    ``name``. The run's perturbation and further test conditions are not inherited.
+    Args:
+        run: A run or its folder.
+        folder: Where to store the evaluation. Default: a new folder under ``outputs``.
+        name: The job's name in W&B.
+        group: Its group there.
+        figures: Draws the finished evaluation for W&B, and gives the files by name.
+        gain: A matrix ``K`` for ``u = K y``, (inputs, measurements) in the system's own units, or
+            a file that holds one. It meets the same tests, and is the result's ``rival``.
+        **keys: Config keys that replace the run's own. A dictionary is merged into the stored
+            one, unless it gives a ``name``. The run's perturbation and further test conditions
+            are not inherited.
+
+    Returns:
+        The evaluation, which is a run like any other.
     """
     run = run if isinstance(run, Run) else load_run(run)
     stored = run.realizations
@@ -73,24 +94,58 @@ def evaluate(
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
         if other is not None:
             inputs["system"] = "drawn" if source.is_random else system_digest(other)
+        given = None if gain is None else _given_gain(gain, config, first.home)
         store = job.store_at(folder)
         store.claim("eval", config.model_dump(mode="json"), inputs, notes)
 
-        def examine_one(index: int) -> None:
+        def examine_one(config: Config, store: Store, weights: Any, index: int) -> None:
             solution = stored_solution(run, index)
+            if weights is not None:
+                solution = Solution(index, solution.home, weights(solution.home), {}, {}, 0.0)
             if other is None:
                 system = run.store.system(run.store.facts(index)["model"])
             else:
                 system = other if index == stored[0] else source.system(index)
             elsewhere = system if system_digest(system) != system_digest(solution.home) else None
             examine(config, store, source, solution, elsewhere, with_nominal=False)
-            advance(1)
+            if weights is None:
+                advance(1)
 
-        if missing := [index for index in job.missing(config, store) if index in stored]:
+        def lacking(store: Store) -> list[int]:
+            return [index for index in job.missing(config, store) if index in stored]
+
+        like = other or first.home
+        if given is not None:
+            own, weights, content = given
+            rival = Store(store.path / "gain")
+            rival.claim("eval", own.model_dump(mode="json"), inputs | {"gain": content})
+            job.for_each(partial(examine_one, own, rival, weights), lacking(rival), like, threads)
+            rival.publish()
+        if missing := lacking(store):
             with job.session(config, store, name, group, len(missing), figures) as (_, advance):
-                job.for_each(examine_one, missing, other or first.home, threads)
+                job.for_each(partial(examine_one, config, store, None), missing, like, threads)
         store.publish()
     return job.finished(store)
+
+
+def _given_gain(
+    gain: Any, config: Config, home: System
+) -> tuple[Config, Callable[[System], Any], str]:
+    """The config of its tests, its weights on any system, and a digest of it."""
+    if isinstance(gain, str | Path):
+        gain = read_matrix(gain, home.B.shape[1])
+    K = checked_gain(gain, home)
+    entry = as_stored(K, home)[0]
+    # On other graphs of the same run, its pairs may lie further apart.
+    if entry["hops"] is not None and config.realizations > 1 and config.system["name"] != "given":
+        entry["hops"] = (
+            None if SystemSource(config.system, 0, trusted=False).is_random else entry["hops"]
+        )
+    plant = config.plant.model_copy(update={"integrate": [], "integral_time": None})
+    own = config.model_copy(
+        update={"controller": entry, "penalty": complete("penalty", "none"), "plant": plant}
+    )
+    return own, lambda system: as_stored(K, system, entry["hops"] is None)[1], digest({"K": K})
 
 
 def _require_own_files(run: Run, config: Config, given: Any) -> None:

@@ -1,10 +1,11 @@
 """The LightningModule and the DataModule, ready for a Trainer of your own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
+from graphlqr.keywords import TrainKeys
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import posed_for_training, problem_of, with_protocol
 from graphlqr.pipeline.sizing import require_memory
@@ -26,7 +27,7 @@ class LightningParts(NamedTuple):
     data: InitialStates
 
 
-def lightning_parts(realization: int = 0, **keys: Any) -> LightningParts:
+def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> LightningParts:
     """Build a module and its data as ``train`` would, and leave the fitting to you.
 
     After ``trainer.fit(module, datamodule=data)``, ``module.controller()`` has the weights that

@@ -2,10 +2,11 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
+from graphlqr.keywords import TrainKeys
 from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
@@ -28,13 +29,23 @@ def train(
     name: str | None = None,
     group: str | None = None,
     figures: job.Figures | None = None,
-    **keys: Any,
+    **keys: Unpack[TrainKeys],
 ) -> Run:
     """Train, test, certify and store, as ``graphlqr-train`` does.
 
-    ``keys`` are the config's: ``train(controller={"name": "gnn", "taps": 3}, realizations=10)``.
-    ``system`` may also be a ``System``, and ``controller`` a class. ``name`` and ``group`` label
-    the job in W&B.
+    Called again on the same folder, it does only what is missing.
+
+    Args:
+        folder: Where to store the run. Default: a new folder under ``outputs``.
+        name: The job's name in W&B.
+        group: Its group there.
+        figures: Draws the finished run for W&B, and gives the files by name.
+        **keys: The config's, as in ``controller={"name": "gnn", "taps": 3}, realizations=10``.
+            ``system`` may also be a ``System``, and ``controller`` a class. Limits and noise
+            are in the system's own units, and delays and the horizon in steps.
+
+    Returns:
+        The finished run.
     """
     inherited, is_over = inherited_call()
     if inherited and is_over:

@@ -51,8 +51,10 @@ def log_report(
             for item in items:
                 if isinstance(item.content, Figure):
                     image = written / "figures" / f"{item.name}.png"
-                    content[f"figures/{item.name}"] = wandb.Image(str(image), caption=item.title)
-                else:
+                    content[f"figures/{item.name}"] = wandb.Image(
+                        str(image), caption=item.title or item.caption
+                    )
+                elif not item.content.empty:
                     columns, rows = table_cells(item.content)
                     content[f"tables/{item.name}"] = wandb.Table(columns=list(columns), data=rows)
             run.log(content)

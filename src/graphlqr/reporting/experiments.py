@@ -13,7 +13,14 @@ from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, cost_cells, file_name, table
 from graphlqr.reporting.overview import paired_difference
 from graphlqr.reporting.run_figure import draw_norms
-from graphlqr.reporting.statistics import median, median_interval, number, percent, span
+from graphlqr.reporting.statistics import (
+    median,
+    median_interval,
+    number,
+    percent,
+    span,
+    uncontrolled,
+)
 from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
 
 _SCALES = "The paper divides by its SDP bound; the last column converts that to our scale."
@@ -45,6 +52,7 @@ def hyperparameters(sweep: Collection) -> Iterator[Item]:
                 | {"rate": chosen["rate"].iloc[0], **cost_cells(chosen["normalized_cost"])}
                 | published.cells(paper)
             )
+        lines.append({"features": "open loop", **cost_cells(uncontrolled(own)["normalized_cost"])})
         caption = f"Test cost at the learning rate with the lowest validation cost. {_SCALES}"
         name = f"hyperparameters_{file_name(label)}"
         yield Item(name, f"Hyperparameters: {label}", caption, table(lines))
@@ -65,6 +73,9 @@ def comparison(sweep: Collection) -> Iterator[Item]:
             | {"failed": str((rows["status"] != "ok").sum() or "")}
             | published.cells(published.COMPARISON.get(name))
         )
+    if "open_loop" not in set(sweep.results["controller"]):
+        idle = uncontrolled(_nominal(sweep))["normalized_cost"]
+        lines.append({"controller": "open loop", **cost_cells(idle)})
     yield Item("comparison", "The controllers compared", _SCALES, table(lines))
     if "gnn" in runs and len(runs) > 1:
         gaps = (
@@ -149,6 +160,8 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
             | {"paper's change": published.COST_CHANGE.get(design, "")}
             | {"deviation": number(median(own["deviation"]))}
             | {"bound": number(median(own["deviation_bound"])), "ξ": number(median(own["xi"]), 2)}
+            | {"cost": number(median(own["normalized_cost"]))}
+            | {"open loop": number(median(own["normalized_open_loop"]))}
         )
     caption = (
         "Shares, and medians over realizations. The paper's entries are those that its text states."

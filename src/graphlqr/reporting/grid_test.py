@@ -54,7 +54,15 @@ def _mode(mode: Mode | None) -> str:
 
 
 def plot_grid_test(test: GridTest, path: str | Path | None = None) -> Path:
-    """Draw both simulations side by side, by default as ``figure.png`` beside their tables."""
+    """Draw both simulations side by side, by default as ``figure.png`` beside their tables.
+
+    Args:
+        test: What ``simulate_grid`` gave.
+        path: Where to save the figure.
+
+    Returns:
+        That path.
+    """
     path = test.path / "figure.png" if path is None else Path(path)
     few = len(test.machines) <= len(COLOURS)
     with styled():

@@ -59,6 +59,8 @@ def write(item: Item, folder: Path) -> None:
         for suffix in ("png", "pdf"):
             save(item.content, folder / "figures" / f"{item.name}.{suffix}")
         return
+    if item.content.empty:
+        return
     for suffix, render in (("csv", to_csv), ("md", to_markdown), ("tex", to_latex)):
         write_text(folder / "tables" / f"{item.name}.{suffix}", render(item.content))
 

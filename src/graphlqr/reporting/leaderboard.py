@@ -25,6 +25,9 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
     for (name, own), axes in zip(systems, panels, strict=True):
         lines = [_line(run) for _, run in own.groupby("run", sort=False)]
         ranked = [cells for _, cells in sorted(lines, key=lambda line: line[0])]
+        if "open_loop" not in set(own["controller"]):
+            idle = own.loc[own["condition"] == "nominal", "normalized_open_loop"]
+            ranked.append({"controller": "open loop", "cost": number(median(idle))})
         epsilon = own["epsilon"].max()
         relative = (own.loc[own["epsilon"] == epsilon, "condition"] == "relative").any()
         error = f"±{100 * epsilon:g}% of each entry" if relative else f"at distance {epsilon:g}"

@@ -25,7 +25,8 @@ def link_budget(sweep: Collection) -> Iterator[Item]:
     by_run = rows.groupby("run", sort=False)
     points = by_run[["links", "parameters", "normalized_cost"]].agg(median)
     points = points.sort_values(["parameters", "links"], ascending=False)
-    lines = (_line(by_run.get_group(name), point) for name, point in points.iterrows())
+    lines = [_line(by_run.get_group(name), point) for name, point in points.iterrows()]
+    lines.append({"run": "open loop", "cost": number(median(rows["normalized_open_loop"]), 4)})
     caption = "A link is one node hearing another. Medians over the realizations."
     yield Item("link_budget", "Cost for each budget", caption, table(lines))
     solved = points.dropna().astype(float).drop_duplicates(["links", "parameters"])

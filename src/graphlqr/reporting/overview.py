@@ -11,6 +11,7 @@ from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, cost_cells, table
 from graphlqr.reporting.run_figure import run_figure
 from graphlqr.reporting.statistics import (
+    FEWEST,
     by_condition,
     median,
     median_interval,
@@ -18,30 +19,38 @@ from graphlqr.reporting.statistics import (
     percent,
     quantile,
     span,
+    uncontrolled,
 )
 from graphlqr.reporting.style import COLOURS, log_scale
 
 
 def overview(sweep: Collection) -> Iterator[Item]:
     caption = (
-        "Cost ÷ bound. The interval is a bootstrap interval of the median over realizations. "
+        f"Cost ÷ bound. From {FEWEST} realizations on, the median has a bootstrap interval. "
         "A diverged or unsolved one counts as an infinite cost. "
         "Long run is the median over an unending run, against the optimum's. "
         "Certified means proved globally stable, within the scope that the verdicts name."
     )
-    yield Item("summary", "All runs", caption, table(_summary(sweep)))
-    if len(differences := table(_paired(sweep))):
+    yield Item("summary", "Costs", caption, table(_summary(sweep)))
+    if len(sweep.runs) > 1 and len(differences := table(_paired(sweep))):
         caption = (
             "Each run minus the best run that met the same systems and test states, realization by "
-            "realization. An interval that excludes 0 is a difference beyond chance."
+            "realization. "
+        ) + (
+            "An interval that excludes 0 is a difference beyond chance."
+            if "95% interval" in differences
+            else f"Under {FEWEST} pairs give no interval, and a difference may be chance."
         )
         yield Item("paired", "Paired differences", caption, differences)
+    if len(sweep.runs) > 1:
+        caption = "Each run's first test condition: the median, and the quartiles as a bar."
+        yield Item("costs", "", caption, _costs(sweep))
+
+
+def background(sweep: Collection) -> Iterator[Item]:
     if len(sweep.runs) == 1:
         (run,) = sweep.runs.values()
-        yield Item("run", "The graph and the state norm", "", run_figure(run))
-    else:
-        caption = "Each run's first test condition: the median, and the quartiles as a bar."
-        yield Item("costs", "Costs", caption, _costs(sweep))
+        yield Item("run", "The graph and the state norm", "", run_figure(run, with_response=False))
     if len(sweep.runs) <= len(COLOURS) and (figure := _training(sweep)):
         caption = "Validation cost relative to each realization's best, median over realizations."
         yield Item("training", "Training", caption, figure)
@@ -67,6 +76,10 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
                 ),
                 "cause": sweep.failed.get(own["run"].iloc[0], ""),
             }
+    for label, peers in _alike(sweep):
+        for condition, rows in by_condition(uncontrolled(peers)) if label else ():
+            cells = {"test": condition * named, "n": str(len(rows))}
+            yield {"run": label, **cells, **cost_cells(rows["normalized_cost"])}
     for name, cause in sweep.failed.items():
         if name not in sweep.runs:
             yield {"run": name, "n": "0", "failed": "all", "cause": cause}
@@ -77,6 +90,8 @@ def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) ->
     both = first.merge(second, on=["realization", "draw", "system"])
     with np.errstate(invalid="ignore"):
         gaps = (both[f"{column}_x"] - both[f"{column}_y"]).dropna()
+    # The optimum that both are divided by is good to no more than this.
+    gaps = gaps.mask(gaps.abs() < 1e-9, 0.0)
     return {
         "pairs": str(len(gaps)),
         "median difference": number(median(gaps), 4),
@@ -85,7 +100,9 @@ def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) ->
     }
 
 
-def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
+def _alike(sweep: Collection) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The rows of runs that met the same problem, each group with a label for its open loop."""
+
     def setting(name: str) -> str:
         config = sweep.runs[name].config
         shared = [config[key] for key in ("seed", "horizon", "plant")]
@@ -95,8 +112,19 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
         return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], system])
 
     settings = sweep.results["run"].map({name: setting(name) for name in sweep.runs})
+    groups = [peers for _, peers in sweep.results.groupby(settings, sort=False)]
+    for peers in groups:
+        if not (peers["controller"] == "open_loop").any():
+            yield "open loop" + f", as {peers['label'].iloc[0]}" * (len(groups) > 1), peers
+        else:
+            yield "", peers
+
+
+def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
     named = set(sweep.results["condition"]) != {"nominal"}
-    for _, peers in sweep.results.groupby(settings, sort=False):
+    for idle, peers in _alike(sweep):
+        if idle:
+            peers = pd.concat([peers, uncontrolled(peers).assign(label=idle)])
         for condition, rows in by_condition(peers):
             runs = dict(list(rows.groupby("label", sort=False)))
             scores = pd.Series({k: median(v["normalized_cost"]) for k, v in runs.items()}).dropna()

@@ -1,11 +1,13 @@
 """One self-contained page for a run or a sweep, with its figures and tables as files."""
 
 import base64
+from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
 from graphlqr.errors import GraphlqrError
@@ -16,11 +18,13 @@ from graphlqr.reporting.dashboard import log_report, save_workspace
 from graphlqr.reporting.items import Item, write
 from graphlqr.reporting.leaderboard import leaderboard
 from graphlqr.reporting.link_budget import link_budget
-from graphlqr.reporting.overview import overview
+from graphlqr.reporting.overview import background, overview
+from graphlqr.reporting.review import margins_item, plant_lines, verdict_lines
+from graphlqr.reporting.run_figure import RESPONSE_LIMIT, first_solved
 from graphlqr.reporting.style import styled
-from graphlqr.reporting.verdict import sentence, verdict
 from graphlqr.runs.results import to_csv
 
+_CLOSE_LOOKS = 3
 _EXPERIMENTS = {
     "hyperparameters": experiments.hyperparameters,
     "mlp_hyperparameters": experiments.hyperparameters,
@@ -39,10 +43,16 @@ def report(
     wandb: str | None = None,
     workspace: str | None = None,
 ) -> Path:
-    """Write the report and return its page.
+    """Write one page that needs no other file, with its figures and tables beside it.
 
-    ``wandb`` is a W&B mode; by default offline, if the runs used W&B. ``workspace`` names
-    a W&B entity for which to save the ready layout.
+    Args:
+        folder: A run, a sweep or any folder of runs, finished or not.
+        out: Where to write. Default: ``report`` in that folder.
+        wandb: A W&B mode. Default: ``WANDB_MODE`` or offline, if the runs used W&B.
+        workspace: A W&B entity for which to save the ready layout, which goes online.
+
+    Returns:
+        The path of the page.
     """
     folder = Path(folder).expanduser()
     sweep = collect(folder)
@@ -54,6 +64,7 @@ def report(
         with styled():
             special = _EXPERIMENTS.get(sweep.experiment or "")
             items = [*(special(sweep) if special else ()), *overview(sweep)]
+            items += [*margins_item(sweep), *_loops(sweep), *background(sweep)]
             for item in items:
                 write(item, target)
         write_text(target / "tables" / "all_rows.csv", to_csv(sweep.rows))
@@ -66,6 +77,32 @@ def report(
     return page
 
 
+def _loops(sweep: Collection) -> Iterator[Item]:
+    """A closer look at each run's first realization, if the runs are few."""
+    if len(sweep.runs) > _CLOSE_LOOKS:
+        return
+    from graphlqr.reporting.loops import loop_items
+
+    for number, (name, run) in enumerate(sweep.runs.items(), 1):
+        if (index := first_solved(run)) is None:
+            continue
+        several = len(sweep.runs) > 1
+        which = [sweep.labels[name]] * several + [f"realization {index}"] * (
+            len(run.realizations) > 1
+        )
+        try:
+            if run.system(index).order > RESPONSE_LIMIT:
+                raise GraphlqrError(
+                    f"the plant has over {RESPONSE_LIMIT:,} states; use graphlqr-response"
+                )
+            items = list(loop_items(run, index))
+        except GraphlqrError as error:
+            items = [Item("response", "Responses", f"None are shown: {error}.", pd.DataFrame())]
+        for item in items:
+            title = item.title and item.title + f" ({', '.join(which)})" * bool(which)
+            yield item._replace(name=item.name + f"_{number}" * several, title=title)
+
+
 def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str:
     def shown(item: Item) -> dict[str, Any]:
         text = {"title": item.title, "caption": item.caption}
@@ -76,12 +113,15 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
         return text | {"columns": list(item.content), "rows": item.content.to_numpy().tolist()}
 
     rows, problems, verdicts, diverged = sweep.results, sweep.unfinished | sweep.failed, {}, 0
+    plants: list[list[str]] = []
     if sweep.runs:
         first = rows[rows["test"] == 0]
         verdicts = {
-            label: [*verdict(own), *map(sentence, sweep.runs[own["run"].iloc[0]].notes)]
+            label: verdict_lines(sweep.runs[own["run"].iloc[0]], own)
             for label, own in first.groupby("label", sort=False)
         }
+        leading = first.drop_duplicates("run").drop_duplicates("system")["run"]
+        plants = [plant_lines(sweep.runs[name]) for name in leading[:_CLOSE_LOOKS]]
         diverged = (rows["status"] == "diverged").sum()
     headline = (
         f"Runs with results: {len(sweep.runs)}. Failed runs: {len(sweep.failed)}. "
@@ -95,4 +135,6 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
         problems=problems,
         items=[shown(item) for item in items],
         verdicts=verdicts,
+        plants=plants,
+        few=len(verdicts) <= _CLOSE_LOOKS,
     )

@@ -1,9 +1,11 @@
 """Damping and margins in one sentence: the worst realization's, rounded the safe way."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR
 
 import pandas as pd
+
+from graphlqr.numerics.rounding import rounded
 
 
 def margins_sentence(rows: pd.DataFrame, timed: bool) -> str:
@@ -33,7 +35,24 @@ def margins_sentence(rows: pd.DataFrame, timed: bool) -> str:
     return f"{start}, and one input at a time tolerates a gain factor {gain}{rest}{unit}."
 
 
+def margin_cells(rows: pd.DataFrame) -> dict[str, str]:
+    """The same as cells of a table, for rows that all have a damping ratio."""
+    worst = rows.iloc[rows["damping_ratio"].argmin()]
+    cells = {
+        "least damping ratio": _safe(worst["damping_ratio"] + 0.0),
+        "its frequency": f"{worst['damping_frequency']:.3g}",
+    }
+    if rows["phase_margin"].isna().any():
+        return cells | {"gain factor": "not stable"}
+    up, phase, delay = (
+        "any" if math.isinf(least := rows[name].min()) else _safe(least)
+        for name in ("gain_margin_up", "phase_margin", "delay_margin")
+    )
+    gain = f"{_safe(rows['gain_margin_down'].max(), ROUND_CEILING)} to {up}"
+    return cells | {"gain factor": gain, "phase (degrees)": phase, "delay": delay}
+
+
 def _safe(value: float, rounding: str = ROUND_FLOOR) -> str:
     # A factor of 1.004 must not read as 1.
     digits = 3 if value == 1 else max(3, 2 - math.floor(math.log10(abs(value - 1))))
-    return f"{float(Context(digits, rounding).create_decimal(repr(float(value)))):.{digits}g}"
+    return f"{rounded(value, digits, rounding):.{digits}g}"

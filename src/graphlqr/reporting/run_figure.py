@@ -1,4 +1,4 @@
-"""A run's figure: the graph, and the state norm over time."""
+"""A run's figure: the graph, the state norm, and a response in the user's own names and units."""
 
 from pathlib import Path
 
@@ -9,24 +9,39 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.sparse.csgraph import breadth_first_order
 
-from graphlqr.reporting.style import COLOURS, log_scale, save, styled
+from graphlqr.reporting.style import COLOURS, Shown, finished, log_scale, styled
 from graphlqr.runs.run import Run
 from graphlqr.systems.system import System
 
+RESPONSE_LIMIT = 5000
+"""The most states of a plant whose response a figure or a report shows unasked."""
 _DRAWN_NODES = 450
 
 
-def save_run_figure(run: Run, path: Path) -> None:
+def save_run_figure(run: Run, path: str | Path | None = None) -> Figure:
     with styled():
-        save(run_figure(run), path)
+        return finished(run_figure(run), path)
 
 
-def run_figure(run: Run) -> Figure:
-    figure = Figure(figsize=(8, 3.3))
-    left, right = figure.subplots(1, 2, width_ratios=[1, 1.3])
-    draw_graph(left, run.system(run.realizations[0]))
-    draw_norms(right, run)
+def run_figure(run: Run, with_response: bool = True) -> Figure:
+    system, solved = run.system(run.realizations[0]), first_solved(run)
+    with_response &= solved is not None and system.order <= RESPONSE_LIMIT
+    figure = Shown(figsize=(8, 5.6 if with_response else 3.3))
+    grid = figure.add_gridspec(1 + with_response, 2, height_ratios=[1.3, 1][: 1 + with_response])
+    draw_graph(figure.add_subplot(grid[0, 0]), system)
+    draw_norms(figure.add_subplot(grid[0, 1]), run)
+    if with_response and solved is not None:
+        from graphlqr.reporting.responses import draw_signal, leading
+
+        found = run.response(solved)
+        for column, kind in enumerate(found.kinds[:2]):
+            draw_signal(figure.add_subplot(grid[1, column]), found, *leading(found, kind, 1))
     return figure
+
+
+def first_solved(run: Run) -> int | None:
+    rows = run.results[~run.results["status"].str.startswith("no solution")]
+    return int(rows["realization"].iloc[0]) if len(rows) else None
 
 
 def draw_norms(axes: Axes, run: Run) -> None:

@@ -9,6 +9,9 @@ import pandas as pd
 
 from graphlqr.runs.results import CONDITION
 
+FEWEST = 6
+"""For an interval. Even the whole range of five values holds the median only 94% of the time."""
+
 
 def scored(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows as statistics take them. With no working controller, nothing was stable."""
@@ -24,6 +27,13 @@ def scored(rows: pd.DataFrame) -> pd.DataFrame:
             for share in ("stable_fraction", "paper_stable_fraction")
         },
     )
+
+
+def uncontrolled(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each test among these, with the open loop's cost in place of the controller's."""
+    known = rows.dropna(subset="normalized_open_loop")
+    tests = known.drop_duplicates(["realization", "draw", "system", *CONDITION])
+    return tests.assign(normalized_cost=tests["normalized_open_loop"])
 
 
 def values_of(column: Any) -> np.ndarray:
@@ -57,7 +67,7 @@ def deviation(column: Any) -> float:
 def median_interval(column: Any) -> tuple[float, float]:
     """The 95% percentile-bootstrap interval of the median, from 2,000 seeded resamples."""
     values = values_of(column)
-    if len(values) < 2:
+    if len(values) < FEWEST:
         return math.nan, math.nan
     rng = np.random.default_rng(0)
     with np.errstate(invalid="ignore"):
@@ -71,6 +81,13 @@ def number(value: float, digits: int = 3) -> str:
     if value and not 10.0 ** (1 - digits) <= abs(value) < 1e4:
         return f"{value:.2g}"
     return f"{value:.{digits if abs(value) < 100 else 0}f}"
+
+
+def plain(value: float) -> str:
+    """Three digits, with an exponent only where the number would be long without."""
+    if pd.isna(value):
+        return ""
+    return f"{float(f'{value:.3g}'):,.0f}" if 999.5 <= abs(value) < 1e7 else f"{value + 0.0:.3g}"
 
 
 def span(low: float, high: float, digits: int = 3) -> str:

@@ -1,5 +1,6 @@
 """The look of every figure. Figures are made without pyplot, so no display is ever needed."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
 
+from graphlqr.errors import GraphlqrError
 from graphlqr.files import atomic
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -36,7 +38,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def log_scale(axis: matplotlib.axis.Axis) -> None:
+def log_scale(axis: matplotlib.axis.Axis, minor: bool = True) -> None:
     """A logarithmic axis with plain numbers as its labels."""
     from matplotlib.ticker import FuncFormatter, LogFormatter
 
@@ -46,7 +48,27 @@ def log_scale(axis: matplotlib.axis.Axis) -> None:
 
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")  # type: ignore[attr-defined]
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(Plain(minor_thresholds=(1.5, 0.5)))
+    axis.set_minor_formatter(Plain(minor_thresholds=(1.5, 0.5) if minor else (0.9, 0)))
+
+
+class Shown(Figure):
+    """A figure that a notebook shows with no backend set up."""
+
+    def _repr_png_(self) -> bytes:
+        with styled(), io.BytesIO() as stream:
+            self.savefig(stream, format="png", dpi=110)
+            return stream.getvalue()
+
+
+def finished(figure: Figure, path: str | Path | None) -> Figure:
+    if path is not None:
+        if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise GraphlqrError(
+                f"a figure is saved as .png, .pdf or .svg, not as {Path(path).name}"
+            )
+        with styled():
+            save(figure, Path(path).expanduser())
+    return figure
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -38,6 +38,13 @@ def run_summary(run: Run) -> str:
         }
         test = {"test": condition} if named else {}
         lines.append({"controller": name, **test, **_cells(rows)})
+        if (gain := run.rival) is not None:
+            own = dict(by_condition(scored(gain.results)))
+            lines += (
+                [{"controller": "your gain", **test, **_cells(own[condition])}]
+                if condition in own
+                else []
+            )
         if rows is conditions[0][1]:
             lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
         said = [

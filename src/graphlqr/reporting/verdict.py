@@ -1,11 +1,12 @@
 """What is proved of a run's loops, in plain words."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import Any
 
 import pandas as pd
 
+from graphlqr.numerics.rounding import rounded, safe_rate
 from graphlqr.numerics.spectrum import ACCURACY
 from graphlqr.runs.results import disagreement
 
@@ -26,17 +27,17 @@ def verdict(rows: pd.DataFrame) -> list[str]:
             f"Proved{some(part)}: the state converges{' to zero' * ('unseen' not in scope)} from "
             f"{'every state' + _SUMS if 'conserved' in scope else 'everywhere'}"
             f"{_UNSEEN * ('unseen' in scope)}, at a rate of "
-            f"{_rate(part['certified_rate'].max())} per step or better"
+            f"{safe_rate(part['certified_rate'].max())} per step or better"
         )
         peaks, unit = _in_sizes(part, "scaled_overshoot", "proved_overshoot")
         if peaks.notna().all() and math.isfinite(peaks.max()):
-            peak = _rounded(peaks.max(), 3, ROUND_CEILING)
+            peak = rounded(peaks.max(), 3, ROUND_CEILING)
             line += f", with its norm never above {peak:.3g} times the initial one{unit}"
         elif peaks.notna().all():
             line += ", though on the way its norm may grow more than 1e308-fold"
         margins, unit = _in_sizes(part, "scaled_margin", "robustness_margin")
         if margins.notna().all():
-            margin = _rounded(margins.min(), 2, ROUND_FLOOR)
+            margin = rounded(margins.min(), 2, ROUND_FLOOR)
             line += f". It still converges under model error up to {margin:.1e}{unit}"
         notes = "".join(f" {sentence(note)}" for note in part["certificate_note"].dropna().unique())
         lines.append(f"{line}.{notes}")
@@ -47,14 +48,15 @@ def verdict(rows: pd.DataFrame) -> list[str]:
         radii, unit = _in_sizes(part, "scaled_region", "region_radius")
         lines.append(
             f"Proved{some(part)}: convergence from every initial state of norm up to "
-            f"{_rounded(radii.min(), 3, ROUND_FLOOR):.3g}{unit}"
+            f"{rounded(radii.min(), 3, ROUND_FLOOR):.3g}{unit}"
             f"{_SUMS * ('conserved' in scope)}{_UNSEEN * ('unseen' in scope)}."
         )
     if len(known := rest[rest["spectral_radius"].notna()]):
         radii = known["spectral_radius"]
         above = (radii > 1 + ACCURACY).sum()
         lines.append(
-            f"The linearised loop's spectral radius is at most {_rate(radii.max())}{some(known)}"
+            "The linearised loop's spectral radius is at most "
+            f"{safe_rate(radii.max())}{some(known)}"
             f"{f', and above 1{some(known[radii > 1 + ACCURACY])}' if above else ''}."
         )
     for status, part in rows[rows["status"] != "ok"].groupby("status"):
@@ -62,17 +64,6 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     if message := disagreement(rows):
         lines.append(f"Warning: {message}.")
     return lines
-
-
-def _rounded(value: float, digits: int, way: str) -> float:
-    return float(Context(digits, way).create_decimal(repr(float(value))))
-
-
-def _rate(value: float) -> str:
-    """Rounded up, to six decimals or as many more as keep it below 1."""
-    exact = Decimal(repr(float(value)))
-    places = max(6, 1 - (1 - exact).adjusted()) if exact < 1 else 6
-    return f"{exact.quantize(Decimal(10) ** -places, ROUND_CEILING, Context(400)):f}"
 
 
 def _in_sizes(rows: pd.DataFrame, scaled: str, plain: str) -> tuple[pd.Series, str]:

@@ -173,10 +173,20 @@ def simulate(
     noise: np.ndarray | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Run the closed loop in float64 from ``states``, (batch, states) or (batch, N, F).
+    """Run the closed loop in float64, with the system's limits, delays and noise.
 
-    The system's limits and noise levels apply, or in their place those that ``plant`` sets.
-    ``noise`` is the unit noise of ``draw_noise``; left out, it is drawn from ``seed``.
+    Args:
+        controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
+        system: The plant, in its own order and units.
+        states: The initial states in the system's units, (batch, states) or (batch, N, F).
+        horizon: The number of states in a trajectory, one more than of inputs.
+        plant: Limits and noise levels that take the place of the system's own.
+        noise: Unit normal draws, (horizon − 1, 2, batch, states): those for the sensors, then those
+            for the states. Default: drawn from ``seed``.
+        seed: Of the noise.
+
+    Returns:
+        ``costs``, (batch,), and the Euclidean ``norms`` of the state, (horizon, batch).
     """
     require_steps(horizon)
     system = system.under(plant)

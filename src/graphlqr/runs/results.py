@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from graphlqr.files import to_csv as to_csv
+
 _INTEGER, _REAL, _TEXT = "Int64", "float64", "string"
 COLUMNS = {
     "realization": _INTEGER,
@@ -77,16 +79,3 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         else:
             flat[prefix + key] = value
     return flat
-
-
-def to_csv(table: pd.DataFrame) -> str:
-    """CSV in which no text can become a spreadsheet formula."""
-
-    def inert(cell: Any) -> Any:
-        if not (isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))):
-            return cell
-        return "'" + cell
-
-    texts = table.select_dtypes(exclude=["number", "bool"])
-    safe = table.assign(**{name: texts[name].map(inert) for name in texts})
-    return str(safe.rename(columns=inert).to_csv(index=False, lineterminator="\n"))

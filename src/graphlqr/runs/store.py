@@ -35,7 +35,7 @@ from graphlqr.systems.system import System
 _OWN_FILES = ("results.csv", "timings.csv", "config.yaml", "figure.png", "realizations")
 _ALSO_OURS = (
     *("run.json", ".lock", "systems", "logs", "wandb", "lightning"),
-    *("exports", "report", "simulations", "responses"),
+    *("exports", "report", "simulations", "responses", "gain"),
 )
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
 

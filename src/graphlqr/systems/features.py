@@ -12,6 +12,8 @@ from graphlqr.systems.system import System
 
 
 class Feature(Enum):
+    """Something that a plant can have. A controller lists those that it ``supports``."""
+
     UNLIKE_NODES = "nodes of different sizes or kinds"
     LIMIT = "an actuator limit"
     PROCESS_NOISE = "process noise"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from itertools import product
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,52 +14,31 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
 from graphlqr.systems.layout import Layout, Slots, slots_for
+from graphlqr.systems.parts import Continuous, Factors, Matrices, Polynomials
 from graphlqr.systems.settings import network_fields, plant_fields
 
 Result = TypeVar("Result")
 
 
-class Matrices(NamedTuple):
-    """The support, and the dynamics and cost on the stacked state."""
-
-    S: Matrix
-    A: Matrix
-    B: Matrix
-    Q: Matrix
-    R: Matrix
-
-
-class Factors(NamedTuple):
-    """The paper's form ``X⁺ = A X Abar + B U Bbar``; shapes N×N, F×F, N×N and G×F."""
-
-    A: Matrix
-    Abar: np.ndarray
-    B: Matrix
-    Bbar: np.ndarray
-
-
-class Polynomials(NamedTuple):
-    """``A = a(S)`` and ``B = b(S)``, lowest power first, with ``S``'s spectrum in ``interval``."""
-
-    a: np.ndarray
-    b: np.ndarray
-    interval: np.ndarray
-
-
-class Continuous(NamedTuple):
-    """``ẋ = A x + B u``, before it was sampled."""
-
-    A: Matrix
-    B: Matrix
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class System:
     """``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, on the graph of the support ``S``.
 
     Everything is in the user's own order and units. Node ``i`` hears node ``j`` where
     ``S[i, j] ≠ 0``. This class checks shapes only; ``make_system`` builds one from a user's
     matrices and checks their content.
+
+    Attributes:
+        S: The support, N×N.
+        A, B: states×states and states×inputs.
+        Q, R: states×states and inputs×inputs.
+        factors, polynomials, continuous: Other forms of the same dynamics, where they are known.
+        names: Of the nodes.
+        input_nodes, output_nodes: As ``state_nodes``, for the inputs and the measurements.
+        state_names, input_names, output_names, state_units, input_units, output_units: Text.
+        input_sizes, output_sizes: As ``state_sizes``.
+        measurement_noise: The standard deviation of each measurement's error.
+        integral_time: In steps, for each row of ``integrated``.
     """
 
     S: Matrix
@@ -122,6 +101,11 @@ class System:
     integral_time: np.ndarray | None = None
     span: float | None = None
     """The steps that the problem lasts, which weighs steady noise against the initial state."""
+
+    def __repr__(self) -> str:
+        from graphlqr.systems.signals import described
+
+        return f"<System: {described(self)}>"
 
     def __post_init__(self) -> None:
         nodes, states, inputs = self.S.shape[0], self.A.shape[0], self.B.shape[1]

@@ -18,7 +18,14 @@ from graphlqr.systems.system import System
 
 
 class Penalty(nn.Module):
-    """The base class, and ``penalty=none``. Like a controller, it runs under ``torch.vmap``."""
+    """A term that training adds to the cost. This base class is ``penalty=none``.
+
+    Like a controller, it runs under ``torch.vmap``.
+
+    Args:
+        controller: The controller that it will be asked about.
+        system: The plant in standard form, in which every signal is of size 1.
+    """
 
     recipe: ClassVar[Mapping[str, Any]] = {}
     sees_loop: ClassVar[bool] = False

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import ROUND_FLOOR
 from typing import Any, Self
 
 import numpy as np
+
+from graphlqr.numerics.rounding import rounded, safe_rate
 
 _COLUMNS = {
     "certified": "certified",
@@ -23,15 +26,16 @@ _COLUMNS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
-    """A number that was not proved, or does not apply, is NaN."""
+    """What is proved of one loop. A number that was not proved, or does not apply, is NaN."""
 
     certified: bool = False
     """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖``, within ``scope``."""
     method: str | None = None
     """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral``, ``sparse`` or ``xi``."""
     rate: float = math.nan
+    """By which the state shrinks in a step, at worst."""
     margin: float = math.nan
     """Every system within this distance, in the user's units, is globally stable too."""
     region_radius: float = math.nan
@@ -54,6 +58,15 @@ class Certificate:
     """The ``C`` of a global result, in the user's units. Infinite if no float holds it."""
     scaled_overshoot: float = math.nan
     """``proved_overshoot`` with states in their typical sizes."""
+
+    def __repr__(self) -> str:
+        scope = f", scope {self.scope}" if self.scope else ""
+        if self.certified:
+            return f"<Certificate: globally stable, rate ≤ {safe_rate(self.rate)}{scope}>"
+        region = ""
+        if self.region_radius > 0:
+            region = f"; converges within {rounded(self.region_radius, 3, ROUND_FLOOR):.3g}{scope}"
+        return f"<Certificate: not certified globally{region}>"
 
     def columns(self) -> dict[str, Any]:
         return {column: getattr(self, name) for column, name in _COLUMNS.items()}

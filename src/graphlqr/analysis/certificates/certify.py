@@ -43,10 +43,18 @@ def certify(
     plant: PlantConfig = IDEAL,
     multipliers: np.ndarray | None = None,
 ) -> Certificate:
-    """Prove what can be proved of a float64 controller on this system, without noise.
+    """Prove what can be proved of this loop, with its limit and delays, and without noise.
 
-    The system's actuator limit counts, or in its place the one that ``plant`` sets.
-    ``multipliers`` from training or from a nearby system are a first guess, and are not trusted.
+    Args:
+        controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
+        system: The plant, in its own order and units.
+        options: How hard to look.
+        plant: An actuator limit that takes the place of the system's own.
+        multipliers: A first guess from training or a nearby system, (1 or N, hidden units). It is
+            not trusted.
+
+    Returns:
+        What is proved, with its witness; or why nothing is.
     """
     if not options.enabled:
         return Certificate(note="no proof was tried, since certificate.enabled=false")

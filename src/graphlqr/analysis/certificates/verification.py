@@ -28,6 +28,12 @@ def verify(
 
     The claims must hold under the actuator limit that the certificate carries, and under the
     system's, or in its place the one that ``plant`` sets.
+
+    Args:
+        certificate: From ``certify`` or ``run.certificate()``.
+        controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
+        system: The plant, in its own order and units.
+        plant: An actuator limit that takes the place of the system's own.
     """
     system = system.under(plant)
     if "actuator_limit" in certificate.witness:

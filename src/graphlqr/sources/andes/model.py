@@ -44,9 +44,26 @@ def andes_grid(
 
     Each machine is a node. With ``ω̄`` the speed of the centre of inertia, the stage cost is
     ``Σ ((ωᵢ − ω̄)² + frequency_weight ω̄²) / speed_size² + Σ (u / its size)²``. Speeds are in rad/s,
-    and all else is in p.u. of the machine's rating. Each speed starts ``speed_size`` off, and
-    random loads move it by ``speed_noise`` rad/s in a second. ``sensor_noise`` is a share of each
-    measurement's size. ``tolerance`` is the relative error that the check allows.
+    and all else is in p.u. of the machine's rating.
+
+    Args:
+        case: A case that ANDES ships, or an ``.xlsx``, ``.json`` or ``.raw`` file.
+        dynamics: The ``.dyr`` file of a ``.raw`` case.
+        measurements: Of ``speed``, ``power``, ``reactive`` and ``voltage``.
+        inputs: Of ``exciter`` and ``governor``.
+        dt: The sampling period, in s.
+        neighbours: The machines that each talks to.
+        speed_size: How far off each speed starts.
+        power_size: The typical size of active and reactive power.
+        voltage_size: That of a voltage.
+        exciter_size: That of a change in an exciter's set point.
+        governor_size: That of a change in a governor's.
+        exciter_limit: The most that the first may change.
+        governor_limit: The most that the second may.
+        frequency_weight: The cost of the common speed, relative to that of the swings.
+        speed_noise: By how much random loads move each speed in a second.
+        sensor_noise: As a share of each measurement's size.
+        tolerance: The relative error that the check allows.
     """
     sizes = {
         "speed": speed_size,

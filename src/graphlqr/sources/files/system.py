@@ -70,12 +70,23 @@ def file(
     E: str | None = None,
     ignore: list[str] | str | None = None,
 ) -> System:
-    """Read the arguments of ``make_system`` from files.
+    """Read the arguments of ``make_system`` from files. Shapes and units are as described there.
 
-    ``path`` is a ``.npz``, ``.mat`` or ``.xlsx`` file, or a folder, whose entries are called
-    ``A``, ``B`` and so on. An option of that name takes the entry's place: it is another entry of
-    ``path``, a file, or ``file:entry``; a field of a MATLAB struct is ``plant.A``. ``ignore``
-    lists entries to leave out. ``decimal`` and ``encoding`` settle what text leaves open.
+    Args:
+        path: A ``.npz``, ``.mat`` or ``.xlsx`` file, or a folder, whose entries are called ``A``,
+            ``B`` and so on.
+        A, B, E, C, S, graph, Abar, Bbar, disturbance, initial_states: In place of that entry:
+            another one of ``path``, a struct's field such as ``plant.A``, a file, or
+            ``file:entry``.
+        Q, R, initial_covariance: The same, or a number.
+        state_sizes, input_sizes, output_sizes: The same, a number or a list.
+        names, node_kinds, state_nodes, input_nodes, output_nodes: The same, or a list.
+        state_names, input_names, output_names: Likewise.
+        state_units, input_units, output_units: Likewise.
+        support, dt, period, nodes, directed, first_node, check_modes: As for ``make_system``.
+        ignore: Entries of ``path`` to leave out.
+        decimal: The decimal mark, where the text leaves it open.
+        encoding: Of text that is not Unicode, such as ``cp1252``.
     """
     options = locals()
     named = {part: options[part] for part in SPELLINGS if options[part] is not None}
@@ -215,6 +226,12 @@ def _texts(part: str, value: Any) -> Any:
     if names.size != max(names.shape, default=1) or names.dtype == object:
         raise GraphlqrError(f"{part} must be a single row or column, with one entry for each")
     return [n.decode(errors="replace") if isinstance(n, bytes) else n for n in names.flat]
+
+
+def read_matrix(path: str | Path, height: int) -> Any:
+    """One matrix from a file, or from ``file:entry``."""
+    value = _read_option(Reader(), "gain", str(path), None, {})
+    return matrix_of(value, height=height) if isinstance(value, Table) else value
 
 
 read_system = file

@@ -1,0 +1,40 @@
+"""The keywords of ``train`` and ``evaluate``, for editors and type checkers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+from graphlqr.config import CertificateConfig, NetworkConfig, PlantConfig
+from graphlqr.systems.system import System
+
+Options: TypeAlias = Mapping[str, Any]
+Choice: TypeAlias = str | Options
+"""One of a config group's names, or a dictionary with ``name`` and options."""
+
+
+class TestKeys(TypedDict, total=False):
+    seed: int
+    realizations: int
+    horizon: int | float | Literal["inf", "auto"] | None
+    window: int | None
+    shard: int
+    shards: int
+    threads: int | None
+    reuse: str | Sequence[str]
+    experiment_name: str | None
+    system: Choice | System | Callable[..., System]
+    data: Choice
+    plant: Options | PlantConfig
+    network: Options | NetworkConfig
+    perturbation: Choice
+    evaluation: Options
+    bound: Choice
+    certificate: Options | CertificateConfig
+    margins: bool
+    logger: Choice
+
+
+class TrainKeys(TestKeys, total=False):
+    protocol: Literal["paper", "plant"] | None
+    controller: Choice | type
+    penalty: Choice | type
+    trainer: Choice

@@ -1,0 +1,85 @@
+"""What a reviewer asks first: the plant in a few lines, the verdict, and the margins."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from graphlqr.numerics.linalg import SMALL, dense
+from graphlqr.numerics.margins import loop_margins
+from graphlqr.numerics.spectrum import radius_of
+from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.items import Item, table
+from graphlqr.reporting.robustness import margin_cells
+from graphlqr.reporting.statistics import median
+from graphlqr.reporting.verdict import sentence, verdict
+from graphlqr.runs.run import Run
+from graphlqr.systems.signals import described, signals_of
+from graphlqr.systems.system import System
+
+
+def plant_lines(run: Run) -> list[str]:
+    """Of the first realization's first test."""
+    system, config = run.system(run.realizations[0]), run.config["system"]
+    name = config.get("case") or config.get("path") or config["name"]
+    lines = [f"{name}: {described(system)}; {system.links.nnz:,} one-way links."]
+    for kind in ("state", "input", "measurement")[: 2 + (system.C is not None)]:
+        if system.order <= 10_000 and (system.state_names or system.state_units):
+            signals = signals_of(system, kind)  # type: ignore[arg-type]
+            named = list(dict.fromkeys(s.quantity + f" ({s.unit})" * bool(s.unit) for s in signals))
+            lines.append(
+                f"{kind.title()}s: {', '.join(named[:8])}{', and more' * (len(named) > 8)}."
+            )
+    if system.bounds is not None:
+        low, high = map(_range, system.bounds)
+        lines.append(f"About their operating point, inputs go from {low} up to {high}.")
+    delays = {"Messages": None if system.link_delays is None else system.link_delays.data}
+    for what, steps in (delays | {"Commands": system.actuator_delay}).items():
+        if steps is not None:
+            lines.append(f"{what} are late by {_range(steps)}, in steps.")
+    if system.order <= SMALL and not math.isnan(radius := radius_of(dense(system.A)).value):
+        state = "stable" if radius < 1 - 2e-6 else "unstable" if radius > 1 + 2e-6 else "marginal"
+        lines.append(f"With no control it is {state}: the spectral radius is {radius:.6g}.")
+    return lines
+
+
+def _range(values: Any) -> str:
+    low, high = f"{np.min(values):.4g}", f"{np.max(values):.4g}"
+    return low if low == high else f"between {low} and {high}"
+
+
+def verdict_lines(run: Run, rows: pd.DataFrame) -> list[str]:
+    """How well it does, what is proved, and what was decided for the user."""
+    cost, free = median(rows["normalized_cost"]), median(rows["normalized_open_loop"])
+    bound = "the SDP bound" if run.config["bound"]["name"] == "sdp" else "the centralised optimum"
+    who = "It costs" if len(rows) == 1 else f"At the median of {len(rows)} tests it costs"
+    lines = []
+    if math.isfinite(cost):
+        size = f"{cost - 1:.2%} more than" if 1 <= cost < 2 else f"{cost:.3g} times as much as"
+        idle = f"costs {free:.3g} times that" if math.isfinite(free) else "does not settle"
+        lines.append(f"{who} {size} {bound}." + f" With no control the plant {idle}." * (free > 0))
+    return [*lines, *verdict(rows), *map(sentence, run.notes)]
+
+
+def margins_item(sweep: Collection) -> Iterator[Item]:
+    rows = sweep.results[(sweep.results["test"] == 0) & sweep.results["damping_ratio"].notna()]
+    if rows.empty:
+        return
+    lines = [{"run": name, **margin_cells(own)} for name, own in rows.groupby("label", sort=False)]
+    first = rows.drop_duplicates("system")
+    if len(first) <= 100:
+        systems = (sweep.runs[r.run].system(r.realization) for r in first.itertuples())
+        idle = margin_cells(pd.DataFrame(map(_uncontrolled, systems)))
+        lines.append({"run": "open loop", **dict(list(idle.items())[:2])})
+    caption = (
+        "Near the origin, for one input at a time; the worst over inputs and realizations, rounded "
+        "the safe way. Times are in the unit of the period, or in steps if there is none."
+    )
+    yield Item("margins", "Margins", caption, table(lines))
+
+
+def _uncontrolled(system: System) -> dict[str, float]:
+    A, B = dense(system.A), dense(system.B)
+    return loop_margins(A, B[:, :0], B.T[:0], system.period or 1.0)._asdict()

@@ -1,0 +1,49 @@
+"""What to call each state, input and measurement of a system."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from graphlqr.systems.system import System
+
+Kind: TypeAlias = Literal["state", "input", "measurement"]
+
+
+class Signal(NamedTuple):
+    label: str
+    """The node and the quantity, as in ``hall temperature``. No two of one kind are alike."""
+    quantity: str
+    unit: str
+
+
+def signals_of(system: System, kind: Kind) -> list[Signal]:
+    side = "output" if kind == "measurement" else kind
+    side = "state" if side == "output" and system.C is None else side
+    owners = getattr(system, f"{side}_owners")
+    names, units = (getattr(system, f"{side}_{part}") for part in ("names", "units"))
+    nodes = system.names or [f"node {node}" for node in range(system.nodes)]
+    letter, counts = {"state": "x", "input": "u", "output": "y"}[side], np.bincount(owners)
+    found, seen, taken = [], np.zeros(system.nodes, int), set()
+    for index, node in enumerate(owners):
+        quantity = names[index] if names else letter + f"{seen[node]}" * int(counts[node] > 1)
+        label = quantity if quantity == nodes[node] else f"{nodes[node]} {quantity}"
+        label += f" {index}" * (label in taken)
+        seen[node] += 1
+        taken.add(label)
+        found.append(Signal(label, quantity, units[index] if units else ""))
+    return found
+
+
+def described(system: System) -> str:
+    """The plant in one line."""
+    counts = [(system.nodes, "node"), (system.order, "state"), (system.B.shape[1], "input")]
+    counts += [(system.outputs, "measurement")] * (system.C is not None)
+    parts = [f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts]
+    parts += [f"period {system.period:g}"] if system.period else []
+    has = {
+        "limits": system.actuator_limit is not None,
+        "noise": system.is_noisy,
+        "delays": system.link_delays is not None or system.actuator_delay is not None,
+        "integrators": system.integrated is not None,
+    }
+    return ", ".join(parts + [word for word, present in has.items() if present])
