@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test lint docs figures
 
 run: .venv/installed
 	$(BIN)/graphlqr-train
@@ -14,6 +14,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
+figures: .venv/installed-dev
+	$(BIN)/python benchmarks/redraw.py $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -19,4 +19,4 @@ hydra:
   help:
     app_name: graphlqr-export
     header: "graphlqr-export run=DIR format=onnx|nodes|mat: take a controller out of a run."
-    footer: "Manual: docs/export.md."
+    footer: "Manual: docs/how-to/export.md."

@@ -68,4 +68,4 @@ hydra:
     sweep:
       _target_: graphlqr.cli.sweep.SweepCallback
   help:
-    footer: "Manual: https://hydra.cc for the override syntax, and docs/config.md for every key."
+    footer: "Manual: https://hydra.cc for the override syntax, and docs/reference/config.md for every key."

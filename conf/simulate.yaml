@@ -27,4 +27,4 @@ hydra:
   help:
     app_name: graphlqr-simulate
     header: "graphlqr-simulate run=DIR trip=LINE|fault=BUS: run the exported nodes on ANDES's grid."
-    footer: "Manual: docs/andes.md."
+    footer: "Manual: docs/how-to/andes.md."

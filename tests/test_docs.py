@@ -16,7 +16,7 @@ from graphlqr.config import Config
 from graphlqr.runs.results import COLUMNS, flattened
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 
 
 def blocks(page, language):
@@ -29,7 +29,7 @@ def commands(text):
 
 
 def test_the_tutorial(command, monkeypatch):
-    page = ROOT / "docs/tutorial.md"
+    page = ROOT / "docs/tutorials/first-controller.md"
     for block in blocks(page, "sh"):
         for words in commands(block):
             command(*words)
@@ -39,18 +39,25 @@ def test_the_tutorial(command, monkeypatch):
     (check,) = blocks(page, "python")
     exec(check, names := {})
     assert names["nodes"][4].name == "attic" and names["heat"][0] > 0
-    assert pd.read_csv("house/results.csv")["normalized_cost"][0] < 1.05
+    assert pd.read_csv("design/results.csv")["normalized_cost"][0] < 1.01
+    assert pd.read_csv("stress/results.csv")["certified"].tolist() == [True] * 5
 
 
 def test_the_python_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(ROOT / "docs/python.md", "python")), names := {})
-    assert names["certificate"].certified
+    exec("\n".join(blocks(ROOT / "docs/tutorials/notebook.md", "python")), names := {})
+    assert names["certificate"].certified and names["both"].rival.results["certified"].all()
+
+
+def test_the_page_on_lightning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(*blocks(ROOT / "docs/how-to/extend.md", "python"), names := {})
+    assert names["controller"].parameter_count() == 144
 
 
 def test_the_page_on_set_points(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(*blocks(ROOT / "docs/installation.md", "python"), names := {})
+    exec(*blocks(ROOT / "docs/how-to/sensors.md", "python"), names := {})
     assert abs(names["colder"].states[-1, ::2]).max() < 0.01
     assert names["warmer"].states[-1, ::2] == pytest.approx(1, abs=0.01)
 
@@ -72,7 +79,9 @@ def test_training_commands_compose_and_links_resolve(page):
     for name, *words in commands("\n".join(blocks(page, "sh"))):
         # Of a sweep, the first value of each key.
         first = [w if "[" in w else w.partition(",")[0] for w in words if "=" in w]
-        first = [re.sub(r"range\(\d+\)", "0", word) for word in first]
+        first = [
+            re.sub(r"range\(\d+\)", "0", w) for w in first if not re.search(r"(glob|tag)\(", w)
+        ]
         if name == "train" and not any(word.startswith("--") for word in words):
             with initialize_config_module("graphlqr.conf", version_base="1.3"):
                 assert compose("train", first).controller.name
@@ -82,6 +91,8 @@ def test_training_commands_compose_and_links_resolve(page):
 
 def test_every_key_and_column_is_documented():
     keys = {key.rpartition(".")[2] for key in flattened(Config().model_dump())}
-    config, results = ((ROOT / "docs" / name).read_text() for name in ("config.md", "results.md"))
+    config, results = (
+        (ROOT / "docs/reference" / name).read_text() for name in ("config.md", "results.md")
+    )
     assert not {key for key in keys if f"{key}`" not in config}
     assert not {column for column in COLUMNS if f"`{column}`" not in results}
