@@ -14,6 +14,8 @@ markdown_extensions:
   - pymdownx.superfences
   - tables
   - toc: { permalink: true }
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
 plugins:
   - search
   - mkdocstrings:
@@ -24,7 +26,9 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             filters: ["!^_"]
             heading_level: 2
-            show_root_toc_entry: false
+            show_root_heading: true
+            show_root_full_path: false
+            separate_signature: true
             show_source: false
             show_bases: false
 nav:

@@ -53,6 +53,8 @@ certificate:
 
 # Each loop's damping, and its gain, phase and delay margins.
 margins: true
+# Whether a command draws figure.png.
+figure: true
 
 hydra:
   run:

@@ -13,6 +13,7 @@ from graphlqr.systems.system import Factors, System
 TINY = (
     *("system.nodes=8", "horizon=8", "data.train=20", "data.validation=4", "data.test=4"),
     *("trainer.max_epochs=1", "logger=csv", "trainer.enable_progress_bar=false"),
+    "figure=false",
 )
 
 

@@ -6,6 +6,10 @@ defaults:
 experiment_name: link_budget
 horizon: inf
 window: 200
+# The report draws the curve and the networks, and the costs are exact with no test states.
+figure: false
+data:
+  test: 10
 controller:
   hops: 1
 hydra:

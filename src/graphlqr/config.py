@@ -276,6 +276,7 @@ class Config(Section):
     bound: Annotated[BoundConfig, _BY_NAME] = BoundConfig()
     certificate: CertificateConfig = CertificateConfig()
     margins: bool = True
+    figure: bool = True
     logger: Annotated[LoggerConfig, _BY_NAME] = Field(
         default_factory=lambda: LoggerConfig.parse({})
     )

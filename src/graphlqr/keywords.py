@@ -30,6 +30,7 @@ class TestKeys(TypedDict, total=False):
     bound: Choice
     certificate: Options | CertificateConfig
     margins: bool
+    figure: bool
     logger: Choice
 
 

@@ -34,7 +34,9 @@ def test_every_config_runs(command, choice):
     group, _, name = choice.partition("=")
     sized = group != "system" or name in ("geometric", "diffusion", "district", "platoon")
     tiny = TINY if sized else TINY[1:]
-    printed = command("train", choice, *tiny, *NEEDS.get(choice, ()), "hydra.run.dir=run")
+    printed = command(
+        "train", choice, *tiny, *NEEDS.get(choice, ()), "figure=true", "hydra.run.dir=run"
+    )
     results = pd.read_csv("run/results.csv")
     assert set(results["status"]) == {"ok"} and "open loop" in printed and "roved" in printed
     assert (results["cost"] >= results["optimal_cost"] * (1 - 1e-12)).all()

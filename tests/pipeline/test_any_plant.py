@@ -138,8 +138,8 @@ def test_the_fast_engines_match_the_reference_on_unlike_nodes(name):
     x = torch.eye(9, dtype=torch.float64)[None] * 3
     results = []
     for kind in (choose_engine(options, made, system), Eager):
-        engine = kind(Task([system], made, options, 7, 1))
-        stack = Stack([Member(made, graphlqr.Penalty(made, system), engine.model(system))])
+        engine = kind(Task([system], [made], options, 7, 1))
+        stack = Stack([Member(made, graphlqr.Penalty(made, system), engine.model(0))])
         cost = engine.costs(stack, x, torch.zeros(1, 0, 2, 9, 9), 7)
         gradients = torch.autograd.grad(cost.sum(), list(stack.weights))
         results.append((kind, torch.cat([cost, *(g.flatten() for g in gradients)])))

@@ -145,9 +145,10 @@ def test_the_fused_rollout_is_the_delayed_loop(name):
     wanted = rollout_cost(installed(made, system), Plant(system), x, 9).mean()
     law, wide = static_form(made, system)
     assert choose_engine(TrainerConfig(), law, wide) is Fused
-    stack = Stack([Member(made, graphlqr.Penalty(made, system), None, law)])
+    engine = Fused(Task([wide], [law], TrainerConfig(), 9, 1))
+    stack = Stack([Member(made, graphlqr.Penalty(made, system), engine.model(0), law)])
     padded = torch.nn.functional.pad(x, (0, wide.order - 9))[None]
-    found = Fused(Task([wide], law, TrainerConfig(), 9, 1)).costs(stack, padded, None, 9)[0]
+    found = engine.costs(stack, padded, None, 9)[0]
     assert found.item() == pytest.approx(wanted.item(), rel=1e-5)
     ours, theirs = (
         torch.cat([g.flatten() for g in torch.autograd.grad(cost, list(weights))])

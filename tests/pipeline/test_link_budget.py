@@ -146,7 +146,7 @@ def test_the_experiment_draws_the_whole_curve_from_one_descent(command, monkeypa
     words = ("system=masses", "system.nodes=4", "system.dt=0.07", "controller.links=100%,25%,0%")
     command("train", "experiment=link_budget", *words, "logger=csv", "hydra.sweep.dir=curve")
     page = graphlqr.report("curve")
-    lines = (page.parent / "tables/link_budget.csv").read_text().splitlines()[1:]
+    lines = (page.parent / "tables/link_budget.csv").read_text().splitlines()[1:-1]
     _, links, _, costs, certified = zip(*(line.split(",") for line in lines), strict=True)
     assert links == ("12", "3", "0") and set(certified) == {"1 of 1"} and len(begun) == 1
     assert 1 == float(costs[0]) < float(costs[1]) < float(costs[2])

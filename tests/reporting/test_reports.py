@@ -15,6 +15,7 @@ from graphlqr.reporting.items import to_latex, to_markdown
 from graphlqr.reporting.statistics import median, median_interval, percent, quantile
 
 SMALL = (*TINY, "realizations=3", "hydra.sweep.dir=sweep")
+QUIET = ("logger=csv", "figure=false")
 EXPERIMENTS = {
     "hyperparameters": (
         ["controller.features=16", "controller.taps=4"],
@@ -122,7 +123,7 @@ def named_keys(panel):
 
 
 def test_wandb_gets_one_run_per_job_and_every_key_that_the_workspace_names(command):
-    command("train", "-m", "controller.taps=2,3", *(word for word in SMALL if word != "logger=csv"))
+    command("train", "-m", "controller.taps=2,3", *(word for word in SMALL if word not in QUIET))
     command("report", "sweep")
     keys, groups = set(), set()
     for name in ("controller.taps=2", "controller.taps=3", "report"):
@@ -139,6 +140,7 @@ def test_wandb_gets_one_run_per_job_and_every_key_that_the_workspace_names(comma
                 results["normalized_cost"].median()
             )
             assert history["validation/cost"] == pytest.approx(results["validation_cost"].median())
+            assert any(key.startswith("figures/run") for key in history)
             (table,) = Path(f"sweep/{name}").glob("wandb/offline*/files/media/table/*.json")
             assert len(json.loads(table.read_text())["data"]) == 3
             (model,) = (a for a in logged(records, "artifact") if a["type"] == "model")

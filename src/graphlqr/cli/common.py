@@ -124,7 +124,7 @@ def run_job(work: Callable[[Path], Any], config: DictConfig) -> Any:
     if hydra.mode == RunMode.RUN:
         try:
             with short_errors(), where_started():
-                return _finish(work(folder), show=True)
+                return _finish(work(folder), config.figure, show=True)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()
@@ -136,7 +136,7 @@ def run_job(work: Callable[[Path], Any], config: DictConfig) -> Any:
     record = failure_file(folder, config.shard)
     try:
         with where_started():
-            run = _finish(work(folder), show=False)
+            run = _finish(work(folder), config.figure, show=False)
         print(f"done    {folder.name}", file=sys.stderr)
         return run
     except Exception as error:
@@ -162,14 +162,17 @@ def drawn(run: Any) -> dict[str, Path]:
     return {"run": figure} if run.realizations else {}
 
 
-def _finish(run: Any, show: bool) -> Any:
+def _finish(run: Any, draw: bool, show: bool) -> Any:
     from graphlqr.reporting.summary import run_summary
 
     if show:
         print(run_summary(run), flush=True)
-    drawn(run)
+    if draw:
+        drawn(run)
     if show:
-        print(f"\nSaved in {shown(run.path)}: results.csv, figure.png and the controllers.")
+        print(
+            f"\nSaved in {shown(run.path)}: results.csv{', figure.png' * draw} and the controllers."
+        )
     return run
 
 

@@ -34,7 +34,7 @@ from graphlqr.systems.system import System
 _FIXED = ("controller", "penalty", "trainer", "protocol")
 _NOT_INHERITED = (
     *("perturbation", "evaluation", "experiment_name"),
-    *("shard", "shards", "threads", "reuse"),
+    *("shard", "shards", "threads", "reuse", "figure"),
 )
 
 
@@ -160,9 +160,9 @@ def _require_own_files(run: Run, config: Config, given: Any) -> None:
         if key not in ("name", "_target_", *given)
         and re.search(r"[./\\~]", value + "/" * (key == "path"))
     ]
-    if not paths:
-        return
     index, source = run.realizations[0], SystemSource(stored, config.seed, trusted=False)
+    if not paths or source.is_random:
+        return
     with contextlib.suppress(GraphlqrError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found, own = source.raw(index), run.store.system(run.store.facts(index)["model"])

@@ -109,7 +109,8 @@ def session(
             )
         results = store.tables()[0]
         names = {file.relative_to(store.path).as_posix(): file for file in sorted(files)}
-        drawn = figures(Run(store.path, store)) if figures and config.logger.name == "wandb" else {}
+        wanted = config.figure and config.logger.name == "wandb"
+        drawn = figures(Run(store.path, store)) if figures and wanted else {}
         with harmless():
             log_results(logger, results[results["realization"].isin(own)], names, drawn)
 

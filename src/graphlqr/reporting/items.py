@@ -58,6 +58,8 @@ def write(item: Item, folder: Path) -> None:
     if isinstance(item.content, Figure):
         for suffix in ("png", "pdf"):
             save(item.content, folder / "figures" / f"{item.name}.{suffix}")
+            # The first has settled the layout.
+            item.content.set_layout_engine("none")
         return
     if item.content.empty:
         return

@@ -26,7 +26,9 @@ def save_run_figure(run: Run, path: str | Path | None = None) -> Figure:
 def run_figure(run: Run, with_response: bool = True) -> Figure:
     system, solved = run.system(run.realizations[0]), first_solved(run)
     with_response &= solved is not None and system.order <= RESPONSE_LIMIT
-    figure = Shown(figsize=(8, 5.6 if with_response else 3.3))
+    # Every job draws this, and an automatic layout would double the time.
+    figure = Shown(figsize=(8, 5.6 if with_response else 3.3), layout="none")
+    figure.subplots_adjust(0.1, 0.09 if with_response else 0.15, 0.98, 0.92, 0.27, 0.42)
     grid = figure.add_gridspec(1 + with_response, 2, height_ratios=[1.3, 1][: 1 + with_response])
     draw_graph(figure.add_subplot(grid[0, 0]), system)
     draw_norms(figure.add_subplot(grid[0, 1]), run)

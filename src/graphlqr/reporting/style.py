@@ -28,7 +28,7 @@ def styled() -> Iterator[None]:
         "legend.frameon": False,
         "lines.markersize": 4,
         "figure.constrained_layout.use": True,
-        "savefig.dpi": 200,
+        "savefig.dpi": 160,
         "pdf.fonttype": 42,
         # Labels hold users' text, in which a dollar sign is only a dollar sign.
         "text.parse_math": False,

@@ -12,7 +12,7 @@ FORMAT = 2
 # These say how a job runs, not what it computes, so they may change when it resumes.
 # ``margins`` only fills further columns.
 INCIDENTAL = re.compile(
-    r"shards?|threads|reuse|margins|"
+    r"shards?|threads|reuse|margins|figure|"
     r"logger\..*|bound\.cache|trainer\.(stack|memory_mb|enable_progress_bar|profiler)"
 )
 _BUDGETS = ("controller.links", "controller.entries")

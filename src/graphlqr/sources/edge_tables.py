@@ -63,7 +63,7 @@ def with_directions(edges: list[tuple[Any, ...]], kinds: Iterable[object]) -> li
     """A column called Type may also hold anything else, such as cable or overhead line."""
     meanings = {"directed": True, "true": True, "undirected": False, "false": False}
     one_way = [meanings.get(str(kind).strip().lower()) for kind in kinds]
-    if not any(one_way):
+    if set(one_way) in ({None}, {False}, set()):
         return edges
     if None in one_way:
         source, target = edges[one_way.index(None)][:2]
