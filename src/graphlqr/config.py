@@ -238,6 +238,13 @@ class LoggerConfig(Section):
     project: str = "graphlqr"
     entity: str | None = None
 
+    @classmethod
+    def inherited(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """A stored file never decides to go online, nor where the environment's uploads go."""
+        dropped = ["mode", *["project"] * bool(os.environ.get("WANDB_PROJECT"))]
+        dropped += ["project", "entity"] * (cls.parse({}).mode == "online")
+        return {**stored, **dict.fromkeys(dropped)}
+
     @model_validator(mode="before")
     @classmethod
     def _from_the_environment(cls, values: Any) -> Any:

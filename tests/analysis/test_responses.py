@@ -137,6 +137,19 @@ def test_an_evaluation_sets_a_matrix_beside_ours(command, run):
         graphlqr.evaluate(run, "other", gain=K.T)
 
 
+def test_a_matrix_stays_itself_on_another_graph(run, tmp_path):
+    apart = make_system(**BASE | {"graph": [(0, 3), (3, 5), (5, 1), (1, 4), (4, 2)]})
+    rival = graphlqr.evaluate(run, tmp_path, gain=K, system=apart).rival
+    assert np.allclose(
+        graphlqr.gain_matrix(rival.controller(), rival.system()), K, rtol=1e-9, atol=0
+    )
+
+
+def test_a_response_loses_the_packets_that_its_test_does(run, tmp_path):
+    lossy = graphlqr.evaluate(run, tmp_path, evaluation={"packet_loss": 0.9})
+    assert lossy.response().cost != run.response().cost
+
+
 def test_what_a_notebook_shows(run):
     cost = run.results["normalized_cost"][0]
     assert repr(run.system()) == "<System: 6 nodes, 9 states, 5 inputs, period 0.5>"

@@ -25,11 +25,36 @@ WITH_WANDB = [word for word in TINY if word != "logger=csv"]
 
 @pytest.mark.parametrize("key", ["run", "system.path", "hydra.run.dir", "out"])
 @pytest.mark.parametrize(
-    "path", ["2026_12_20", "007", "1e3", "true", r"C:\Users\me\a b.npz", "D:\\it's\\", "é,(1)"]
+    "path",
+    [
+        "2026_12_20",
+        "007",
+        "1e3",
+        "true",
+        r"C:\Users\me\a b.npz",
+        "D:\\it's\\",
+        "é(1)",
+        r"\\server\x",
+    ],
 )
 def test_a_path_reaches_the_config_as_it_was_typed(key, path):
     (word,) = for_hydra([f"{key}={path}"])
     assert OverridesParser.create().parse_override(word).value() == path
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        r"run=s/a\=1\,b\=2",
+        "run=a,'x=1,y=2'",
+        "system.path=a.npz,b.npz",
+        "bound.cache=NULL",
+        "~seed",
+        "seed=range(3)",
+    ],
+)
+def test_what_hydra_can_read_is_left_alone(word):
+    assert for_hydra([word]) == [word]
 
 
 def test_a_sweep_over_paths_stays_a_sweep():

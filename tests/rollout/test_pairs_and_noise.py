@@ -85,6 +85,11 @@ def test_pairs_on_a_factorised_grid_under_noise(name):
     assert_agree(controller(name, system, scale=0.05, **options), system, 12)
 
 
+def test_an_input_that_rests_on_a_bound_of_zero_has_a_gradient():
+    system = benchmark().under(PlantConfig(actuator_min=0))
+    assert_agree(controller("sparse_gain", system, method="rollouts"), system, 6)
+
+
 def test_threads_and_recomputation_change_no_bit(monkeypatch):
     monkeypatch.setattr(layout, "_CACHE_BYTES", 0)
     system = benchmark().under(PlantConfig(process_noise=0.1, measurement_noise=0.1))
@@ -98,7 +103,8 @@ def test_threads_and_recomputation_change_no_bit(monkeypatch):
 
 def test_graphs_with_unlike_numbers_of_pairs_train_together_as_they_do_alone(tmp_path):
     def weights(stack):
-        keys = {"controller": {"name": "link_gnn", "hops": 1}, "plant": {"actuator_limit": 0.3}}
+        keys = {"controller": {"name": "link_gnn", "hops": 1}, "network": {"delay": 1}}
+        keys["plant"] = {"actuator_limit": 0.3, "process_noise": 0.1}
         run = quick(tmp_path / str(stack), realizations=3, trainer={"stack": stack}, **keys)
         return [run.weights(index)["blocks"] for index in range(3)]
 

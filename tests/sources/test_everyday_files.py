@@ -57,7 +57,10 @@ def octave(script):
         ("id,u,v", "{k},{a},{b}", BOTH),
         ("line,bus0,bus1", "L{k},{a},{b}", BOTH),
         ("Edge No,node_a,node_b,weight", "{k},{a},{b},2", 2 * BOTH),
-        ("branch,here,there", "{k},{a},{b}", BOTH),
+        ("row,col,value", "{a},{b},3", 3 * BOTH),
+        ("id,parent,weight", "{a},{b},3", 3 * BOTH),
+        ("u,v,capacity", "{a},{b},3", 3 * BOTH),
+        ("from,to,directed", "{a},{b},1", ONE_WAY),
         ("Source,Target,Type,Weight", "{a},{b},Directed,1", ONE_WAY),
         ("Source,Target,Type,Id", "{a},{b},Undirected,{k}", BOTH),
         ("source;target;weight", "{a};{b};0,5", BOTH / 2),
@@ -66,6 +69,34 @@ def octave(script):
 )
 def test_an_edge_lists_header_says_what_its_columns_are(header, pattern, wanted):
     assert_array_equal(links(rows(header, pattern), "g.txt"), wanted)
+
+
+@pytest.mark.parametrize("header", ["Room1,Room2,Hall,Kitchen,Loft", "u,v,x,y,z"])
+def test_a_matrix_whose_nodes_could_head_an_edge_list(header):
+    assert_array_equal(links("\n".join([header, *(",".join(map(str, r)) for r in BOTH)])), BOTH)
+
+
+def test_a_table_from_r_with_text_in_its_last_column():
+    lines = [f'"{k}" "n{a}" "n{b}"' for k, (a, b) in enumerate(RING, 1)]
+    names = [f"n{i}" for i in range(1, 6)]
+    assert_array_equal(links("\n".join(['"from" "to"', *lines]), "g.txt", names=names), BOTH)
+
+
+@pytest.mark.parametrize("text", ["1,2 kW\n" * 5, "u1,u2\n" + "1,NA\n" * 5, "u1,u2\n" + "1,\n" * 5])
+def test_a_spoilt_last_column_is_no_remark(text):
+    Path("b.csv").write_text(text)
+    with pytest.raises(GraphlqrError, match="column 2"):
+        read_system("p.npz", B="b.csv", nodes=1)
+
+
+def test_an_e_that_is_no_descriptor_and_one_that_is_passed_over():
+    scipy.io.savemat(
+        "m.mat", {"A": A, "B": np.eye(5), "S": BOTH, "e": {"x": 1.0}, "p": {"A": A, "E": A}}
+    )
+    with pytest.warns(GraphlqrWarning, match="not used from m.mat: e"):
+        assert_array_equal(read_system("m.mat").A, A)
+    with pytest.warns(GraphlqrWarning, match="system.E=m.mat:p.E"):
+        read_system(A="m.mat:p.A", B="m.mat:B", S=BOTH)
 
 
 def test_directions_row_by_row_in_a_data_frame():

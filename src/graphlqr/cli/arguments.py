@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
@@ -13,48 +14,60 @@ _TAKE_A_VALUE = (
 )
 _OUTPUTS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 _INPUTS = ("run", "gain", "system.path", "system.machines", "system.dynamics", "bound.cache")
+_WINDOWS = re.compile(r"[A-Za-z]:\\|\\\\")
+_LIKE_A_PATH = re.compile(r"~|[A-Za-z]:[\\/]|\\\\|[^\[{(]*\.\w+$")
 
 
 def for_hydra(words: Sequence[str]) -> list[str]:
     """argparse takes overrides only in one block, so they go before every flag."""
-    is_sweep, overrides, flags = bool({"-m", "--multirun"} & set(words)), [], []
+    overrides, flags = [], []
     for before, word in zip(["", *words], words, strict=False):
         if word.startswith("-") or before in _TAKE_A_VALUE or not re.search("=|^~", word):
             flags.append(word)
         else:
-            overrides.append(_with_paths_quoted(word, is_sweep))
+            overrides.append(_with_paths_quoted(word))
     return overrides + flags
 
 
-def _with_paths_quoted(word: str, is_sweep: bool) -> str:
-    """The grammar has no room for ~, \\, =, commas, spaces or accents, and reads 1_2 as 12."""
+def _with_paths_quoted(word: str) -> str:
+    """The grammar has no room for ~, =, commas, spaces or accents, and reads 1_2 as 12."""
     key, _, value = word.partition("=")
     name = key.lstrip("+")
-    if name in _OUTPUTS and value.startswith("~"):
+    if not value or value[0] in "'\"" or ("${" in value and not os.path.exists(value)):
+        return word
+    if name in _OUTPUTS:
         value = os.path.expanduser(value)
-    if value in ("", "null") or value[0] in "'\"" or ("${" in value and not os.path.exists(value)):
-        return f"{key}={value}" if value else word
-    is_path = name in (*_OUTPUTS, *_INPUTS)
-    whole = name in _OUTPUTS or os.path.exists(os.path.expanduser(value)) or not is_sweep
-    if value[0] in "[{" or re.fullmatch(r"\w+\(.*\)", value):
-        whole = True
-        is_path = is_path and (name in _OUTPUTS or os.path.exists(value))
+    parsed, is_path = _parsed(value), name in (*_OUTPUTS, *_INPUTS)
+    if parsed == [value] or parsed == [None]:
+        return f"{key}={value}"
+    is_whole = name in _OUTPUTS or os.path.exists(os.path.expanduser(value))
+    if is_whole and (is_path or not re.fullmatch(r"[\w.+-]*", value, re.ASCII)):
+        return f"{key}={_quoted(value)}"
+    # What Hydra can read as text, with its own escapes and quotes, is left to it.
+    if (
+        parsed
+        and (not is_path or all(isinstance(each, str) for each in parsed))
+        and not _WINDOWS.match(value)
+    ):
+        return word
+    parts = value.split(",")
+    if not (is_path or all(_LIKE_A_PATH.match(part) or os.path.exists(part) for part in parts)):
+        return word
+    return f"{key}=" + ",".join(
+        part if _parsed(part) == [part] else _quoted(part) for part in parts
+    )
 
-    def part(text: str) -> str:
-        plain = re.fullmatch(r"[\w.+-]*", text, re.ASCII)
-        looks_so = re.match(r"~|[A-Za-z]:[\\/]|[^\[{]*\\[\w.]", text) or os.path.exists(text)
-        return _quoted(text) if (is_path or (looks_so and not plain)) and _changes(text) else text
 
-    return f"{key}=" + ",".join(map(part, [value] if whole else value.split(",")))
-
-
-def _changes(text: str) -> bool:
-    """Whether Hydra would read this as anything but the text itself."""
+def _parsed(text: str) -> list[Any]:
+    """The values that Hydra reads: several for a sweep, and none if it cannot."""
     try:
-        parsed = OverridesParser.create().parse_override(f"key={text}")
+        override = OverridesParser.create().parse_override(f"key={text}")
     except HydraException:
-        return True
-    return parsed.is_sweep_override() or parsed.value() != text
+        return []
+    values = getattr(override.value(), "list", None) or [
+        "" if override.is_sweep_override() else override.value()
+    ]
+    return [getattr(value, "text", value) for value in values]
 
 
 def _quoted(text: str) -> str:

@@ -14,6 +14,7 @@ from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
@@ -100,10 +101,7 @@ def _plan(config: DictConfig, folder: Path) -> Plan:
             raise GraphlqrError(f"cannot sweep over {overrides[key].input_line}: {advice}")
     for overlay, group in (("design", "controller"), ("problem", "system")):
         if overlay in varied and group in overrides:
-            raise GraphlqrError(
-                f"each {overlay} chooses the {group}, so with {overrides[group].input_line} the "
-                f"folders would name one that was not used. Sweep over {overlay} alone"
-            )
+            _require_agreement(overlay, _texts(overrides[overlay]), group, _texts(overrides[group]))
 
     if (earlier := read_plan(folder)) and any(folder.glob("*/realizations/*.npz")):
         EARLIER_PLANS[folder] = earlier
@@ -119,13 +117,31 @@ def _plan(config: DictConfig, folder: Path) -> Plan:
         return Plan(varied, [])
 
     def values(key: str) -> list[str]:
-        each = overrides[key]
-        one = not each.is_sweep_override()
-        texts = [each.get_value_element_as_str()] if one else each.sweep_string_iterator()
-        return [f"{each.get_key_element()}={text}" for text in texts]
+        return [f"{overrides[key].get_key_element()}={text}" for text in _texts(overrides[key])]
 
     names = (job_name(varied, job) for job in product(*map(values, varied)))
     return Plan(varied, list(dict.fromkeys(names)))
+
+
+def _texts(override: Override) -> list[str]:
+    if override.is_sweep_override():
+        return list(override.sweep_string_iterator())
+    return [override.get_value_element_as_str()]
+
+
+def _require_agreement(overlay: str, names: list[str], group: str, given: list[str]) -> None:
+    """The command line would win, and the folder would be named after what did not run."""
+    loader = GlobalHydra.instance().config_loader()
+    for name, source in product(names, loader.get_sources()):
+        if source.is_config(f"{overlay}/{name}"):
+            content: Any = source.load_config(f"{overlay}/{name}").config
+            defaults = content.get("defaults", [])
+            own = {entry[key] for entry in defaults for key in entry if key == f"override /{group}"}
+            if own and (others := set(given) - own):
+                raise GraphlqrError(
+                    f"{overlay}={name} stands for {group}={min(own)}, but {group}={min(others)} "
+                    f"would run in its folder. Sweep over {overlay} alone"
+                )
 
 
 def _close(config: DictConfig, folder: Path) -> None:

@@ -58,6 +58,7 @@ class GRNN(Controller):
         heard = torch.ones(taps, signals, 1, dtype=torch.bool)
         heard[1:, : self.states] = not late
         self.register_buffer("heard", heard, persistent=False)
+        self.hidden.data *= heard
         self.link_weights = None
         if learn_links:
             require_dense_size(system.nodes, "controller.learn_links", "Leave it off.", 1000)
@@ -74,9 +75,12 @@ class GRNN(Controller):
         weights = self.link_weights
         return (weights - weights.clamp(-_DEAD_ZONE, _DEAD_ZONE)) * self.present
 
+    def _hidden(self) -> Tensor:
+        return torch.where(self.heard, self.hidden, 0.0) if self.late else self.hidden
+
     def law(self) -> Law:
         learned = None if self.link_weights is None else self.learned_support()
-        hidden = (self.hidden * self.heard).flatten(0, 1)
+        hidden = self._hidden().flatten(0, 1)
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
             shift = self.support if learned is None else lambda signal: signal @ learned.T
@@ -107,7 +111,7 @@ class GRNN(Controller):
             return None
         readout = torch.cat([self.readout, torch.eye(self.memory_size).to(self.readout)], dim=1)
         no_path = readout.new_zeros(1, 0, self.hidden.shape[1], readout.shape[1])
-        return Shallow((self.hidden * self.heard)[None], readout[None], no_path)
+        return Shallow(self._hidden()[None], readout[None], no_path)
 
     def load_weights(self, weights: Mapping[str, Any]) -> None:
         super().load_weights(weights)

@@ -10,10 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-
 from graphlqr.components import complete
-from graphlqr.config import Config
+from graphlqr.config import Config, LoggerConfig
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.gain import checked_gain
 from graphlqr.controllers.given_gain import as_stored
@@ -28,7 +26,7 @@ from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.files.system import read_matrix
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.storage import digest, system_digest
+from graphlqr.systems.storage import describes, digest, system_digest
 from graphlqr.systems.system import System
 
 _FIXED = ("controller", "penalty", "trainer", "protocol")
@@ -94,7 +92,9 @@ def evaluate(
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
         if other is not None:
             inputs["system"] = "drawn" if source.is_random else system_digest(other)
-        given = None if gain is None else _given_gain(gain, config, first.home)
+        homes = {run.store.facts(index)[part] for index in stored for part in ("home", "model")}
+        is_one_graph = other is None and len(homes) == 1 and not config.evaluation.nodes
+        given = None if gain is None else _given_gain(gain, config, first.home, is_one_graph)
         store = job.store_at(folder)
         store.claim("eval", config.model_dump(mode="json"), inputs, notes)
 
@@ -129,18 +129,14 @@ def evaluate(
 
 
 def _given_gain(
-    gain: Any, config: Config, home: System
+    gain: Any, config: Config, home: System, is_one_graph: bool
 ) -> tuple[Config, Callable[[System], Any], str]:
     """The config of its tests, its weights on any system, and a digest of it."""
     if isinstance(gain, str | Path):
         gain = read_matrix(gain, home.B.shape[1])
     K = checked_gain(gain, home)
-    entry = as_stored(K, home)[0]
-    # On other graphs of the same run, its pairs may lie further apart.
-    if entry["hops"] is not None and config.realizations > 1 and config.system["name"] != "given":
-        entry["hops"] = (
-            None if SystemSource(config.system, 0, trusted=False).is_random else entry["hops"]
-        )
+    # On another graph its pairs may lie further apart, so there it counts as centralised.
+    entry = as_stored(K, home, centralised=not is_one_graph)[0]
     plant = config.plant.model_copy(update={"integrate": [], "integral_time": None})
     own = config.model_copy(
         update={"controller": entry, "penalty": complete("penalty", "none"), "plant": plant}
@@ -165,11 +161,12 @@ def _require_own_files(run: Run, config: Config, given: Any) -> None:
         return
     with contextlib.suppress(GraphlqrError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found, own = source.raw(index), run.store.system(run.store.facts(index)["model"])
-        if found.B.shape == own.B.shape:
-            probe = [np.cos(np.arange(size))[:, None] for size in own.B.shape]
-            if np.allclose(found.advance(*probe), own.advance(*probe), rtol=1e-8, atol=0):
-                return
+        with_protocol(config, source)
+        own = run.store.system(run.store.facts(index)["model"])
+        if system_digest(source.system(index)) == system_digest(own) or describes(
+            source.raw(index), own
+        ):
+            return
     raise GraphlqrError(
         f"the run's system.{paths[0]} does not give the system that it stored, and a stored path "
         f"is not followed to anything else. Give system.{paths[0]} yourself"
@@ -181,7 +178,7 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
         raise GraphlqrError(f"an evaluation cannot change {fixed[0]}: train again instead")
     values = {key: value for key, value in run.config.items() if key not in _NOT_INHERITED}
     # A stored file never decides to go online, or where to write.
-    values["logger"] = values["logger"] | {"mode": None}
+    values["logger"] = LoggerConfig.inherited(values["logger"])
     values["bound"] = values["bound"] | {"cache": None}
     if "horizon" in keys:
         values["window"] = None

@@ -273,6 +273,8 @@ class Synthesizer:
             return 1
         numbers = 12 * system.order**2 if system.is_dense else 400 * system.order
         numbers += 3 * (data.train + data.validation) * system.order
+        noise = 8 * config.steps * max(data.validation, data.batch_size) * system.order
+        numbers += noise * system.is_noisy
         numbers += 12 * controller.parameter_count() + sample.penalty.footprint
         numbers += self.engine.footprint(
             controller, system, rollout_length(config) * data.batch_size

@@ -20,11 +20,9 @@ from graphlqr.wandb_keys import (
 
 
 def _logger(sweep: Collection) -> LoggerConfig:
-    """A stored file may turn logging off, but never decides to go online."""
-    stored = dict(next(iter(sweep.runs.values())).config["logger"])
-    return LoggerConfig.parse(
-        stored | {"mode": "disabled" if stored["mode"] == "disabled" else None}
-    )
+    stored = next(iter(sweep.runs.values())).config["logger"]
+    is_off = stored["mode"] == "disabled"
+    return LoggerConfig.parse(stored if is_off else LoggerConfig.inherited(stored))
 
 
 def log_report(

@@ -102,8 +102,8 @@ def _modes(loop: ClosedLoop) -> Iterator[Item]:
         log_scale(damping.xaxis, minor=False)
     damping.legend()
     caption = (
-        "Of the loop linearised at the origin, where no limit binds. Modes inside the circle "
-        "decay. These are computed, not proved."
+        "Of the loop linearised at the origin, where no limit binds and no packet is lost. Modes "
+        "inside the circle decay. These are computed, not proved."
     )
     if loop.system is not loop.plant:
         caption += " The closed loop leaves out the marginal modes that need no control."

@@ -113,15 +113,24 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
         return text | {"columns": list(item.content), "rows": item.content.to_numpy().tolist()}
 
     rows, problems, verdicts, diverged = sweep.results, sweep.unfinished | sweep.failed, {}, 0
-    plants: list[list[str]] = []
+    plants: dict[str, list[str]] = {}
+    more = 0
     if sweep.runs:
         first = rows[rows["test"] == 0]
         verdicts = {
             label: verdict_lines(sweep.runs[own["run"].iloc[0]], own)
             for label, own in first.groupby("label", sort=False)
         }
-        leading = first.drop_duplicates("run").drop_duplicates("system")["run"]
-        plants = [plant_lines(sweep.runs[name]) for name in leading[:_CLOSE_LOOKS]]
+        leading = first.drop_duplicates("run")
+        keys = leading["run"].map(
+            lambda name: str([sweep.runs[name].config.get(k) for k in ("plant", "network")])
+        )
+        leading = leading[~(leading["system"].astype(str) + keys).duplicated()]
+        plants = {
+            row.label: plant_lines(sweep.runs[row.run])
+            for row in leading[:_CLOSE_LOOKS].itertuples()
+        }
+        more = max(0, len(leading) - _CLOSE_LOOKS)
         diverged = (rows["status"] == "diverged").sum()
     headline = (
         f"Runs with results: {len(sweep.runs)}. Failed runs: {len(sweep.failed)}. "
@@ -136,5 +145,6 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
         items=[shown(item) for item in items],
         verdicts=verdicts,
         plants=plants,
+        more=more,
         few=len(verdicts) <= _CLOSE_LOOKS,
     )

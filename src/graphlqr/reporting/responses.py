@@ -126,6 +126,7 @@ def response_caption(response: Response) -> str:
     costs = "" if response.has_reference else f" The cost of this run: {costs}."
     return (
         f"Times are in {unit}. A signal has settled once it stays within 2% of its largest "
-        "distance from where it ends. Effort is the integral of the square."
+        "distance from its end: zero, or after a step its last value. "
+        "Effort is the integral of the square."
         f"{costs}"
     )

@@ -35,10 +35,11 @@ def plant_lines(run: Run) -> list[str]:
     if system.bounds is not None:
         low, high = map(_range, system.bounds)
         lines.append(f"About their operating point, inputs go from {low} up to {high}.")
-    delays = {"Messages": None if system.link_delays is None else system.link_delays.data}
-    for what, steps in (delays | {"Commands": system.actuator_delay}).items():
-        if steps is not None:
-            lines.append(f"{what} are late by {_range(steps)}, in steps.")
+    if (late := system.link_delays) is not None:
+        where = f"{late.nnz:,} of {system.links.nnz:,} links"
+        lines.append(f"On {where}, messages are late by {_range(late.data)}, in steps.")
+    if system.actuator_delay is not None:
+        lines.append(f"Commands are late by {_range(system.actuator_delay)}, in steps.")
     if system.order <= SMALL and not math.isnan(radius := radius_of(dense(system.A)).value):
         state = "stable" if radius < 1 - 2e-6 else "unstable" if radius > 1 + 2e-6 else "marginal"
         lines.append(f"With no control it is {state}: the spectral radius is {radius:.6g}.")
@@ -67,12 +68,17 @@ def margins_item(sweep: Collection) -> Iterator[Item]:
     rows = sweep.results[(sweep.results["test"] == 0) & sweep.results["damping_ratio"].notna()]
     if rows.empty:
         return
-    lines = [{"run": name, **margin_cells(own)} for name, own in rows.groupby("label", sort=False)]
-    first = rows.drop_duplicates("system")
-    if len(first) <= 100:
-        systems = (sweep.runs[r.run].system(r.realization) for r in first.itertuples())
-        idle = margin_cells(pd.DataFrame(map(_uncontrolled, systems)))
-        lines.append({"run": "open loop", **dict(list(idle.items())[:2])})
+    tests = sweep.results[sweep.results["test"] == 0].groupby("label").size()
+    lines = [
+        {"run": name, **margin_cells(own), "known for": f"{len(own)} of {tests[name]}"}
+        for name, own in rows.groupby("label", sort=False)
+    ]
+    plants = rows.groupby("run", sort=False)["system"].agg(frozenset).drop_duplicates()
+    for name in plants.index if sum(map(len, plants)) <= 300 else ():
+        own, run = rows[rows["run"] == name].drop_duplicates("system"), sweep.runs[name]
+        idle = margin_cells(pd.DataFrame(_uncontrolled(run.system(i)) for i in own["realization"]))
+        label = "open loop" + f", as {own['label'].iloc[0]}" * (len(plants) > 1)
+        lines.append({"run": label, **dict(list(idle.items())[:2])})
     caption = (
         "Near the origin, for one input at a time; the worst over inputs and realizations, rounded "
         "the safe way. Times are in the unit of the period, or in steps if there is none."

@@ -1,5 +1,6 @@
 """A run's figure: the graph, the state norm, and a response in the user's own names and units."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.sparse.csgraph import breadth_first_order
 
+from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.style import COLOURS, Shown, finished, log_scale, styled
 from graphlqr.runs.run import Run
 from graphlqr.systems.system import System
@@ -25,17 +27,22 @@ def save_run_figure(run: Run, path: str | Path | None = None) -> Figure:
 
 def run_figure(run: Run, with_response: bool = True) -> Figure:
     system, solved = run.system(run.realizations[0]), first_solved(run)
-    with_response &= solved is not None and system.order <= RESPONSE_LIMIT
+    found = None
+    if with_response and solved is not None and system.order <= RESPONSE_LIMIT:
+        # The curves are stored, so they can be drawn even if the controller cannot be loaded.
+        with contextlib.suppress(GraphlqrError):
+            found = run.response(solved)
+    with_response = found is not None
     # Every job draws this, and an automatic layout would double the time.
-    figure = Shown(figsize=(8, 5.6 if with_response else 3.3), layout="none")
+    figure = Shown(figsize=(8, 5.6 if with_response else 3.3))
+    figure.set_layout_engine("none")
     figure.subplots_adjust(0.1, 0.09 if with_response else 0.15, 0.98, 0.92, 0.27, 0.42)
     grid = figure.add_gridspec(1 + with_response, 2, height_ratios=[1.3, 1][: 1 + with_response])
     draw_graph(figure.add_subplot(grid[0, 0]), system)
     draw_norms(figure.add_subplot(grid[0, 1]), run)
-    if with_response and solved is not None:
+    if found is not None:
         from graphlqr.reporting.responses import draw_signal, leading
 
-        found = run.response(solved)
         for column, kind in enumerate(found.kinds[:2]):
             draw_signal(figure.add_subplot(grid[1, column]), found, *leading(found, kind, 1))
     return figure

@@ -106,9 +106,10 @@ class Run:
             disturbance: A step in each of the system's disturbances.
             reference: A step in each set point.
             start: The step at which those begin.
-            seed: Of the noise.
+            seed: Of the noise, and of any lost packets.
         """
         from graphlqr.analysis.response import response
+        from graphlqr.controllers.factory import restored
         from graphlqr.systems.states import initial_states, struck_by_disturbance
 
         system, is_driven = (
@@ -121,7 +122,10 @@ class Run:
             initial_state = initial_states(struck, DataConfig.parse(self.config["data"]), *where)[0]
         steps = steps or self.steps * (10 if is_driven else 1)
         case = (initial_state, steps, disturbance, reference, start, seed)
-        return response(self.controller(realization), system, *case)
+        if not (loss := self._row(realization, 0).get("packet_loss")):
+            return response(self.controller(realization), system, *case)
+        stored = (self.config["controller"], self.weights(realization), self.home(realization))
+        return response(restored(*stored, system, (loss, seed)), system, *case)
 
     @property
     def realizations(self) -> list[int]:

@@ -114,7 +114,11 @@ def _framed_edges(frame: Any) -> Any:
     if (columns := edge_columns(frame.columns, frame.shape[0] == frame.shape[1])) is None:
         return frame
     edges = list(frame.iloc[:, columns.edge].itertuples(index=False, name=None))
-    return edges if columns.kind is None else with_directions(edges, frame.iloc[:, columns.kind])
+    return (
+        edges
+        if columns.kind is None
+        else with_directions(edges, frame.iloc[:, columns.kind], frame.columns[columns.kind])
+    )
 
 
 def _has_edges_in_columns(values: np.ndarray) -> bool:

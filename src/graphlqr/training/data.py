@@ -103,6 +103,9 @@ class InitialStates(pl.LightningDataModule):
             draw_noise(source.system, rng, horizon, states.shape[1])
             for source, rng in zip(self.sources, self.noises, strict=True)
         ]
+        if self.sources[0].system.measurement_noise is None:
+            # Graphs differ in the signals that their nodes read, and no noise is added to those.
+            noise = [each[..., : self.sources[0].system.order] for each in noise]
         return Batch(torch.from_numpy(states), torch.from_numpy(np.array(noise, self.dtype)))
 
 

@@ -173,7 +173,7 @@ def _trainer(
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             inference_mode=False,
-            # The module logs its own curves. Lightning would let a logger's failure end the fit.
+            # The module logs its own curves, which is quicker. Callbacks may need the logger.
             logger=logger if own and logger else False,
             callbacks=[progress, *[_LeaveSigterm()] * is_lone(config), *own],
             enable_checkpointing=any(isinstance(each, pl.callbacks.Checkpoint) for each in own),

@@ -16,7 +16,6 @@ from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
 from graphlqr.training.data import Batch, rollout_length, updates_per_epoch
 from graphlqr.training.penalties import Penalty
-from graphlqr.training.tracking import harmless
 from graphlqr.wandb_keys import CURVES
 
 
@@ -75,7 +74,7 @@ class ControllerModule(pl.LightningModule):
         """For each validation: the update, the recent training cost and the validation cost."""
         self._recent: list[np.ndarray] = []
         self.curves: Logger | None = None
-        """A logger that gets the curves directly, and whose failure does not end the fit."""
+        """A logger that gets the curves directly."""
         self.install: Callable[[Controller], Controller] = lambda controller: controller
         self._members = tuple(members)
 
@@ -152,13 +151,10 @@ class ControllerModule(pl.LightningModule):
         self.history.append(np.stack([np.full(len(costs), self.global_step), recent, costs], 1))
         medians = np.median(np.nan_to_num(self.history[-1], nan=np.inf, posinf=np.inf), axis=0)
         metrics = dict(zip(("update", *CURVES), map(float, medians), strict=True))
-        logger, self.curves = self.curves, None
-        if logger is not None:
-            with harmless():
-                logger.log_metrics(
-                    metrics, None if isinstance(logger, WandbLogger) else self.global_step
-                )
-                self.curves = logger
+        if self.curves is not None:
+            # W&B counts its own steps, which go on from one fit of a job to the next.
+            step = None if isinstance(self.curves, WandbLogger) else self.global_step
+            self.curves.log_metrics(metrics, step)
         return metrics
 
     def on_train_end(self) -> None:

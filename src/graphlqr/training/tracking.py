@@ -56,6 +56,9 @@ def tracking(
         writer = CSVLogger if options.name == "csv" else _OneBoard
         logger = writer(folder, name="logs", version=version)
         closing.callback(logger.finalize, _JOB_OVER)
+    # Lightning and callbacks call these too.
+    for method in ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize"):
+        setattr(logger, method, harmless()(getattr(logger, method)))
     try:
         yield logger
     except BaseException as error:

@@ -50,7 +50,7 @@ def compiled(source: str, function: str) -> int:
         cpu=processor, features=features, opt=2, jit=True
     )
     key = hashlib.sha256(repr((source, host(), llvmlite.__version__)).encode()).hexdigest()
-    path = cache_folder() / "kernels" / f"{key[:32]}.o"
+    path = cache_folder() / "private-kernels" / f"{key[:32]}.o"
     code = _cached(path)
     if code is None:
         module = llvm.parse_assembly(source)

@@ -126,7 +126,8 @@ def _limit_planes(system: System, layout: Layout) -> np.ndarray:
     assert system.bounds is not None
     v = layout.variant
     planes = _aligned(2 * v.inputs * layout.plane)
-    bounds = system.bounds.T.reshape(-1, 1)
+    # An input that rests on a bound of zero must keep its gradient, or training could not start.
+    bounds = np.where(system.bounds == 0, [[-1e-30], [1e-30]], system.bounds).T.reshape(-1, 1)
     for starts, band in zip(layout.places(2 * v.inputs).T, v.bands, strict=True):
         planes[starts[:, None] + np.arange(sum(band))] = bounds
     return planes

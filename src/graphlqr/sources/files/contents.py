@@ -77,6 +77,9 @@ class Reader:
             return next(iter(contents.values()))()
         if (found := called(contents, key or path.stem)) is not None:
             return contents[found]()
+        is_book = path.suffix.lower() in (".xlsx", ".xlsm")
+        if key is None and is_book and len(tables := sheet_names(path, tables_only=True)) == 1:
+            return contents[tables[0]]()
         if not contents:
             raise GraphlqrError(f"{path.name} is empty; save it again")
         wanted = "" if key is None else f", but no {key}"

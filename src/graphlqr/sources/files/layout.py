@@ -1,5 +1,6 @@
 """What the cells of a table mean: a matrix with or without labels, an edge list, or names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -65,11 +66,20 @@ def matrix_of(table: Table, square: bool = False, height: int | None = None) -> 
 def _without_remarks(table: Table, keep: int = 1) -> Table:
     """Columns at the right with no number in them. One with a name in each row is the labels."""
     rows, width = table.rows, len(table.rows[0])
-    while width > keep and not any(cell and not is_word(cell) for cell in _column(rows, width - 1)):
+    has_header = not any(map(is_number, rows[0]))
+    while width > keep and _is_text(_column(rows, width - 1), has_header):
         width -= 1
     if width == len(rows[0]) or len(rows) == 1:
         return table
     names = _column(rows, width)[any(map(is_word, rows[0][:width])) :]
+    if (
+        keep == 2 == width
+        and any(map(is_word, _column(rows, 1)[1:]))
+        and set(names) & set(_column(rows, 1)) - {""}
+    ):
+        raise GraphlqrError(
+            f"{table.source} has nodes in its third column; give it the header id,source,target"
+        )
     is_bare = keep == 1 and not any(map(is_word, _column(rows, 0)[1:])) and rows[0][0]
     if is_bare and all(names) and len(set(names)) == len(names) and max(map(len, names)) <= 30:
         corner = [""] * (len(rows) - len(names))
@@ -77,6 +87,13 @@ def _without_remarks(table: Table, keep: int = 1) -> Table:
         return replace(table, rows=[[name, *cells[:width]] for name, cells in pairs], shift=1)
     warn(f"{table.source}: column {width + 1} holds no number, and is skipped as remarks")
     return replace(table, rows=[cells[:width] for cells in rows])
+
+
+def _is_text(cells: list[str], has_header: bool) -> bool:
+    """Missing values, and numbers with a unit, are data that went wrong."""
+    filled = [cell for cell in cells[has_header:] if cell]
+    spoilt = r"(?i)n/?a|null|none|[-?]+|[-+]?[\d.,]+ ?[^\d\s]{1,4}"
+    return bool(filled) and all(is_word(cell) and not re.fullmatch(spoilt, cell) for cell in filled)
 
 
 def _column(rows: list[list[str]], index: int) -> list[str]:
@@ -102,9 +119,12 @@ def _refuse_counting(table: Table, first_row: int, first_column: int, height: in
 def graph_of(table: Table) -> Any:
     """A list of edges, or a data frame that ``make_system`` tells by its shape."""
     top, side = table.rows[0], _column(table.rows[1:], 0)
-    labelled = sorted(side) == sorted(top[1:]) or not top[0]
-    bare = len(side) == len(top) and len({len(title) for title in top}) == 1
-    columns, start = edge_columns(top, len(side) < len(top) + 1 and (labelled or bare)), 1
+    if len(top) > 2 and sorted(top[:-1]) == sorted(_column(table.rows[1:], -1)):
+        return matrix_of(table, square=True)
+    # The corner of a labelled matrix may be called id, and then says nothing.
+    is_corner = top[0].lower() == "id" and sorted(side) == sorted(top[1:])
+    header = ["", *top[1:]] if is_corner else top
+    columns, start = edge_columns(header, could_be_matrix=len(top) - len(side) in (0, 1)), 1
     if columns is None:
         columns, start = _unnamed_columns(table := _without_remarks(table, keep=2))
     if columns is None:
@@ -119,7 +139,7 @@ def graph_of(table: Table) -> Any:
     return (
         edges
         if columns.kind is None
-        else with_directions(edges, _column(table.rows[1:], columns.kind))
+        else with_directions(edges, _column(table.rows[1:], columns.kind), top[columns.kind])
     )
 
 

@@ -63,7 +63,9 @@ def entries_of(
     if dotted or not _entry_for("A", list(contents), source.is_dir()):
         contents = unpacked(contents)
     for name in dropped:
-        stems = [key for key in contents if source.is_dir() and Path(key).stem == name]
+        stems = [
+            k for k in contents if name == (Path(k).stem if source.is_dir() else k.split(".")[-1])
+        ]
         if (key := called(contents, name) or next(iter(stems), None)) is None:
             raise GraphlqrError(f"system.ignore: {source.name or source} has no {name}")
         del contents[key]
@@ -83,7 +85,10 @@ def chosen_entries(
         if isinstance(value, str) and (key := called(contents, value)) is not None
     }
     overruled = {part for pair in _RIVALS if named.keys() & pair for part in pair} | set(named)
-    free = [key for key in contents if key not in chosen.values()]
+    mentioned = {
+        Path(value).name for value in named.values() if are_files and isinstance(value, str)
+    }
+    free = [key for key in contents if key not in {*chosen.values(), *mentioned}]
     if not are_files:
         # Of several structs, only the one that holds A is searched.
         first = chosen.get("A") or ("A" not in named and _entry_for("A", free, False)) or ""
@@ -102,6 +107,11 @@ def chosen_entries(
             "not taken as the support and the input weight. To take one, name it: system.S=S"
         )
         chosen = {p: key for p, key in chosen.items() if p in named or p not in ("S", "R")}
+    if "E" in chosen.keys() - named.keys():
+        try:
+            contents[chosen["E"]]()
+        except GraphlqrError:
+            del chosen["E"]
     if {"S", "graph"} <= chosen.keys() - named.keys():
         del chosen["S" if prefer_graph else "graph"]
     return chosen

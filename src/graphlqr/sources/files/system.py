@@ -10,7 +10,7 @@ from pydantic import PositiveFloat, PositiveInt
 from graphlqr.errors import GraphlqrError
 from graphlqr.sources.build import make_system
 from graphlqr.sources.checks import warn
-from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader
+from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader, unpacked
 from graphlqr.sources.files.layout import graph_of, matrix_of, names_of
 from graphlqr.sources.files.roles import (
     ROLES,
@@ -97,6 +97,8 @@ def file(
     contents = {} if source is None else entries_of(reader, source, named, ignore)
     chosen = chosen_entries(contents, source, named, prefer_graph=support is not None)
     parts = _gather(reader, source, contents, named, chosen, continuous=bool(dt or period))
+    if "E" not in parts:
+        _report_descriptor(reader, A)
     stored, roles = parts.pop("period", None), roles_taken(source, chosen)
     try:
         system = make_system(
@@ -115,6 +117,18 @@ def file(
         raise GraphlqrError(f"{error}. Note that {roles}") from None
     remarks(system).extend([roles] * bool(chosen))
     return system
+
+
+def _report_descriptor(reader: Reader, A: Any) -> None:
+    """Without an ``E`` that lies beside ``file:A``, it would be another plant."""
+    name, _, key = str(A).rpartition(":")
+    if name.lower().endswith(ARCHIVES) and (path := Path(name).expanduser()).is_file():
+        contents, beside = reader.contents(path), key[: key.rfind(".") + 1] + "E"
+        if beside in (unpacked(contents) if "." in key else contents):
+            warn(
+                f"{path.name} also holds {beside}; if that is a descriptor matrix, "
+                f"give system.E={name}:{beside}"
+            )
 
 
 def _stored_period(entry: Any, dt: float | None) -> float | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.sources.checks import warn
 from graphlqr.sources.files.numbers import Decimal, decimal_mark, is_number, is_word, parse_number
 from graphlqr.sources.files.opening import existing_file, require_bytes
 from graphlqr.sources.files.workbook import read_sheet
@@ -95,6 +96,8 @@ def _plain_weights(text: str) -> str:
     for edge in filter(None, edges):
         weight = re.search(r"""[{ ]['"][wW]eight['"]: (?:np\.\w+\()?([^,})]+)""", edge[3])
         plain.append(edge[1] + edge[2] + (weight[1] if weight else "1"))
+    if not re.search("[wW]eight", text) and (other := re.search(r"""['"](\w+)['"]: -?\d""", text)):
+        warn(f"the edges' {other[1]!r} is not used; call it 'weight' to use it")
     return "\n".join(plain)
 
 
@@ -146,9 +149,13 @@ def make_table(
     needed = (
         max(_width([cell * (not is_word(cell)) for cell in cells]) for _, cells in rows) or right
     )
+    has_row_labels = all(
+        len(cells) == right and (is_word(cells[0]) or cells[0] == str(number))
+        for number, (_, cells) in enumerate(rows[1:], 1)
+    )
     for index, (line, cells) in enumerate(rows):
         header = index == 0 and not any(map(is_number, cells))
-        if header and len(cells) == needed - 1 and not workbook:
+        if header and len(cells) + 1 in (needed, right * has_row_labels) and not workbook:
             # R, and pandas when it prints, leave out the corner above the row labels.
             cells.insert(0, "")
         elif len(cells) < needed and not workbook:

@@ -20,10 +20,10 @@ CELL_LIMIT = 5_000_000
 _NOTES = re.compile(r"\W*(read[ _-]?me|notes?|info|about|legend|instructions)\W*", re.IGNORECASE)
 
 
-def sheet_names(path: Path) -> list[str]:
+def sheet_names(path: Path, tables_only: bool = False) -> list[str]:
     """The visible sheets that hold anything."""
     with _opened(path) as book:
-        return _tables(book)
+        return _tables(book) if tables_only else _filled(book)
 
 
 def read_sheet(path: Path, name: str | None) -> tuple[str, list[tuple[int, list[str]]]]:
