@@ -43,6 +43,12 @@ def test_the_tutorial(command, monkeypatch):
     assert pd.read_csv("stress/results.csv")["certified"].tolist() == [True] * 5
 
 
+def test_the_readmes_example(command):
+    for words in commands("\n".join(blocks(ROOT / "README.md", "sh"))):
+        printed = command(*words)
+    assert "Proved: the state converges" in printed and Path("ring/report/index.html").exists()
+
+
 def test_the_python_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(ROOT / "docs/tutorials/notebook.md", "python")), names := {})
