@@ -92,7 +92,8 @@ def million(folder: Path) -> None:
     }
     for title, words in designs.items():
         report(folder, title, "graphlqr-train", *words)
-        large = (f"run={folder / title.replace(' ', '-')}", "system.nodes=1000000", "data.test=1")
+        states = f"data.test={4 if title.startswith('diffusion') else 1}"
+        large = (f"run={folder / title.replace(' ', '-')}", "system.nodes=1000000", states)
         report(folder, f"{title} million", "graphlqr-eval", *large)
 
 
