@@ -28,19 +28,29 @@ def train(*overrides: str) -> tuple[Usage, pd.DataFrame]:
     return usage, results.merge(timings)
 
 
-def against_baseline(name: str) -> tuple[Usage, pd.DataFrame]:
-    """The baseline is charged for its training alone; graphlqr for its whole command."""
-    baseline = train(f"controller={name}", *BASELINE)[1]["design_seconds"][0]
-    usage, rows = train(f"controller={name}", "realizations=100", "threads=2")
-    print(
-        f"{name}: baseline {baseline:.1f} s; {usage.cpu / 100:.3f} s each, "
-        f"{100 * baseline / usage.cpu:.0f}×; {usage.wall:.0f} s wall; {usage.megabytes:.0f} MB"
-    )
-    return usage, rows
+def against_baseline(name: str, rounds: int = 1) -> None:
+    """The baseline is charged for its training alone; graphlqr for its whole command.
+
+    A shared machine's speed drifts, so each command is set against the baselines on either side.
+    """
+
+    def baseline() -> float:
+        return train(f"controller={name}", *BASELINE)[1]["design_seconds"][0]
+
+    before, ratios = baseline(), []
+    for _ in range(rounds):
+        usage, after = train(f"controller={name}", "realizations=100", "threads=2")[0], baseline()
+        ratios.append(100 * (before + after) / 2 / usage.cpu)
+        print(
+            f"{name}: baselines {before:.1f} and {after:.1f} s; {usage.cpu / 100:.3f} s each, "
+            f"{ratios[-1]:.1f}×; {usage.wall:.0f} s wall; {usage.megabytes:.0f} MB"
+        )
+        before = after
+    print(f"{name}: median {statistics.median(ratios):.1f}×")
 
 
 def gnn() -> None:
-    against_baseline("gnn")
+    against_baseline("gnn", rounds=3)
 
 
 def noise() -> None:

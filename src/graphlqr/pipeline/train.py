@@ -22,6 +22,9 @@ from graphlqr.systems.storage import describes, system_digest
 from graphlqr.systems.system import System
 from graphlqr.training.processes import inherited_call, is_main_process, leading
 
+_TINY = 64
+"""Up to so many states, threads that test together only queue for the interpreter."""
+
 
 def train(
     folder: str | Path | None = None,
@@ -127,6 +130,6 @@ def _produce(
     try:
         rest = [index for index in missing if index not in donors]
         for solutions in synthesizer.solutions(rest, session.logger, session.advance):
-            job.for_each(finish, solutions, like, threads)
+            job.for_each(finish, solutions, like, 1 if ahead and like.order <= _TINY else threads)
     finally:
         helper.shutdown(cancel_futures=True)

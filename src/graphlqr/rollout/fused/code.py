@@ -103,6 +103,11 @@ class Lanes:
     def sizes(self) -> list[int]:
         return [part.type.count for part in self.parts]
 
+    def picked(self, lanes: Sequence[int]) -> Lanes:
+        """These lanes of a single register, in a new one. They may repeat."""
+        (part,), mask = self.parts, ir.VectorType(I32, len(lanes))(list(lanes))
+        return Lanes(self.code, [self.code.builder.shuffle_vector(part, part, mask)])
+
     def _each(self, operation: Any, *others: Lanes | float) -> Lanes:
         operands = (o if isinstance(o, Lanes) else self.code.full(o, self.sizes) for o in others)
         rows = zip(self.parts, *(operand.parts for operand in operands), strict=True)

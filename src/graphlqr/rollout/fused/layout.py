@@ -75,9 +75,14 @@ class Variant:
         return self.states + self.inputs + self.signals - self.direct
 
     @property
+    def lanes(self) -> int:
+        """Of the widest register."""
+        return vector_unit()[0]
+
+    @property
     def row(self) -> list[int]:
         """The register sizes that make up a row."""
-        sizes, left, size = [], self.width, vector_unit()[0]
+        sizes, left, size = [], self.width, self.lanes
         while left:
             sizes += [size] * (left // size)
             left, size = left % size, size // 2

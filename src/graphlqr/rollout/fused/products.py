@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
-from graphlqr.rollout.fused.code import F32, I32, I64, Int, Lanes, Place, Pointer, Variable
+from graphlqr.rollout.fused.code import F32, I32, I64, Code, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.layout import Variant
 
 
@@ -66,6 +67,33 @@ def pack_circuit(
     )
 
 
+class _BlockSums:
+    """The running sums of a block of rows, in ``size`` of their lanes.
+
+    Where that is a part of a register, several rows share one, and so one instruction.
+    """
+
+    def __init__(self, code: Code, size: int, variant: Variant) -> None:
+        self.size, self.totals = size, {}
+        first, count, block = 0, variant.lanes // size, variant.block
+        while first < block:
+            while first + count > block:
+                count //= 2
+            self.totals[first, count] = Variable(code.full(0.0, [size * count]))
+            first += count
+
+    def add_products(self, column: Pointer, operand: Lanes) -> None:
+        for (first, count), total in self.totals.items():
+            lanes = range(self.size * count)
+            factors = (column + first).load([count]).picked([i // self.size for i in lanes])
+            total.add_product(factors, operand.picked([i % self.size for i in lanes]))
+
+    def rows(self) -> Iterator[Any]:
+        for (_, count), total in self.totals.items():
+            for start in range(0, self.size * count, self.size):
+                yield from total.get().picked(range(start, start + self.size)).parts
+
+
 class Product:
     """Writes the code for one packed matrix."""
 
@@ -112,14 +140,14 @@ class Product:
     def dense(self, source: Pointer, target: Pointer) -> None:
         block = self.variant.block
         with self.code.loop(self.height, step=block) as first:
-            totals = [Variable(self.code.full(0.0, self.row)) for _ in range(block)]
+            sums = [_BlockSums(self.code, size, self.variant) for size in self.row]
             with self.code.loop(self.breadth) as j:
                 operand = self._place(self.columns, j).load(source)
-                values = self.values + (first * self.breadth + j * block)
-                for i, total in enumerate(totals):
-                    total.add_product(values.splat(i, self.row), operand)
-            for i, total in enumerate(totals):
-                self._place(self.rows, first + i).store(target, total.get())
+                column = self.values + (first * self.breadth + j * block)
+                for part, own in zip(operand.parts, sums, strict=True):
+                    own.add_products(column, Lanes(self.code, [part]))
+            for i, parts in enumerate(zip(*(own.rows() for own in sums), strict=True)):
+                self._place(self.rows, first + i).store(target, Lanes(self.code, list(parts)))
 
     def circuit(self, source: Pointer, target: Pointer, wires: Pointer) -> None:
         outputs = self._indices(6).integer(0)
