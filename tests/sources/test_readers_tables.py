@@ -115,6 +115,27 @@ def test_an_edge_list_is_read_by_its_header(saved, text):
     assert graph_of(read_table(saved(text))) == [("1", "2", 0.5), ("2", "3", 4.0)]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a b\nb c 2\nc d 3",
+        "from to\na b 2\nb c 3\nc d 1",
+        "from,to\n1,2,0.5\n2,3,0.7\n3,4,0.1",
+        "from,to\n1,2,5\n1,3,7\n3,4,1",
+    ],
+)
+def test_an_edge_list_whose_first_line_lacks_its_last_cell_is_refused(saved, text):
+    with pytest.raises(GraphlqrError, match="line 1 has one cell fewer"):
+        graph_of(read_table(saved(text)))
+
+
+@pytest.mark.parametrize("labels", ["012", "123", "xyz"])
+def test_row_labels_need_no_title_in_an_edge_list(saved, labels):
+    rows = [f"{label} {a} {b}" for label, a, b in zip(labels, "abc", "bcd", strict=True)]
+    edges = graph_of(read_table(saved("\n".join(["from to", *rows]))))
+    assert edges == [("a", "b"), ("b", "c"), ("c", "d")]
+
+
 def test_named_edges_and_names(saved):
     assert graph_of(read_table(saved("a,b\nb,c"))) == [("a", "b"), ("b", "c")]
     assert names_of(read_table(saved("Our plant\nName\na\nb"))) == ["a", "b"]

@@ -136,11 +136,30 @@ def graph_of(table: Table) -> Any:
         (*(_node(table, row, c) for c in ends), *(table.number(row, c) for c in weight))
         for row in range(start, len(table.rows))
     ]
+    if table.lacks_corner:
+        _require_row_labels(table, ends, edges)
     return (
         edges
         if columns.kind is None
         else with_directions(edges, _column(table.rows[1:], columns.kind), top[columns.kind])
     )
+
+
+def _require_row_labels(table: Table, ends: list[int], edges: list[tuple[Any, ...]]) -> None:
+    """A short first row may lack the title above row labels, or its last cell instead."""
+    side, nodes = _column(table.rows[1:], 0), {node for edge in edges for node in edge[:2]}
+    short = f"{table.source}, line {table.lines[0]} has one cell fewer than the lines below"
+    could_be_weights = not any(is_word(edge[1]) for edge in edges)
+    if 0 in ends:
+        is_wrong = bool(nodes & set(table.rows[0]))
+    elif _counts(side):
+        is_wrong = could_be_weights and not all(edge[1].isdigit() for edge in edges)
+    else:
+        is_wrong = len(set(side)) < len(side) or bool(nodes & set(side))
+    if is_wrong:
+        raise GraphlqrError(f"{short}; give it the missing title or weight")
+    if 0 not in ends and could_be_weights:
+        warn(f"{short}, so the first column is taken as row labels. Title every column to be sure")
 
 
 def _unnamed_columns(table: Table) -> tuple[Columns | None, int]:

@@ -41,6 +41,8 @@ class Table:
     decimal: Decimal
     shift: int = 0
     """The columns that were moved to the front."""
+    lacks_corner: bool = False
+    """Whether the first row was a cell short, and got an empty one at its front."""
 
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, line {self.lines[row]}, column {column + 1 - self.shift}"
@@ -149,15 +151,20 @@ def make_table(
     needed = (
         max(_width([cell * (not is_word(cell)) for cell in cells]) for _, cells in rows) or right
     )
-    has_row_labels = all(
-        len(cells) == right and (is_word(cells[0]) or cells[0] == str(number))
-        for number, (_, cells) in enumerate(rows[1:], 1)
+    has_row_labels = any(
+        all(
+            len(cells) == right and (is_word(cells[0]) or cells[0] == str(number))
+            for number, (_, cells) in enumerate(rows[1:], first)
+        )
+        for first in (0, 1)
     )
+    lacks_corner = False
     for index, (line, cells) in enumerate(rows):
         header = index == 0 and not any(map(is_number, cells))
         if header and len(cells) + 1 in (needed, right * has_row_labels) and not workbook:
             # R, and pandas when it prints, leave out the corner above the row labels.
             cells.insert(0, "")
+            lacks_corner = True
         elif len(cells) < needed and not workbook:
             widest = next(line for line, cells in rows if _width(cells) == right)
             raise GraphlqrError(
@@ -168,7 +175,8 @@ def make_table(
     lines = [line for line, _ in rows]
     if workbook:
         return Table(source, _with_points(source, cut, lines, decimal), lines, ".")
-    return Table(source, cut, lines, decimal or decimal_mark(source, cut, lines, suspect_points))
+    decimal = decimal or decimal_mark(source, cut, lines, suspect_points)
+    return Table(source, cut, lines, decimal, lacks_corner=lacks_corner)
 
 
 def _with_points(
