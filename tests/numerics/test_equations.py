@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from graphlqr.numerics.lyapunov import cost_to_go, covariance, squares
+from graphlqr.numerics.lyapunov import both_sums, cost_to_go, covariance, squares
 from graphlqr.numerics.riccati import regulator
 from graphlqr.numerics.scaling import spread_sizes
 from graphlqr.numerics.structured import Problem, Row, best_structured, gain_of
@@ -24,6 +24,19 @@ def test_the_sums_solve_the_lyapunov_equations(seed, radius):
     for ours, matrix in ((cost_to_go, loop.T), (covariance, loop)):
         wanted = scipy.linalg.solve_discrete_lyapunov(matrix, weight)
         assert np.allclose(ours(squares(loop), weight), wanted, atol=1e-7 * abs(wanted).max())
+
+
+@given(seeds, st.sampled_from([1.0, 1e-2, 1e-5]), st.booleans())
+def test_both_sums_hold_however_fast_the_sampling(seed, period, is_stable):
+    rng = np.random.default_rng(seed)
+    A, weight, excitation = rng.standard_normal((5, 5)), positive(rng, 5), positive(rng, 5)
+    A -= (np.linalg.eigvals(A).real.max() + (0.1 if is_stable else -0.1)) * np.eye(5)
+    loop = scipy.linalg.expm(period * A)
+    sums = both_sums(loop, weight, excitation)
+    assert (sums is not None) == is_stable
+    for ours, matrix, right in zip(sums or (), (loop.T, loop), (weight, excitation), strict=False):
+        wanted = scipy.linalg.solve_discrete_lyapunov(matrix, right)
+        assert np.allclose(ours, wanted, atol=1e-6 * abs(wanted).max())
 
 
 @pytest.mark.parametrize("loop", [[[1.0]], [[0, 1.0], [-1, 0]], [[1.001]], [[np.nan]]])

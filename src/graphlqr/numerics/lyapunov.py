@@ -33,7 +33,33 @@ def cost_to_go(powers: Sequence[np.ndarray], weight: np.ndarray) -> np.ndarray:
 
 def covariance(powers: Sequence[np.ndarray], excitation: np.ndarray) -> np.ndarray:
     """``Σ_t Lᵗ Σ (Lᵀ)ᵗ``."""
-    return cost_to_go([power.T for power in powers], excitation)
+    # BLAS is slower by half where the right factor is a transposed view.
+    return cost_to_go([np.ascontiguousarray(power.T) for power in powers], excitation)
+
+
+def both_sums(
+    loop: np.ndarray, weight: np.ndarray, excitation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """``cost_to_go`` and ``covariance``; ``None`` if the loop does not decay.
+
+    Fast sampling crowds the modes near 1, where they need many squarings. The map
+    ``L → (L − a I)(I − a L)⁻¹`` spreads them over the unit disk, and keeps those outside it out.
+    With the weights carried through ``√(1 − a²) (I − a L)⁻¹``, both sums stay the same.
+    """
+    identity = np.eye(len(loop))
+    with np.errstate(all="ignore"):
+        distance = np.exp(np.linalg.slogdet(identity - loop)[1] / len(loop))
+    if 1e-6 < distance < 0.05:
+        shift = 1 - distance
+        try:
+            inverse = np.linalg.inv(identity - shift * loop)
+        except np.linalg.LinAlgError:
+            return None
+        loop, carried = (loop - shift * identity) @ inverse, np.sqrt(1 - shift**2) * inverse
+        weight, excitation = carried.T @ weight @ carried, carried @ excitation @ carried.T
+    if (powers := squares(loop)) is None:
+        return None
+    return cost_to_go(powers, weight), covariance(powers, excitation)
 
 
 def lyapunov_matrix(loop: np.ndarray) -> np.ndarray | None:

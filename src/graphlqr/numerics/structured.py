@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from graphlqr.numerics.damping import shortfall
 from graphlqr.numerics.linalg import spectral_radius
-from graphlqr.numerics.lyapunov import cost_to_go, covariance, squares
+from graphlqr.numerics.lyapunov import both_sums, squares
 
 Weights: TypeAlias = list[np.ndarray]
 """A vector for each group."""
@@ -201,9 +201,9 @@ def inverse_curvatures(problem: Problem, rows: Sequence[Row], weights: Weights) 
 def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
     A, B, Q, R, excitation, damping, penalty = problem
     loop = A + B @ K
-    if (powers := squares(loop)) is None:
+    if (sums := both_sums(loop, Q + K.T @ R @ K, excitation)) is None:
         return None
-    X, Y = covariance(powers, excitation), cost_to_go(powers, Q + K.T @ R @ K)
+    Y, X = sums
     cost = float((Y * excitation).sum())
     if not 0 < cost < math.inf:
         return None

@@ -61,6 +61,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._facts: dict[int, dict[str, Any]] = {}
+        self._results: tuple[list[int], pd.DataFrame] | None = None
 
     @cached_property
     def manifest(self) -> dict[str, Any]:
@@ -188,16 +189,15 @@ class Store:
         """The results and the timings of what is finished."""
         facts = {index: self.facts(index) for index in self.realizations()}
         timings = [(index, each["seconds"]) for index, each in facts.items()]
-        return (
-            results_table(
-                [
-                    upgraded_row(row) | {"system": digest}
-                    for each in facts.values()
-                    for row, digest in zip(each["rows"], each["systems"], strict=True)
-                ]
-            ),
-            pd.DataFrame(timings, columns=["realization", "design_seconds"]),
-        )
+        kept = self._results
+        if kept is None or kept[0] != list(facts):
+            rows = [
+                upgraded_row(row) | {"system": digest}
+                for each in facts.values()
+                for row, digest in zip(each["rows"], each["systems"], strict=True)
+            ]
+            kept = self._results = list(facts), results_table(rows)
+        return kept[1].copy(), pd.DataFrame(timings, columns=["realization", "design_seconds"])
 
     def publish(self) -> None:
         """Write the CSV files. Jobs that share the folder take turns, so the last sees all."""
