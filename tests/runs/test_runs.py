@@ -12,6 +12,7 @@ import graphlqr
 from graphlqr import GraphlqrError, load_run
 from graphlqr.config import DataConfig
 from graphlqr.pipeline import synthesis
+from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
 
@@ -67,6 +68,33 @@ def test_a_changed_system_is_not_mistaken_for_the_old_one(tmp_path):
     quick(tmp_path, system=benchmark(0), controller="open_loop")
     with pytest.raises(GraphlqrError, match=r"content of\.system"):
         quick(tmp_path, system=benchmark(1), controller="open_loop")
+
+
+def awkward(coupling=1e-14, nudge=1.0):
+    """A pressure in pascals beside a strain: the coupling is tiny only in these units."""
+    A = np.array([[0.9, 1e12], [coupling, 0.8]]) * nudge
+    sizes = {"state_sizes": [1e7, 1e-6], "input_sizes": [1.0, 1.0]}
+    Q = np.diag([1e-14, 1e12])
+    return graphlqr.make_system(A, np.diag([1e7, 1e-6]), Q=Q, graph=1 - np.eye(2), **sizes)
+
+
+def test_a_run_goes_on_where_its_system_is_rounded_differently(tmp_path):
+    keys = {"controller": "truncated_lqr", "horizon": 10}
+    quick(tmp_path, system=awkward(), **keys)
+    run = quick(tmp_path, system=awkward(nudge=1 + 1e-15), realizations=2, **keys)
+    assert run.realizations == [0, 1] and run.results["system"].nunique() == 1
+    for changed in (awkward(coupling=1.001e-14), awkward(nudge=1 + 1e-7)):
+        with pytest.raises(GraphlqrError, match=r"content of\.system"):
+            quick(tmp_path, system=changed, realizations=3, **keys)
+
+
+def test_shards_that_round_differently_can_begin_at_once(tmp_path):
+    first, second, config = Store(tmp_path), Store(tmp_path), {"realizations": 2}
+    first.claim("train", config, {}, system=awkward())
+    second.claim("train", config, {}, system=awkward(nudge=1 + 1e-15))
+    assert second.manifest["inputs"] == first.manifest["inputs"]
+    second.claim("train", config, {}, system=awkward(coupling=2e-14))
+    assert second.manifest["inputs"] != first.manifest["inputs"]
 
 
 def test_reuse_takes_only_what_was_trained_the_same_way(tmp_path, monkeypatch):

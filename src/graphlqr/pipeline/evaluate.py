@@ -26,7 +26,7 @@ from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.files.system import read_matrix
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.storage import describes, digest, system_digest
+from graphlqr.systems.storage import describes, digest, is_twin, system_digest
 from graphlqr.systems.system import System
 
 _FIXED = ("controller", "penalty", "trainer", "protocol")
@@ -90,13 +90,14 @@ def evaluate(
         job.rehearse(config, source, other or first.home)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
-        if other is not None:
-            inputs["system"] = "drawn" if source.is_random else system_digest(other)
+        fixed = None if other is None or source.is_random else other
+        if other is not None and fixed is None:
+            inputs["system"] = "drawn"
         homes = {run.store.facts(index)[part] for index in stored for part in ("home", "model")}
         is_one_graph = other is None and len(homes) == 1 and not config.evaluation.nodes
         given = None if gain is None else _given_gain(gain, config, first.home, is_one_graph)
         store = job.store_at(folder)
-        store.claim("eval", config.model_dump(mode="json"), inputs, notes)
+        store.claim("eval", config.model_dump(mode="json"), inputs, notes, fixed)
 
         def examine_one(config: Config, store: Store, weights: Any, index: int) -> None:
             solution = stored_solution(run, index)
@@ -118,7 +119,7 @@ def evaluate(
         if given is not None:
             own, weights, content = given
             rival = Store(store.path / "gain")
-            rival.claim("eval", own.model_dump(mode="json"), inputs | {"gain": content})
+            rival.claim("eval", own.model_dump(mode="json"), inputs | {"gain": content}, (), fixed)
             job.for_each(partial(examine_one, own, rival, weights), lacking(rival), like, threads)
             rival.publish()
         if missing := lacking(store):
@@ -163,9 +164,7 @@ def _require_own_files(run: Run, config: Config, given: Any) -> None:
         warnings.simplefilter("ignore")
         with_protocol(config, source)
         own = run.store.system(run.store.facts(index)["model"])
-        if system_digest(source.system(index)) == system_digest(own) or describes(
-            source.raw(index), own
-        ):
+        if is_twin(source.system(index), own) or describes(source.raw(index), own):
             return
     raise GraphlqrError(
         f"the run's system.{paths[0]} does not give the system that it stored, and a stored path "

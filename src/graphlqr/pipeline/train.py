@@ -18,7 +18,7 @@ from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.storage import describes, system_digest
+from graphlqr.systems.storage import describes
 from graphlqr.systems.system import System
 from graphlqr.training.processes import inherited_call, is_main_process, leading
 
@@ -65,7 +65,7 @@ def train(
         )
         if begun:
             config = as_begun(config, store.manifest["config"])
-        if begun and not source.is_random:
+        if not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)
         require_memory(config, first)
@@ -77,8 +77,8 @@ def train(
                 pass
             raise SystemExit(0)
 
-        inputs = {} if source.is_random else {"system": system_digest(first)}
-        store.claim("train", config.model_dump(mode="json"), inputs, notes)
+        fixed = None if source.is_random else first
+        store.claim("train", config.model_dump(mode="json"), {}, notes, fixed)
         synthesizer.folder = store.path
         with leading(config, store.path):
             if missing := job.missing(config, store):
@@ -89,10 +89,12 @@ def train(
 
 
 def _keep_stored_system(source: SystemSource, store: Store) -> None:
-    """A run from before systems had a period goes on with the very system that it stored."""
-    stored = store.system(store.facts(store.realizations()[0])["home"])
-    if store.manifest["config"]["protocol"] == "paper" and describes(source.raw(0), stored):
-        source.given = stored
+    """A run goes on with the very system that it stored, also one from before they had periods."""
+    if (finished := store.realizations()) and store.manifest["config"]["protocol"] == "paper":
+        stored = store.system(store.facts(finished[0])["home"])
+        if describes(source.raw(0), stored):
+            source.given = stored
+    source.keep(store.own(source.system(0)))
 
 
 def _produce(

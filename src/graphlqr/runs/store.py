@@ -81,19 +81,38 @@ class Store:
             )
         return upgraded(manifest)
 
+    def own(self, system: System) -> System:
+        """The system that the run was begun with, if ``system`` is that one up to round-off."""
+        try:
+            digest = Store(self.path).manifest.get("inputs", {}).get("system", "")
+            stored = system if digest == storage.system_digest(system) else self.system(digest)
+        except GraphlqrError:
+            return system
+        return stored if stored is system or storage.is_twin(system, stored) else system
+
     def claim(
-        self, kind: str, config: dict[str, Any], inputs: dict[str, str], notes: Sequence[str] = ()
+        self,
+        kind: str,
+        config: dict[str, Any],
+        inputs: dict[str, str],
+        notes: Sequence[str] = (),
+        system: System | None = None,
     ) -> None:
         """Start a run here, or make sure that the one already here is the same work.
 
-        ``inputs`` are digests of what the config only points to, such as a file's matrices.
+        ``inputs`` are digests of what the config only points to, such as another run.
+        ``system`` joins them, where all realizations have the same.
         """
         self.path.mkdir(parents=True, exist_ok=True)
         self.require_contained()
-        wanted = {"kind": kind, "config": config, "inputs": inputs}
         versions = {name: version(name) for name in _PACKAGES}
         versions["python"] = platform.python_version()
         with self._lock():
+            if system is not None:
+                # A shard on another kind of CPU may have claimed the folder a moment ago.
+                system = self.own(system)
+                inputs = inputs | {"system": storage.system_digest(system)}
+            wanted = {"kind": kind, "config": config, "inputs": inputs}
             if not (self.path / "run.json").exists():
                 if found := [name for name in _OWN_FILES if (self.path / name).exists()]:
                     raise GraphlqrError(
@@ -115,6 +134,8 @@ class Store:
                 if same_size and current and (self.path / "config.yaml").exists():
                     return
                 versions = self.manifest["versions"]
+            if system is not None:
+                self.save_system(system)
             self.manifest = {"format": FORMAT, **wanted, "versions": versions, "notes": [*notes]}
             write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
             write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))

@@ -61,6 +61,10 @@ class SystemSource:
             self._fixed = self.finish(self.raw(realization))
         return self._fixed
 
+    def keep(self, system: System) -> None:
+        """Hand out this very system from now on."""
+        self._fixed = system
+
     def raw(self, realization: int) -> System:
         """As the user gave it."""
         if self.is_random:

@@ -28,8 +28,7 @@ _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "cont
 _CSR = ("data", "indices", "indptr")
 
 
-def to_arrays(system: System) -> dict[str, np.ndarray]:
-    """Dense matrices keep their name; a sparse ``M`` becomes ``M.data``, ``M.indices``, ..."""
+def _parts(system: System) -> dict[str, Any]:
     matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS)}
     matrices["physical"] = system.physical or None
     if system.circuit is None:
@@ -39,14 +38,19 @@ def to_arrays(system: System) -> dict[str, np.ndarray]:
     for group in _GROUPS:
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
+    return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+
+
+def to_arrays(system: System) -> dict[str, np.ndarray]:
+    """Dense matrices keep their name; a sparse ``M`` becomes ``M.data``, ``M.indices``, ..."""
     arrays: dict[str, np.ndarray] = {}
-    for name, matrix in matrices.items():
+    for name, matrix in _parts(system).items():
         if sp.issparse(matrix):
             # SciPy sorts indices in place when it likes, which must not change the digest.
             csr = sp.csr_array(matrix).sorted_indices()
             arrays |= {f"{name}.{part}": getattr(csr, part) for part in _CSR}
             arrays[f"{name}.shape"] = np.array(csr.shape)
-        elif matrix is not None:
+        else:
             arrays[name] = np.asarray(matrix)
     return arrays
 
@@ -84,6 +88,46 @@ def digest(arrays: Mapping[str, np.ndarray]) -> str:
     return hasher.hexdigest()[:20]
 
 
+def is_twin(new: System, stored: System) -> bool:
+    """Whether two systems differ by round-off at most, as one built on two kinds of CPU does.
+
+    An entry may differ by 1e-9 of itself. Where a matrix's units are known, it may also differ by
+    1e-12 of the largest entry, with all of them in typical sizes.
+    """
+    one, other = _parts(new), _parts(stored)
+    if one.keys() != other.keys():
+        return False
+    x = np.ones(stored.B.shape[0]) if stored.state_sizes is None else stored.state_sizes
+    u = np.ones(stored.B.shape[1]) if stored.input_sizes is None else stored.input_sizes
+    units = dict.fromkeys(("A", "continuous.A"), (x, x))
+    units |= dict.fromkeys(("B", "continuous.B"), (x, u))
+    units |= dict.fromkeys(("Q", "final_cost"), (1 / x, x))
+    if stored.disturbance is not None:
+        units["disturbance"] = x, np.ones(stored.disturbance.shape[1])
+    if stored.C is not None and stored.output_sizes is not None:
+        units["C"] = stored.output_sizes, x
+    return all(_is_close(one[name], other[name], units.get(name)) for name in one)
+
+
+def _is_close(new: Any, stored: Any, units: tuple[np.ndarray, np.ndarray] | None) -> bool:
+    if sp.issparse(new) != sp.issparse(stored) or np.shape(new) != np.shape(stored):
+        return False
+    if not sp.issparse(stored):
+        new, stored = np.asarray(new), np.asarray(stored)
+        if np.array_equal(new, stored):
+            return True
+        if stored.dtype.kind != "f":
+            return False
+        # An input without a limit has an infinite one.
+        new, stored = (np.clip(each, -1e300, 1e300) for each in (new, stored))
+    floor = 0.0
+    if units is not None:
+        rows, columns = sp.diags_array(1 / units[0]), sp.diags_array(units[1])
+        new, stored = rows @ new @ columns, rows @ stored @ columns
+        floor = 1e-12 * abs(stored).max()
+    return bool((abs(new - stored) - 1e-9 * abs(stored)).max() <= floor)
+
+
 def describes(new: System, stored: System) -> bool:
     """Whether ``new`` is a plant that was stored before plants had a period or labels.
 
@@ -99,7 +143,7 @@ def describes(new: System, stored: System) -> bool:
             one = replace(one, A=other.A, B=other.B)
     if one.circuit is not None:
         one = replace(one, circuit=replace(one.circuit, flow=None))
-    return system_digest(one) == system_digest(other)
+    return is_twin(one, other)
 
 
 @remembered
