@@ -1,5 +1,6 @@
 """Responses, and plain matrices wherever a controller goes, against python-control and NumPy."""
 
+import itertools
 from pathlib import Path
 
 import control
@@ -159,3 +160,12 @@ def test_what_a_notebook_shows(run):
     assert "\nopen loop" in repr(run.summary())
     figure = run.plot()
     assert figure._repr_png_().startswith(b"\x89PNG") and "(input)" in figure.axes[-1].get_title()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_no_panel_of_a_runs_figure_overlaps_another_or_leaves_the_page(run, tmp_path):
+    figure = run.plot(tmp_path / "figure.png")
+    boxes = [axes.get_tightbbox() for axes in figure.axes]
+    assert len(boxes) == 4
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
