@@ -33,8 +33,10 @@ def run_figure(run: Run, with_response: bool = True) -> Figure:
         with contextlib.suppress(GraphlqrError):
             found = run.response(solved)
     with_response = found is not None
-    # Every job draws this, and an automatic layout would double the time.
-    figure = Shown(figsize=(8, 5.6 if with_response else 3.3), layout="none")
+    # Every job draws this, and an automatic layout would double the time. Matplotlib documents
+    # "none", but its type stubs leave it out.
+    size = (8, 5.6 if with_response else 3.3)
+    figure = Shown(figsize=size, layout="none")  # type: ignore[arg-type]
     figure.subplots_adjust(0.1, 0.09 if with_response else 0.15, 0.98, 0.92, 0.27, 0.42)
     grid = figure.add_gridspec(1 + with_response, 2, height_ratios=[1.3, 1][: 1 + with_response])
     draw_graph(figure.add_subplot(grid[0, 0]), system)
