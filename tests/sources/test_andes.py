@@ -51,6 +51,17 @@ def test_a_raw_case_follows_the_nonlinear_step_in_every_measurement(kind):
     assert step_error(grid, linearise(grid)) < 0.01
 
 
+def test_a_json_case_keeps_its_names_in_any_unicode_encoding(tmp_path):
+    path = edited(tmp_path, lambda tables: tables["Bus"][0].update(name="Zürich"))
+    text = json.dumps(json.loads(path.read_text()), ensure_ascii=False)
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        path.write_text(text, encoding=encoding)
+        assert read_case(find_case(path))[0].Bus.name.v[0] == "Zürich"
+    path.write_text(text, encoding="cp1252")
+    with pytest.raises(GraphlqrError, match=r"line 1 of mine\.json is not UTF-8"):
+        read_case(find_case(path))
+
+
 def test_stabilisers_with_no_time_constants_are_linearised():
     grid = started("ieee39")
     linear = linearise(grid)

@@ -6,6 +6,7 @@ change ANDES's settings (``_config``), which include a server to stream to, so b
 """
 
 import difflib
+import io
 import json
 import re
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 from graphlqr.errors import GraphlqrError
 from graphlqr.sources.andes.library import andes, complaints, empty_system
 from graphlqr.sources.files.opening import existing_file, reading, require_bytes
+from graphlqr.sources.files.table import read_text
 from graphlqr.sources.files.workbook import read_sheet, sheet_names
 
 _SHORT = {name: f"{name}_full" for name in ("kundur", "ieee14", "ieee39", "wecc")}
@@ -71,7 +73,8 @@ def read_case(case: Case) -> tuple[Any, list[str]]:
         for file, read in ((case.path, "read"), (case.dynamics, "read_add")):
             if file is not None:
                 with reading(file, "a case that ANDES can read"):
-                    if not getattr(reader, read)(system, str(file)):
+                    source = _json_stream(file) if file.suffix.lower() == ".json" else str(file)
+                    if not getattr(reader, read)(system, source):
                         raise GraphlqrError(f"ANDES cannot read {file.name}: {' '.join(said)}")
     if dropped := list(dict.fromkeys(filter(_DROPPED.search, said))):
         raise GraphlqrError(
@@ -89,12 +92,21 @@ def read_case(case: Case) -> tuple[Any, list[str]]:
     return system, remarks + said
 
 
+def _json_stream(path: Path) -> io.StringIO:
+    """Given a path, ANDES would decode it by the locale, and trip on a byte-order mark."""
+    text = read_text(path)
+    if (at := text.find("\ufffd")) >= 0:
+        line = text.count("\n", 0, at) + 1
+        raise GraphlqrError(f"line {line} of {path.name} is not UTF-8; save the file as UTF-8")
+    return io.StringIO(text)
+
+
 def _settings(path: Path) -> tuple[list[str], list[str]]:
     """The case's own settings that describe the grid, and a remark on the others."""
     rows: list[dict[str, Any]] = []
     with reading(path, "a case that ANDES can read"):
         if path.suffix.lower() == ".json":
-            rows = json.loads(path.read_bytes()).get("_config", [])
+            rows = json.load(_json_stream(path)).get("_config", [])
         elif path.suffix.lower() == ".xlsx" and "_config" in sheet_names(path):
             header, *lines = (cells for _, cells in read_sheet(path, "_config")[1] if any(cells))
             rows = [dict(zip(header, cells, strict=False)) for cells in lines]
