@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from graphlqr import PlantConfig
 from graphlqr.controllers.base import Shallow
 from graphlqr.rollout.centralised import CentralisedRollout
-from graphlqr.rollout.fused import jit, kernel, layout
+from graphlqr.rollout.fused import cubic, jit, kernel, layout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.plain import Plant, rollout_cost
@@ -64,13 +64,49 @@ def test_cost_and_gradient_over_random_shapes(problem, horizon, cached):
         assert_matches(fused_cost(*problem, horizon), *problem, horizon)
 
 
-@pytest.mark.parametrize("unit", [(8, 16), (4, 32)])
-@pytest.mark.parametrize("name", ["gnn", "dmlp"])
-def test_the_layouts_of_other_processors(monkeypatch, unit, name):
+@settings(max_examples=12)
+@given(
+    st.integers(0, 999),
+    st.sampled_from([(1, 1, 4), (2, 2, 2), (1, 3, 1)]),
+    st.sampled_from([0.5, 1.0, 2.0]),
+    st.sampled_from([1e-9, 1.0, 1e9]),
+    st.booleans(),
+)
+def test_the_cubic_stands_in_for_the_layer_in_any_units(seed, shape, reach, unit, cached):
+    """The states start around the radius, where the cubic term is largest, and cross it."""
+    width, inputs, taps = shape
+    system = general(seed, 5, width, inputs)
+    made = controller("gnn", system, seed, scale=0.2, features=24, taps=taps)
+    assert cubic.pays(width * taps, inputs, 24)
+    hidden, readout = (layer.data for layer in made.layers)
+    x = torch.from_numpy(states(system, 20, seed))
+    x *= reach * cubic.RADIUS / (hidden.abs().amax(2).sum() * unit)
+    hidden *= unit
+    readout /= unit
+    if taps > 1:
+        hidden[-1] = 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout, "_CACHE_BYTES", 2**30 * cached)
+        found = fused_cost(made, system, x, 6)
+    wanted = rollout_cost(made, Plant(system), x, 6).mean()
+    assert found.item() == pytest.approx(wanted.item(), rel=3e-6, abs=0)
+    gradients = (torch.autograd.grad(cost, list(made.layers)) for cost in (found, wanted))
+    for ours, theirs in zip(*gradients, strict=True):
+        assert (ours - theirs).norm() <= 2e-5 * theirs.norm()
+
+
+def test_the_cubic_is_as_accurate_as_the_manual_says():
+    z = np.linspace(1e-9, cubic.RADIUS, 1000)
+    assert np.abs((z + cubic.C * z**3) / np.tanh(z) - 1).max() < 2e-6
+
+
+@pytest.mark.parametrize("unit", [(16, 32), (8, 16), (4, 32)])
+@pytest.mark.parametrize(("name", "batch"), [("gnn", 50), ("dmlp", 20)])
+def test_the_layouts_of_other_processors(monkeypatch, unit, name, batch):
     monkeypatch.setattr(layout, "vector_unit", lambda: unit)
     monkeypatch.setattr("graphlqr.rollout.fused.plan.kernel", kernel.kernel.__wrapped__)
     system = general()
-    problem = controller(name, system, scale=0.2), system, torch.from_numpy(states(system, 20))
+    problem = controller(name, system, scale=0.2), system, torch.from_numpy(states(system, batch))
     assert_matches(fused_cost(*problem, 6), *problem, 6)
 
 

@@ -11,7 +11,7 @@ from graphlqr import NetworkConfig, PlantConfig, make_system
 from graphlqr.config import TrainerConfig
 from graphlqr.controllers.installed import static_form
 from graphlqr.rollout.engines import Eager, Fused, Task, choose_engine
-from graphlqr.rollout.fused import layout, plan
+from graphlqr.rollout.fused import cubic, layout, plan
 from graphlqr.rollout.plain import draw_noise
 from graphlqr.rollout.stack import Stack
 from graphlqr.sources.grid.model import grid
@@ -83,6 +83,13 @@ def test_pairs_on_a_factorised_grid_under_noise(name):
     system = grid("case39", step="sparse").under(PlantConfig(measurement_noise=0.1))
     options = {"method": "rollouts"} if name == "sparse_gain" else {}
     assert_agree(controller(name, system, scale=0.05, **options), system, 12)
+
+
+def test_pairs_feed_the_cubic_under_a_limit_and_noise():
+    system = benchmark().under(PlantConfig(actuator_limit=0.01, process_noise=0.01))
+    made = controller("link_gnn", system, scale=0.1)
+    assert cubic.pays(len(made.hidden), 1, len(made.readout))
+    assert_agree(made, system, 20)
 
 
 def test_an_input_that_rests_on_a_bound_of_zero_has_a_gradient():

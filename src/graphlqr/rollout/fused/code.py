@@ -125,6 +125,9 @@ class Lanes:
     def __neg__(self) -> Lanes:
         return self._each(self.code.builder.fneg)
 
+    def __abs__(self) -> Lanes:
+        return self._each(lambda x: self.code.call(f"llvm.fabs.v{x.type.count}f32", x.type, x))
+
     def fma(self, factor: Lanes | float, term: Lanes | float) -> Lanes:
         """``self · factor + term``."""
         return self._each(self.code.fma, factor, term)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Shallow
+from graphlqr.rollout.fused import cubic
 from graphlqr.rollout.fused.layout import Variant
 from graphlqr.rollout.fused.pairs import Entries
 from graphlqr.rollout.fused.plan import Plan
@@ -74,6 +75,11 @@ class FusedRollout:
             raise ValueError("the weights, states and horizon do not fit the rollout's systems")
         by_feature = torch.cat([form.hidden.flatten(2, 3).mT, form.readout], dim=-1)
         weights = torch.cat([by_feature.flatten(2), form.linear.flatten(2)], dim=-1).flatten(1)
+        is_cubic = self.nonlinearity == "tanh" and groups == 1
+        is_cubic &= cubic.pays(taps * width, first.inputs, features)
+        if is_cubic:
+            table = cubic.Table.apply(form.hidden.flatten(1, 3), form.readout[:, 0])
+            weights = torch.cat([weights, table], dim=1)
         if on_entries is not None:
             weights = torch.cat([weights, on_entries.flatten(1)], dim=1)
         variant = Variant(
@@ -89,6 +95,7 @@ class FusedRollout:
             paired=paired,
             kicked="kicks" in noise,
             misread="errors" in noise,
+            cubic=is_cubic,
             backward=weights.requires_grad,
         )
         key = (variant, features, states.shape[1])

@@ -1,10 +1,11 @@
 """The code for the layer that acts on each node's shifted states, and for its adjoint."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 from graphlqr.controllers.nonlinearities import LEAK
 from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
+from graphlqr.rollout.fused.cubic import Cubic
 from graphlqr.rollout.fused.layout import Variant
 
 FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
@@ -14,7 +15,7 @@ FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
 _P = (4.02317812e-06, 0.00229969821, 0.123301333, 1.0)
 _Q = (0.00014465852, 0.0211840588, 0.456629428, 1.0)
 _CLAMP = 7.03125
-# Most of a stable trajectory is near the origin, where z + z³ c(z²) is as accurate and cheaper.
+# Nearer the origin, z + z³ c(z²) is as accurate and cheaper.
 _C = (-0.04475062, 0.13205359, -0.333281593)
 _SMALL = 0.5
 
@@ -58,7 +59,7 @@ def node_place(variant: Variant, nodes: Int, node: Int) -> Place:
 
 class Layer:
     """A node's weights are, for each feature, its hidden then its readout weights; then the
-    linear path's, signal by signal.
+    linear path's, signal by signal; then the cubic's table.
     """
 
     def __init__(self, variant: Variant, job: dict[str, Int], sums: Pointer) -> None:
@@ -67,7 +68,8 @@ class Layer:
         self.weights = job["weights"].pointing_to(F32)
         self.per_feature = variant.signals + variant.inputs
         self.linear_start = job["features"] * self.per_feature
-        self.per_group = self.linear_start + variant.linear * variant.signals * variant.inputs
+        self.cubic_start = self.linear_start + variant.linear * variant.signals * variant.inputs
+        self.per_group = self.linear_start + variant.fixed_weights
 
     def _limits(self, place: Place, g: int) -> tuple[Lanes, Lanes]:
         """The least and the greatest value of an input, each from a plane of its own."""
@@ -106,6 +108,21 @@ class Layer:
             for g in range(v.inputs):
                 yield d, g, group + self.linear_start + (d * v.inputs + g)
 
+    @contextmanager
+    def _features(
+        self, signals: list[Lanes], instead: Callable[..., None], *arguments: object
+    ) -> Iterator[Int]:
+        """Loop over the features, unless a method of the cubic can run ``instead``."""
+        with ExitStack() as branches:
+            if self.variant.cubic:
+                cubic = Cubic(signals, self.cubic_start, self._weight)
+                near, far = branches.enter_context(cubic.if_near())
+                with near:
+                    instead(cubic, *arguments)
+                branches.enter_context(far)
+            with self.code.loop(self.job["features"]) as feature:
+                yield feature
+
     def forward(self, shifted: list[Pointer], inputs: list[Pointer], hidden: Pointer) -> None:
         v = self.variant
         with self._chunks() as (place, group):
@@ -114,7 +131,7 @@ class Layer:
             for d, g, index in self._path(group):
                 totals[g].add_product(signals[d], self._weight(index))
             if v.nonlinearity:
-                with self.code.loop(self.job["features"]) as feature:
+                with self._features(signals, Cubic.forward, totals) as feature:
                     first = group + feature * self.per_feature
                     output = self._feature(signals, first)
                     if v.keep:
@@ -155,7 +172,8 @@ class Layer:
                 self._accumulate(index, signals[d], incoming[g])
                 outgoing[d].add_product(incoming[g], self._weight(index))
             if v.nonlinearity:
-                with self.code.loop(self.job["features"]) as feature:
+                arguments = incoming, outgoing, self._accumulate
+                with self._features(signals, Cubic.backward, *arguments) as feature:
                     first = group + feature * self.per_feature
                     if v.keep:
                         output = self._kept(place, feature).load(hidden)

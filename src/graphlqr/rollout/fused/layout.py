@@ -14,6 +14,7 @@ from itertools import groupby
 
 import numpy as np
 
+from graphlqr.rollout.fused.cubic import table_size
 from graphlqr.rollout.fused.jit import vector_unit
 
 # Past this much history per tile, recomputing the hidden layer beats reading it back from memory.
@@ -54,6 +55,8 @@ class Variant:
     """Whether each next state gains noise."""
     misread: bool = False
     """Whether the law sees the state with noise."""
+    cubic: bool = False
+    """Whether the hidden layer is run as one polynomial where its signals are small."""
     width: int = 4
     backward: bool = False
     keep: bool = False
@@ -68,6 +71,12 @@ class Variant:
     def direct(self) -> int:
         """Those of them that are the state's own planes."""
         return 0 if self.reads else self.states
+
+    @property
+    def fixed_weights(self) -> int:
+        """Those of a node that belong to no feature: the linear path's, and the cubic's table."""
+        path = self.linear * self.signals * self.inputs
+        return path + self.cubic * table_size(self.signals, self.inputs)
 
     @property
     def planes(self) -> int:
@@ -112,9 +121,19 @@ class Variant:
         return sorted(set(self.chunk), reverse=True)
 
     @property
+    def passes(self) -> list[range]:
+        """The registers of a row that go through a dense product together.
+
+        With more of them, too few rows would fit in a block to share each load.
+        """
+        registers = len(self.row)
+        count = -(-registers // (2 + vector_unit()[1] // 16))
+        return [range(i * registers // count, (i + 1) * registers // count) for i in range(count)]
+
+    @property
     def block(self) -> int:
         """The rows of a dense product that are summed at once."""
-        return max(1, vector_unit()[1] * 5 // 8 // len(self.row))
+        return max(4, vector_unit()[1] * 5 // 8 // max(map(len, self.passes)))
 
 
 @dataclass(frozen=True)
@@ -148,7 +167,7 @@ class Layout:
     @property
     def weights(self) -> int:
         v = self.variant
-        each = self.features * (v.signals + v.inputs) + v.linear * v.signals * v.inputs
+        each = self.features * (v.signals + v.inputs) + v.fixed_weights
         return each * (self.nodes if v.per_node else 1)
 
     def places(self, per_node: int, first_plane: int = 0) -> np.ndarray:

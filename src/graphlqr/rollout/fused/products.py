@@ -70,7 +70,8 @@ def pack_circuit(
 class _BlockSums:
     """The running sums of a block of rows, in ``size`` of their lanes.
 
-    Where that is a part of a register, several rows share one, and so one instruction.
+    Where that is a part of a register, several rows share one, and so one instruction. They take
+    turns along its lanes, since a load can repeat their factors that way with no shuffle.
     """
 
     def __init__(self, code: Code, size: int, variant: Variant) -> None:
@@ -85,13 +86,13 @@ class _BlockSums:
     def add_products(self, column: Pointer, operand: Lanes) -> None:
         for (first, count), total in self.totals.items():
             lanes = range(self.size * count)
-            factors = (column + first).load([count]).picked([i // self.size for i in lanes])
-            total.add_product(factors, operand.picked([i % self.size for i in lanes]))
+            factors = (column + first).load([count]).picked([i % count for i in lanes])
+            total.add_product(factors, operand.picked([i // count for i in lanes]))
 
     def rows(self) -> Iterator[Any]:
         for (_, count), total in self.totals.items():
-            for start in range(0, self.size * count, self.size):
-                yield from total.get().picked(range(start, start + self.size)).parts
+            for row in range(count):
+                yield from total.get().picked(range(row, self.size * count, count)).parts
 
 
 class Product:
@@ -141,11 +142,12 @@ class Product:
         block = self.variant.block
         with self.code.loop(self.height, step=block) as first:
             sums = [_BlockSums(self.code, size, self.variant) for size in self.row]
-            with self.code.loop(self.breadth) as j:
-                operand = self._place(self.columns, j).load(source)
-                column = self.values + (first * self.breadth + j * block)
-                for part, own in zip(operand.parts, sums, strict=True):
-                    own.add_products(column, Lanes(self.code, [part]))
+            for registers in self.variant.passes:
+                with self.code.loop(self.breadth) as j:
+                    operand = self._place(self.columns, j).load(source)
+                    column = self.values + (first * self.breadth + j * block)
+                    for i in registers:
+                        sums[i].add_products(column, Lanes(self.code, [operand.parts[i]]))
             for i, parts in enumerate(zip(*(own.rows() for own in sums), strict=True)):
                 self._place(self.rows, first + i).store(target, Lanes(self.code, list(parts)))
 
