@@ -101,7 +101,7 @@ def test_the_cubic_is_as_accurate_as_the_manual_says():
 
 
 @pytest.mark.parametrize("unit", [(16, 32), (8, 16), (4, 32)])
-@pytest.mark.parametrize(("name", "batch"), [("gnn", 50), ("dmlp", 20)])
+@pytest.mark.parametrize(("name", "batch"), [("gnn", 60), ("dmlp", 20)])
 def test_the_layouts_of_other_processors(monkeypatch, unit, name, batch):
     monkeypatch.setattr(layout, "vector_unit", lambda: unit)
     monkeypatch.setattr("graphlqr.rollout.fused.plan.kernel", kernel.kernel.__wrapped__)

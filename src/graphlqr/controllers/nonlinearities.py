@@ -10,6 +10,8 @@ from torch.nn import functional
 
 Name: TypeAlias = Literal["tanh", "relu", "leaky_relu", "softsign", "sigmoid", "identity"]
 LEAK = 0.01
+# In float64, NumPy's tanh has three times the speed of torch's with AVX-512, but half with AVX2.
+_NUMPY_IS_QUICKER = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 class Nonlinearity(NamedTuple):
@@ -23,8 +25,9 @@ class Nonlinearity(NamedTuple):
 
 
 def _tanh(z: Tensor) -> Tensor:
-    """NumPy's is three times as fast in float64, and a simulation needs no gradient."""
-    if torch.is_inference_mode_enabled() and z.dtype == torch.float64 and z.is_cpu and z.ndim:
+    """A simulation needs no gradient, and so can take the quicker one."""
+    is_simulation = torch.is_inference_mode_enabled() and z.dtype == torch.float64
+    if _NUMPY_IS_QUICKER and is_simulation and z.is_cpu and z.ndim:
         return torch.from_numpy(np.tanh(z.numpy()))
     return torch.tanh(z)
 

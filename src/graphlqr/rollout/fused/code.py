@@ -108,6 +108,14 @@ class Lanes:
         (part,), mask = self.parts, ir.VectorType(I32, len(lanes))(list(lanes))
         return Lanes(self.code, [self.code.builder.shuffle_vector(part, part, mask)])
 
+    def stretched(self, size: int) -> Lanes:
+        """Each register as one of ``size`` lanes, in which its own lanes repeat in place."""
+        wide = (
+            Lanes(self.code, [part]).picked([i * part.type.count // size for i in range(size)])
+            for part in self.parts
+        )
+        return Lanes(self.code, [each.parts[0] for each in wide])
+
     def _each(self, operation: Any, *others: Lanes | float) -> Lanes:
         operands = (o if isinstance(o, Lanes) else self.code.full(o, self.sizes) for o in others)
         rows = zip(self.parts, *(operand.parts for operand in operands), strict=True)

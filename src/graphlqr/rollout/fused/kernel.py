@@ -149,7 +149,7 @@ class _Job:
     def _apply(self, matrix: str, source: Pointer, target: Pointer) -> None:
         product = Product(self.job[matrix], self.variant)
         if self.variant.plant == "dense":
-            product.dense(source, target)
+            product.dense(source, target, self._area("widened"))
         elif self.variant.plant == "sparse":
             product.sparse(source, target)
         else:

@@ -28,7 +28,7 @@ JOB_FIELDS = (
     *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
     *("plant", "adjoint", "support", "support_adjoint", "cost", "final"),
     *("reads", "reads_adjoint", "starts", "kicks", "errors", "noise_step", "pending"),
-    *("checkpoints", "history", "shifted", "adjoints", "sums", "wires"),
+    *("checkpoints", "history", "shifted", "adjoints", "sums", "wires", "widened"),
 )
 """A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""
 
@@ -131,6 +131,11 @@ class Variant:
         return [range(i * registers // count, (i + 1) * registers // count) for i in range(count)]
 
     @property
+    def widened(self) -> list[int]:
+        """A whole register for each narrower one of a row."""
+        return [self.lanes for size in self.row if size < self.lanes]
+
+    @property
     def block(self) -> int:
         """The rows of a dense product that are summed at once."""
         return max(4, vector_unit()[1] * 5 // 8 // max(map(len, self.passes)))
@@ -196,6 +201,7 @@ class Layout:
             "sums": self.weights * sum(v.accumulator) * v.backward,
             "pending": self.plane * v.signals * PENDING * (v.paired and v.backward),
             "wires": wires * v.width,
+            "widened": self.nodes * (v.states + v.inputs) * sum(v.widened) * (v.plant == "dense"),
         }
         offsets = np.cumsum([0, *(_round_up(size, 16) for size in sizes.values())])
         return dict(zip(sizes, map(int, offsets), strict=False)), int(offsets[-1])

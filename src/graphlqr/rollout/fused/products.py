@@ -71,12 +71,14 @@ class _BlockSums:
     """The running sums of a block of rows, in ``size`` of their lanes.
 
     Where that is a part of a register, several rows share one, and so one instruction. They take
-    turns along its lanes, since a load can repeat their factors that way with no shuffle.
+    turns along its lanes, since a load can repeat their factors that way with no shuffle. The
+    operand comes widened to match.
     """
 
     def __init__(self, code: Code, size: int, variant: Variant) -> None:
         self.size, self.totals = size, {}
-        first, count, block = 0, variant.lanes // size, variant.block
+        self.share = variant.lanes // size
+        first, count, block = 0, self.share, variant.block
         while first < block:
             while first + count > block:
                 count //= 2
@@ -87,7 +89,7 @@ class _BlockSums:
         for (first, count), total in self.totals.items():
             lanes = range(self.size * count)
             factors = (column + first).load([count]).picked([i % count for i in lanes])
-            total.add_product(factors, operand.picked([i // count for i in lanes]))
+            total.add_product(factors, operand.picked([i // count * self.share for i in lanes]))
 
     def rows(self) -> Iterator[Any]:
         for (_, count), total in self.totals.items():
@@ -138,16 +140,22 @@ class Product:
         with self.sparse_rows(source) as (place, value):
             place.store(target, value + place.load(target) if add else value)
 
-    def dense(self, source: Pointer, target: Pointer) -> None:
-        block = self.variant.block
+    def dense(self, source: Pointer, target: Pointer, scratch: Pointer) -> None:
+        """The operand's narrow registers are widened in ``scratch``, once for all blocks."""
+        block, widened = self.variant.block, self.variant.widened
+        whole = len(self.row) - len(widened)
+        with self.code.loop(self.breadth) as j:
+            narrow = Lanes(self.code, self._place(self.columns, j).load(source).parts[whole:])
+            (scratch + j * sum(widened)).store(narrow.stretched(self.variant.lanes))
         with self.code.loop(self.height, step=block) as first:
             sums = [_BlockSums(self.code, size, self.variant) for size in self.row]
             for registers in self.variant.passes:
                 with self.code.loop(self.breadth) as j:
-                    operand = self._place(self.columns, j).load(source)
+                    operands = self._place(self.columns, j).load(source).parts[:whole]
+                    operands += (scratch + j * sum(widened)).load(widened).parts
                     column = self.values + (first * self.breadth + j * block)
                     for i in registers:
-                        sums[i].add_products(column, Lanes(self.code, [operand.parts[i]]))
+                        sums[i].add_products(column, Lanes(self.code, [operands[i]]))
             for i, parts in enumerate(zip(*(own.rows() for own in sums), strict=True)):
                 self._place(self.rows, first + i).store(target, Lanes(self.code, list(parts)))
 
