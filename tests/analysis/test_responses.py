@@ -56,6 +56,15 @@ def test_the_summary_of_a_loop_with_a_closed_form():
     assert "optimum, clipped" in found.loops
 
 
+@pytest.mark.parametrize(("level", "is_listed"), [(5, True), (0.1, False)])
+def test_the_legend_lists_a_limit_only_when_a_panel_shows_it(level, is_listed):
+    tank = make_system([[1.0]], [[1.0]], S=[[0]], actuator_limit=1.0)
+    (legend,) = graphlqr.response([[-0.5]], tank, [level], steps=40).plot().legends
+    names = [text.get_text() for text in legend.get_texts()]
+    assert names[:2] == ["controller", "open loop"]
+    assert names[3:] == ["limit"] * is_listed
+
+
 def test_the_command_writes_the_users_names_and_keeps_them_text(command):
     names = ["=1+1", "$x$", "c"]
     system = make_system(

@@ -76,9 +76,11 @@ def _draw(axes: Axes, run: Run) -> None:
     )
     assert isinstance(gain, LocalLinear)
     points, size = node_places(system, np.arange(system.nodes)), min(30, 1500 / system.nodes)
+    look = {"arrowstyle": "-|>", "color": "0.35", "linewidth": 0.6, "mutation_scale": 7}
+    # Bent, so that the two directions of a line do not cover each other.
+    look["connectionstyle"] = "arc3,rad=0.12"
     for listener, source in gain.pairs.numpy().T:
         if listener != source:
-            look = {"arrowstyle": "-|>", "color": "0.35", "linewidth": 0.6, "mutation_scale": 7}
             axes.annotate("", points[listener], points[source], arrowprops=look)
     axes.scatter(points[:, 0], points[:, 1], s=size, zorder=3, color=COLOURS[0])
     for name, point in zip(system.node_names(), points, strict=True):

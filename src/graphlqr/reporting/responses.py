@@ -59,8 +59,8 @@ def response_figure(
         figure = Shown(figsize=(max(5, 3.1 * columns), 2.2 * rows + 0.4))
         for number, choice in enumerate(chosen, 1):
             draw_signal(figure.add_subplot(rows, columns, number), response, choice)
-        entries = figure.axes[-1].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=4)
+        lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+        figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=4)
     return finished(figure, path)
 
 
@@ -92,9 +92,10 @@ def draw_signal(axes: Axes, response: Response, choice: Choice) -> None:
         low, high = min(low, reach.min(initial=0)), max(high, reach.max(initial=0))
         axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
     if kind == "input" and system.bounds is not None:
-        axes.set_ylim(axes.get_ylim())
-        for end, label in zip(system.bounds[:, place], ("limit", None), strict=True):
-            axes.axhline(np.clip(end, -1e100, 1e100), color="0.5", linestyle=":", label=label)
+        bottom, top = axes.set_ylim(axes.get_ylim())
+        for end in system.bounds[:, place]:
+            if bottom <= end <= top:
+                axes.axhline(end, color="0.5", linestyle=":", label="limit")
     signal = signals_of(system, kind)[place]
     axes.set(title=f"{signal.label} ({kind})", ylabel=signal.unit)
     axes.set_xlabel("time" if system.period else "step")
