@@ -95,18 +95,15 @@ class InitialStates(pl.LightningDataModule):
         return np.stack([drawn(source) for source in self.sources], dtype=self.dtype)
 
     def _batch(self, states: np.ndarray, horizon: int) -> Batch:
-        if not self.sources[0].system.is_noisy:
-            return Batch(
-                torch.from_numpy(states), torch.empty(len(states), 0, 2, states.shape[1], 0)
-            )
-        noise = [
-            draw_noise(source.system, rng, horizon, states.shape[1])
-            for source, rng in zip(self.sources, self.noises, strict=True)
-        ]
-        if self.sources[0].system.measurement_noise is None:
-            # Graphs differ in the signals that their nodes read, and no noise is added to those.
-            noise = [each[..., : self.sources[0].system.order] for each in noise]
-        return Batch(torch.from_numpy(states), torch.from_numpy(np.array(noise, self.dtype)))
+        first, (stack, batch) = self.sources[0].system, states.shape[:2]
+        if not first.is_noisy:
+            return Batch(torch.from_numpy(states), torch.empty(stack, 0, 2, batch, 0))
+        # Graphs differ in the signals that their nodes read, and no noise is added to those.
+        width = max(first.order, 0 if first.measurement_noise is None else first.outputs)
+        noise = np.empty((stack, horizon - 1, 2, batch, width), self.dtype)
+        for own, source, rng in zip(noise, self.sources, self.noises, strict=True):
+            own[:] = draw_noise(source.system, rng, horizon, batch)[..., :width]
+        return Batch(torch.from_numpy(states), torch.from_numpy(noise))
 
 
 # Plain iterables, not DataLoaders: a batch is one indexing operation, and a DataLoader's worker
