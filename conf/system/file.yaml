@@ -14,6 +14,8 @@ Bbar: null
 # A number here is that multiple of the identity.
 Q: null
 R: null
+# N in the stage cost's 2 x'N u.
+cross_weight: null
 # A list works too.
 names: null
 initial_states: null

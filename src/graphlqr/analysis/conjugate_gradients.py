@@ -46,6 +46,8 @@ class _Sweep:
         self.x, self.half_gradient = x, np.empty_like(v)
         for t in reversed(range(len(v))):
             of_x, of_u = system.Q @ x[t], system.R @ u[t]
+            if (N := system.cross_weight) is not None:
+                of_x, of_u = of_x + N @ u[t], of_u + N.T @ x[t]
             if priced:
                 self.costs += (x[t] * of_x).sum(axis=0) + (u[t] * of_u).sum(axis=0)
             through_a, through_b = system.pull_back(costate)
@@ -60,14 +62,23 @@ class _Gap:
     ``δu`` were free, that is at least ``−gᵀ(R⁻¹ + K Q⁻¹Kᵀ) g``. Where ``Q`` has no such inverse,
     the gradient ``h`` in ``u`` gives ``hᵀR⁻¹h``, since the Hessian in ``u`` is at least ``R``. That
     one runs through the open loop, which amplifies round-off on an unstable plant.
+
+    A cross weight vanishes in the input ``u + R⁻¹Nᵀx``. The same bounds then hold with
+    ``Q − N R⁻¹Nᵀ``, ``K + R⁻¹Nᵀ`` and ``A − B R⁻¹Nᵀ``.
     """
 
     def __init__(self, system: System, gain: Matrix) -> None:
         self.system, self.gain, self.over_r = system, gain, _inverse(system.R)
-        sizes = weighted_sizes(system.Q)
+        Q, self.root = system.Q, None
+        if system.cross_weight is not None:
+            if sp.csr_array(system.R).count_nonzero() > system.R.shape[0]:
+                return  # Its inverse would be dense.
+            N = sp.csr_array(system.cross_weight)
+            shift = sp.diags_array(1 / system.R.diagonal()) @ N.T
+            Q, gain = Q - N @ shift, gain + shift
+        sizes = weighted_sizes(Q)
         # Gershgorin: Q is at least this multiple of its diagonal.
-        floor = 2 - (sizes * (abs(system.Q) @ sizes)).max()
-        self.root = None
+        floor = 2 - (sizes * (abs(Q) @ sizes)).max()
         if sizes.all() and floor > 0.01:
             self.root = sp.diags_array(sizes / floor**0.5) @ gain.T
 
@@ -78,6 +89,8 @@ class _Gap:
         for t in reversed(range(len(g))):
             through_a, through_b = self.system.pull_back(costate)
             h[t], costate = g[t] + through_b, through_a - self.gain.T @ g[t]
+            if self.system.cross_weight is not None:
+                costate -= self.system.cross_weight @ self.over_r(h[t : t + 1])[0]
         return _dot(h, self.over_r(h))
 
 

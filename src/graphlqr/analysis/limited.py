@@ -39,7 +39,8 @@ def limited_optimum(system: System, x: np.ndarray, horizon: int, endless: bool =
     waits = 0 if scaled.actuator_delay is None else scaled.actuator_delay
     acting = np.arange(horizon - 1)[:, None, None] >= waits
     low, high = (np.where(acting, end, 0.0) for end in scaled.bounds)
-    problem = Boxed(dense(A), dense(B), dense(Q), dense(R), dense(final), low, high)
+    N = scaled.dense_cross_weight()
+    problem = Boxed(dense(A), dense(B), dense(Q), dense(R), dense(final), low, high, N)
     # A controller's own unending run is simulated to about a thousandth.
     found = least_within_bounds(problem, states.inward(x), 1e-3 if endless else TOLERANCE)
     with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
 from graphlqr.systems.features import NOISE, require_support
-from graphlqr.systems.observer import least_endless_cost, needs_estimator
+from graphlqr.systems.observer import least_transient_weight, needs_estimator
 from graphlqr.systems.riccati import fits_dense, long_run_optimum
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
@@ -145,12 +145,10 @@ def least_long_run(
     On a large system the horizon grows until the optimal state has all but vanished at its end.
     """
     x = flat_states(states, system.layout())
-    if fits_dense(system) and needs_estimator(system):
-        return _least_estimated(system, x, steps)
     if fits_dense(system):
-        if (best := long_run_optimum(system)) is None:
+        if (P := _least_weight(system)) is None:
             return LongRun(np.full(len(x), np.nan))
-        return LongRun(_quadratic(best.P, x), float((best.P * second_moment(system)).sum()))
+        return LongRun(_quadratic(P, x), float((P * second_moment(system)).sum()))
     found = known or optimum(system.ideal(), x, steps)
     while (found.norms[-1] > 0.03 * found.norms[0]).any():
         steps *= 2
@@ -160,10 +158,12 @@ def least_long_run(
     return LongRun(found.costs)
 
 
-def _least_estimated(system: System, x: np.ndarray, steps: int) -> LongRun:
-    """LQG's filter varies in time, so its cost from given states takes a simulation."""
-    costs = optimum(system, x, 4 * steps).costs
-    return LongRun(costs, least_endless_cost(system.changed(disturbance=None)))
+def _least_weight(system: System) -> np.ndarray | None:
+    """``P`` such that the optimum's unending run from ``x`` costs ``xᵀP x``."""
+    if needs_estimator(system):
+        return least_transient_weight(system)
+    best = long_run_optimum(system)
+    return None if best is None else best.P
 
 
 def ratio(found: LongRun, best: LongRun) -> tuple[float, float]:

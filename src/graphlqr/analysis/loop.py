@@ -150,4 +150,8 @@ class ClosedLoop:
         gain = self.jacobian[:inputs]
         weight = gain.T @ dense(self.plant.R) @ gain
         weight[:order, :order] += dense(self.plant.Q) + trace * np.eye(order)
+        if self.plant.cross_weight is not None:
+            cross = self.plant.cross_weight @ gain
+            weight[:order] += cross
+            weight[:, :order] += cross.T
         return cost_to_go(self.powers, weight)

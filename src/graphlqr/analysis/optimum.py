@@ -71,7 +71,8 @@ def optimum(
         require_riccati_size(system, "the optimum under noise, sensors or late actuators")
         return riccati_optimum(system, x, horizon, noise)
     try:
-        if system.polynomials and None not in map(identity_multiple, (system.Q, system.R)):
+        uniform = None not in map(identity_multiple, (system.Q, system.R))
+        if system.polynomials and uniform and system.cross_weight is None:
             return chebyshev_optimum(system, x[..., None], horizon)
         if system.circuit is not None or not fits_dense(system):
             return conjugate_gradient_optimum(system, x, horizon)

@@ -19,6 +19,7 @@ from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.files import to_csv, write_text
+from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.rollout.plain import Plant, draw_noise, require_steps
 from graphlqr.sources.checks import as_numbers
 from graphlqr.systems.integrators import set_point, with_integrators
@@ -57,10 +58,12 @@ class Response:
 
     @property
     def cost(self) -> float:
-        """The sum of ``xᵀQx + uᵀRu``, which counts from zero and not from a set point."""
-        terms = ((self.states, self.system.Q), (self.inputs, self.system.R))
+        """The sum of the stage costs, which count from zero and not from a set point."""
+        system = self.system
+        inputs = np.pad(self.inputs, ((0, 1), (0, 0)))  # The last state has none.
         with np.errstate(all="ignore"):
-            total = sum(float((signal.T * (weight @ signal.T)).sum()) for signal, weight in terms)
+            costs = stage_costs(system.Q, system.R, system.cross_weight, self.states, inputs)
+            total = float(costs.sum())
         return np.inf if np.isnan(total) else total
 
     @property

@@ -19,11 +19,11 @@ from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import Scaled, core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import SMALL, dense, norm_bound, spectral_norm
-from graphlqr.systems.features import NOISE, Feature, unsupported
+from graphlqr.systems.features import COSTS, NOISE, Feature, unsupported
 from graphlqr.systems.system import System
 
 # Clipping moves no input away from zero, nor two inputs apart, so the bounds hold under a limit.
-_SUPPORTS = NOISE | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
+_SUPPORTS = NOISE | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
 
 
 class NotApplicable(GraphlqrError):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.features import NOISE, Feature, require_support
+from graphlqr.systems.features import COSTS, NOISE, Feature, require_support
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 
@@ -18,7 +18,7 @@ Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """One control step: (state, memory) → (input, next memory)."""
 
 
-ANY_LAW = NOISE | {Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST, Feature.ACTUATOR_DELAY}
+ANY_LAW = NOISE | COSTS | {Feature.LIMIT, Feature.FACTORISED, Feature.ACTUATOR_DELAY}
 """What happens outside a controller, and so works with every one."""
 ANY_NODES = ANY_LAW | {Feature.UNLIKE_NODES}
 ANY_NETWORK = ANY_NODES | {Feature.SENSORS, Feature.LINK_DELAY}
@@ -76,6 +76,8 @@ class Controller(nn.Module):
     why_no_export: ClassVar[str | None] = None
     slowest_step: float | None = None
     """For one that solves a problem at each step: the most CPU seconds that a step has taken."""
+    failed_solves: int = 0
+    """And how many of those problems it could not solve. Any sets the row's status."""
 
     supports: Set[Feature] = ANY_LAW
     """The features of a plant that it handles. It is refused for any other."""
@@ -86,6 +88,8 @@ class Controller(nn.Module):
     """How far information travels in one step; ``None`` for a centralised controller."""
     messages: int | None = None
     """How many numbers cross a link in one step, summed over the links."""
+    unsent: int = 0
+    """For a filter: how many of a node's signals, from the first, its neighbours do not hear."""
     link_count: int | None = None
     """For weights on pairs of nodes: how many pairs of different nodes have one."""
     memory_size: int = 0

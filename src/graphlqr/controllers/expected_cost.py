@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.stage_cost import weight_under_gain
 from graphlqr.systems.riccati import dense_problem
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System
@@ -16,6 +17,7 @@ class ExpectedCost(nn.Module):
     B: Tensor
     Q: Tensor
     R: Tensor
+    N: Tensor | None
     moment: Tensor
     final: Tensor
 
@@ -25,10 +27,12 @@ class ExpectedCost(nn.Module):
         matrices = (*dense_problem(system, "the exact expected cost"), second_moment(system), final)
         for name, matrix in zip(("A", "B", "Q", "R", "moment", "final"), matrices, strict=True):
             self.register_buffer(name, torch.tensor(matrix), persistent=False)
+        N = system.dense_cross_weight()
+        self.register_buffer("N", None if N is None else torch.tensor(N), persistent=False)
 
     def forward(self, gain: Tensor, horizon: int) -> Tensor:
         # ``power`` and ``block`` are the loop and the cost of 2^k steps; bit k prepends them.
-        power, block = self.A + self.B @ gain, self.Q + gain.T @ self.R @ gain
+        power, block = self.A + self.B @ gain, weight_under_gain(self.Q, self.R, self.N, gain)
         to_go, steps = self.final, horizon - 1
         while True:
             if steps & 1:

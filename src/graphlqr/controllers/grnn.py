@@ -54,6 +54,7 @@ class GRNN(Controller):
         self.hidden = uniform(taps, signals, features, fan_in=taps * signals)
         self.readout = uniform(features, self.inputs, fan_in=features)
         self.late, self.message_size = late, features if late else signals
+        self.unsent = signals - self.message_size
         self.messages = system.links.nnz * self.hops * self.message_size
         heard = torch.ones(taps, signals, 1, dtype=torch.bool)
         heard[1:, : self.states] = not late

@@ -25,6 +25,7 @@ class _Model(NamedTuple):
     """``[A B]ᵀ``"""
     Q: Matrix
     R: Matrix
+    N: Matrix | None
     layout: Layout
     within: sp.csr_array
     outside: sp.csr_array
@@ -70,7 +71,8 @@ def _model(system: System, hops: int, by_kind: bool) -> _Model:
     outside = sp.csr_array(touched - touched.multiply(within))
     outside.eliminate_zeros()
     Q, R = (m if isinstance(m, np.ndarray) else sp.csr_array(m) for m in (system.Q, system.R))
-    return _Model(effects, Q, R, system.layout(by_kind), within, outside)
+    N = None if system.cross_weight is None else sp.csr_array(system.cross_weight)
+    return _Model(effects, Q, R, N, system.layout(by_kind), within, outside)
 
 
 def _largest_effects(circuit: Circuit) -> sp.csr_array:
@@ -131,7 +133,8 @@ def _gains(model: _Model, nodes: np.ndarray, near: np.ndarray, lookahead: int) -
 
     taken = (x_slots >= 0).reshape(count, size, x.width)
     weights = _sampled(model.Q, xs, xs), _sampled(model.R, us, us)
-    gain = _riccati(np.ascontiguousarray(inside), outside, *weights, taken, lookahead)
+    cross = None if model.N is None else _sampled(model.N, xs, us)
+    gain = _riccati(np.ascontiguousarray(inside), outside, *weights, cross, taken, lookahead)
     spread = np.zeros((count, size * u.width, size * x.width))
     spread[(u_slots >= 0)[:, :, None] & (x_slots >= 0)[:, None]] = gain.ravel()
     return spread.reshape(count, size, u.width, size, x.width)
@@ -142,6 +145,7 @@ def _riccati(
     outside: np.ndarray,
     Q: np.ndarray,
     R: np.ndarray,
+    N: np.ndarray | None,
     taken: np.ndarray,
     lookahead: int,
 ) -> np.ndarray:
@@ -161,6 +165,9 @@ def _riccati(
         average = (P[diagonal] * shares).sum(axis=1) + np.einsum("nii", P)[:, None, None] * lacking
         value = inside.mT @ (P @ inside)
         value += (average.reshape(count, 1, -1) @ leaks).reshape(value.shape)
+        if N is not None:
+            value[:, :order, order:] += N
+            value[:, order:, :order] += N.mT
         step = -np.linalg.solve(R + value[:, order:, order:], value[:, order:, :order])
         following = Q + value[:, :order, :order] + value[:, :order, order:] @ step
         following = (following + following.mT) / 2

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
+from graphlqr.numerics.stage_cost import weight_under_gain
 from graphlqr.numerics.structured import Problem, Row, Weights, best_structured, gain_of
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.riccati import TRACE_OF_COST, long_run_optimum, stabilising_optimum
@@ -43,7 +44,8 @@ class Posed(NamedTuple):
         A, B, _, R = self.problem[:4]
         powers = squares(A + B @ gain)
         assert powers is not None
-        return float((cost_to_go(powers, self.Q + gain.T @ R @ gain) * self.moment).sum())
+        weight = weight_under_gain(self.Q, R, self.problem.N, gain)
+        return float((cost_to_go(powers, weight) * self.moment).sum())
 
 
 def best_weights(
@@ -66,12 +68,13 @@ def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
     acting, place = np.argsort(u.order)[list(rows)], np.argsort(x.order)
     A, B, Q, R = map(dense, plant.matrices()[1:])
     B, R = B[:, acting], R[np.ix_(acting, acting)]
+    N = None if plant.cross_weight is None else dense(plant.cross_weight)[:, acting]
     P, moment = inward(optimum.P, x.dual, x) / cost, inward(excitation(system), x, x.dual)
     # A trace of both on every state keeps stable the modes that nothing else excites or charges.
     identity, remembers = np.eye(len(A)), not R.diagonal().all()
     loose = remembers or (marginal_modes(system).unseen.size and not blind)
     noise = moment / (P * moment).sum() + 1e-5 * identity / np.trace(P)
-    problem = Problem(A, B, Q + (TRACE_OF_COST if loose else 1e-9) * identity, R, noise)
+    problem = Problem(A, B, Q + (TRACE_OF_COST if loose else 1e-9) * identity, R, noise, N=N)
     scaled = []
     for index, (columns, reads, group, fixed) in rows.items():
         units = x.sizes[columns] / u.sizes[index]
@@ -84,7 +87,8 @@ def cost_of(system: System, gain: np.ndarray) -> float:
     A, B, Q, R = map(dense, without_marginal_modes(system, unseen=True).matrices()[1:])
     if (powers := squares(A + B @ gain)) is None:
         return np.inf
-    return float((cost_to_go(powers, Q + gain.T @ R @ gain) * excitation(system)).sum())
+    weight = weight_under_gain(Q, R, system.dense_cross_weight(), gain)
+    return float((cost_to_go(powers, weight) * excitation(system)).sum())
 
 
 def node_reads(plant: System, node: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,31 +1,38 @@
 """Centralised model predictive control, the usual answer to an actuator limit."""
 
+import math
 import time
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NODES, Controller, designed
-from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import dense
+from graphlqr.errors import GraphlqrError, NoSolution, require
+from graphlqr.numerics.linalg import dense, spectral_radius
+from graphlqr.numerics.planning import ActiveSetPlanner, OsqpPlanner, PlanningProblem
 from graphlqr.systems.features import Feature
 from graphlqr.systems.riccati import require_riccati_size, solved, stabilising_optimum
 from graphlqr.systems.system import System
 
 _ENTRIES = 5_000_000
-_STEP = 10.0
-"""OSQP's first ``rho``."""
+
+# How many times the uncontrolled plant may grow over a plan: for OSQP to be tried first, and for
+# float64 to find any plan.
+_MILD_GROWTH, _MOST_GROWTH = 10.0, 1e11
+
+_RUNAWAY = 1e6
+"""A state of so many typical sizes has diverged, and gets the clipped LQR input."""
 
 
 class MPC(Controller):
     """At each step it plans ``lookahead`` inputs within the limit, and applies the first.
 
-    The plan ends on the LQR cost-to-go, so where LQR keeps the limit, this is LQR. OSQP solves
-    the other steps.
+    The plan ends on the LQR cost-to-go, so where LQR keeps the limit, this is LQR. A step for
+    which no plan is found gets the clipped LQR input, and counts among the ``failed_solves``.
     """
 
     supports = ANY_NODES - {Feature.ACTUATOR_DELAY}
@@ -41,14 +48,27 @@ class MPC(Controller):
             )
         self.lookahead, self.bounds = lookahead, system.bounds
         self.A, self.B, self.Q, self.R, self.P, self.K = (designed() for _ in range(6))
-        self.solver: Any = None
+        self.N: Tensor | None = None
         self.slowest_step = 0.0
         if system.bounds is not None:
-            _osqp()
+            require("osqp", "mpc", "controller=mpc")
 
     def design(self, system: System, horizon: int) -> None:
         (K, P), (_, *model) = solved(stabilising_optimum(system)), system.matrices()
-        self.load_weights(dict(zip("ABQRPK", [*map(dense, model), P, K], strict=True)))
+        weights = dict(zip("ABQRPK", [*map(dense, model), P, K], strict=True))
+        if system.cross_weight is not None:
+            weights["N"] = dense(system.cross_weight)
+        self.load_weights(weights)
+        if self.bounds is not None and self.lookahead > self._steps_to_grow(_MOST_GROWTH):
+            raise NoSolution(
+                f"the plant grows over {_MOST_GROWTH:.0e} times in {self.lookahead} steps, so "
+                "round-off would decide each plan; lower controller.lookahead to "
+                f"{math.floor(self._steps_to_grow(_MOST_GROWTH))}"
+            )
+
+    def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
+        self.N = designed() if "N" in weights else None
+        super().load_weights(weights)
 
     def parameter_count(self) -> int:
         return 0
@@ -63,61 +83,47 @@ class MPC(Controller):
         return self.input_wiring.spread(u)
 
     def _planned(self, states: np.ndarray, unlimited: np.ndarray) -> np.ndarray:
-        assert self.bounds is not None
-        A, B, K = (matrix.numpy(force=True) for matrix in (self.A, self.B, self.K))
+        A, B, K, bounds = self._problem.A, self._problem.B, self._problem.K, self._problem.bounds
         x, binds, inputs = states, np.zeros(len(states), bool), unlimited.copy()
         for _ in range(self.lookahead):
             u = x @ K.T
-            binds |= (u != u.clip(*self.bounds)).any(axis=1)
+            binds |= (u != u.clip(*bounds)).any(axis=1)
             x = x @ A.T + u @ B.T
-        # A state that has run away is beyond any solver, and gets the clipped LQR input.
-        for index in np.flatnonzero(binds & (np.abs(states) < 1e6).all(axis=1)):
-            inputs[index] = self._first_input(A @ states[index], unlimited[index])
-        return np.asarray(inputs.clip(*self.bounds))
+        for index in np.flatnonzero(binds & (np.abs(states) < _RUNAWAY).all(axis=1)):
+            start = time.thread_time()
+            first = self._first_input(states[index])
+            self.slowest_step = max(self.slowest_step or 0.0, time.thread_time() - start)
+            if first is None:
+                self.failed_solves += 1
+            else:
+                inputs[index] = first
+        return np.asarray(inputs.clip(*bounds))
 
-    def _first_input(self, drift: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-        """The unknowns are the next states and then the inputs."""
+    def _first_input(self, x: np.ndarray) -> np.ndarray | None:
+        if self.lookahead <= self._steps_to_grow(_MILD_GROWTH):
+            first = self._osqp.first_input(x)
+            if first is not None:
+                return first
+        return self._active_set.first_input(x)
+
+    def _steps_to_grow(self, factor: float) -> float:
+        return math.log(factor) / math.log(self._radius) if self._radius > 1 else math.inf
+
+    @cached_property
+    def _radius(self) -> float:
+        return spectral_radius(self.A.numpy(force=True))
+
+    @cached_property
+    def _problem(self) -> PlanningProblem:
         assert self.bounds is not None
-        model = np.pad(drift, (0, (self.lookahead - 1) * len(drift)))
-        low, high = (np.r_[model, np.tile(end, self.lookahead)] for end in self.bounds)
-        self.solver = self.solver or self._solver(low, high)
-        start = time.thread_time()
-        self.solver.update(l=low, u=high)
-        found = self.solver.solve(raise_error=False)
-        first = found.x[len(model) : len(model) + len(fallback)].copy()
-        if found.info.rho_updates:
-            self.solver.update_settings(rho=_STEP)
-        self.slowest_step = max(self.slowest_step or 0.0, time.thread_time() - start)
-        return np.asarray(first if np.isfinite(first).all() else fallback)
+        A, B, Q, R, P, K = (getattr(self, name).numpy(force=True) for name in "ABQRPK")
+        N = None if self.N is None else self.N.numpy(force=True)
+        return PlanningProblem(A, B, Q, R, N, P, K, self.bounds, self.lookahead)
 
-    def _solver(self, low: np.ndarray, high: np.ndarray) -> Any:
-        A, B, Q, R, P = (sp.csc_array(getattr(self, name).numpy(force=True)) for name in "ABQRP")
-        steps, order = self.lookahead, A.shape[0]
-        cost = sp.triu(sp.block_diag([Q] * (steps - 1) + [P] + [R] * steps))
-        following = sp.eye_array(steps * order) - sp.kron(sp.eye_array(steps, k=-1), A)
-        rules = sp.block_array(
-            [
-                [following, -sp.kron(sp.eye_array(steps), B)],
-                [None, sp.eye_array(steps * R.shape[0])],
-            ]
-        )
-        solver = _osqp().OSQP()
-        # Each solve starts afresh, so a state's input does not depend on the past.
-        options = {
-            "warm_starting": False,
-            "adaptive_rho_interval": 100,
-            "rho": _STEP,
-            "verbose": False,
-        }
-        cost, rules = sp.csc_matrix(cost), sp.csc_matrix(rules)
-        accuracy = {"eps_abs": 1e-4, "eps_rel": 1e-4, "check_termination": 10}
-        solver.setup(cost, np.zeros(cost.shape[0]), rules, low, high, **options, **accuracy)
-        return solver
+    @cached_property
+    def _osqp(self) -> OsqpPlanner:
+        return OsqpPlanner(self._problem)
 
-
-def _osqp() -> Any:
-    try:
-        import osqp
-    except ImportError:
-        raise GraphlqrError('controller=mpc needs OSQP: pip install "graphlqr[mpc]"') from None
-    return osqp
+    @cached_property
+    def _active_set(self) -> ActiveSetPlanner:
+        return ActiveSetPlanner(self._problem)

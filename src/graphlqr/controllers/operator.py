@@ -1,5 +1,6 @@
 """A system's matrices as torch modules."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,14 @@ class Operator(nn.Module):
         if was_rounded and self.matrix.dtype == torch.float64:
             self.matrix = _tensor(self.source).to(self.matrix.device)
         return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Operator":
+        """torch can clone a sparse tensor, but not deep-copy it."""
+        if self.implicit is None and not self.is_dense:
+            memo[id(self.matrix)] = self.matrix.clone()
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     @property
     def is_dense(self) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
-import scipy.linalg
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
@@ -12,7 +11,8 @@ from torch import Tensor
 from graphlqr.controllers.base import ANY_NODES, Law, Timing, designed
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.errors import NoSolution
-from graphlqr.numerics.linalg import require_dense_size, spectral_radius, square_root
+from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius, square_root
+from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import dense_problem
@@ -88,7 +88,9 @@ class SLS(LocalLinear):
         return step
 
     def design(self, system: System, horizon: int) -> None:
-        problem = A, B, Q, _ = dense_problem(without_marginal_modes(system), "controller=sls")
+        A, B, Q, R = dense_problem(without_marginal_modes(system), "controller=sls")
+        N = np.zeros(B.shape) if system.cross_weight is None else dense(system.cross_weight)
+        problem = (A, B, Q, R, N)
         prices = np.array(_PRICES[-1:] if self.form == "exact" else _PRICES)
         of_x, of_u = self._responses(problem, prices * (np.abs(Q).max() or 1.0))
         residuals = of_x[:, 1:] - A @ of_x[:, :-1] - B @ of_u
@@ -117,7 +119,7 @@ class SLS(LocalLinear):
         self, problem: tuple[np.ndarray, ...], prices: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """``Φx`` (prices, length + 1, NF, NF) and ``Φu``; each node's columns are one problem."""
-        A, B, Q, R = problem
+        A, B, Q, R, N = problem
         of_x = np.zeros((len(prices), self.length + 1, *A.shape))
         of_u = np.zeros((len(prices), self.length, *B.T.shape))
         listeners, speakers = self.pairs.numpy()
@@ -127,9 +129,9 @@ class SLS(LocalLinear):
             if not len(own):
                 continue
             mismatch = np.hstack([np.eye(len(A))[:, xs], -B[:, us], -A[:, xs]])
-            roots = square_root(R[np.ix_(us, us)]), square_root(Q[np.ix_(xs, xs)])
+            root = _stage_root(Q[np.ix_(xs, xs)], R[np.ix_(us, us)], N[np.ix_(xs, us)])
             x = np.eye(len(A))[np.ix_(xs, own)][None]
-            for k, policy in enumerate(_policies(mismatch, roots, prices, self.length)):
+            for k, policy in enumerate(_policies(mismatch, root, prices, self.length)):
                 of_x[:, k, xs[:, None], own] = x
                 chosen = policy @ x
                 x, of_u[:, k, us[:, None], own] = np.split(
@@ -138,17 +140,25 @@ class SLS(LocalLinear):
         return of_x, of_u
 
 
+def _stage_root(Q: np.ndarray, R: np.ndarray, N: np.ndarray) -> np.ndarray:
+    """``M`` with ``‖M [u; x]‖² = ‖R^½ u + R^-½ Nᵀx‖² + xᵀ(Q − N R⁻¹Nᵀ) x``, the stage cost."""
+    of_inputs = square_root(R)
+    cross = np.linalg.solve(of_inputs, N.T)
+    return np.block([[of_inputs, cross], [np.zeros(N.shape), square_root(Q - cross.T @ cross)]])
+
+
 def _policies(
-    mismatch: np.ndarray, roots: tuple[np.ndarray, np.ndarray], prices: np.ndarray, length: int
+    mismatch: np.ndarray, root: np.ndarray, prices: np.ndarray, length: int
 ) -> list[np.ndarray]:
     """For each step, the map from a response ``x`` to the best ``[x⁺; u]``; at the last, to ``u``.
 
     This is dynamic programming on square roots, by QR, which stays accurate at a price of 1e16.
     The columns of ``mismatch`` are ``[x⁺, u, x]``.
     """
-    inputs, states = map(len, roots)
+    states = mismatch.shape[1] - len(root)
+    inputs = len(root) - states
     priced = np.sqrt(prices)[:, None, None] * np.linalg.qr(mismatch, mode="r")
-    stage = scipy.linalg.block_diag(np.zeros((0, states)), *roots)
+    stage = np.pad(root, ((0, 0), (states, 0)))
     fixed = np.concatenate([priced, np.broadcast_to(stage, (len(prices), *stage.shape))], axis=1)
     policies, rows, free = [], fixed[..., states:], inputs
     for _ in range(length):
@@ -163,13 +173,13 @@ def _cost(
     problem: tuple[np.ndarray, ...], of_u: np.ndarray, residual: np.ndarray, horizon: int
 ) -> float:
     """The true loop's cost, summed over unit initial states."""
-    A, B, Q, R = problem
+    A, B, Q, R, N = problem
     x, to_input, to_estimate = np.eye(len(A)), np.hstack([*of_u]), -np.hstack([*residual])
-    estimates, cost = np.eye(to_input.shape[1], len(A)), np.trace(Q)
+    estimates, cost = np.eye(to_input.shape[1], len(A)), 0.0
     with np.errstate(all="ignore"):
         for _ in range(horizon - 1):
             u = to_input @ estimates
+            cost += stage_costs(Q, R, N, x.T, u.T).sum()
             x = A @ x + B @ u
-            cost += (u * (R @ u)).sum() + (x * (Q @ x)).sum()
             estimates = np.vstack([to_estimate @ estimates, estimates[: -len(A)]])
-    return float(cost)
+        return float(cost + (x * (Q @ x)).sum())

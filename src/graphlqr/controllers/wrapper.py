@@ -40,6 +40,11 @@ class Wrapper(Controller):
                 raise
             return getattr(self.inner, name)
 
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """torch refuses a name that is taken, and would count those that ``inner`` has."""
+        self._buffers.setdefault(name, None)
+        super().register_buffer(name, tensor, persistent)
+
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.law()(x, memory)
 

@@ -12,7 +12,11 @@ from graphlqr.systems.features import INSTALLATION, NOISE, Feature
 from graphlqr.systems.system import System
 
 _STEPS = 4
-SUPPORTS = NOISE | INSTALLATION | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+SUPPORTS = (
+    NOISE
+    | INSTALLATION
+    | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.CROSS_WEIGHT}
+)
 """For all three formats. Noise is the plant's own, and no part of a controller."""
 
 

@@ -28,7 +28,7 @@ from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import DENSE_LIMIT, dense
 from graphlqr.systems.integrators import integration, reference_map, with_integrators
-from graphlqr.systems.standard import Axis, outward, shared_sizes
+from graphlqr.systems.standard import Axis, Frame, outward, shared_sizes
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented
 
@@ -55,6 +55,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
         **linear_law(core),
     }
     extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
+    extras["cross_weight"] = system.cross_weight
     if system.actuator_range is not None:
         content.pop("actuator_limit")
         extras |= dict(
@@ -79,7 +80,9 @@ def _weights(controller: Controller, core: Core) -> dict[str, Any]:
     if isinstance(inner, LocalLinear):
         weights |= {"pairs": inner.pairs.numpy().T + 1, "gains": heard_gains(inner)}
     folded = weights if core.frame.is_identity else None
-    if folded is None and layout.is_plain:
+    if folded is None and layout.is_plain and type(inner) is Optim:
+        folded = _optimum_in_user_units(weights, core.frame)
+    elif folded is None and layout.is_plain:
         folded = _in_user_units(inner, weights, layout.x.spread(x.sizes), layout.u.spread(u.sizes))
     prefix = "" if folded is not None and layout.is_plain else "scaled_"
     if prefix:
@@ -145,6 +148,19 @@ def _one_layer(core: Core) -> dict[str, np.ndarray]:
     }
 
 
+def _optimum_in_user_units(weights: dict[str, np.ndarray], frame: Frame) -> dict[str, np.ndarray]:
+    """The gains act on the state, or on LQG's estimate of it, in the user's order and units."""
+    x, u, y = frame.x, frame.u, frame.y
+    axes = {"gains": (u, x), "filters": (x, y), "A": (x, x), "B": (x, u), "C": (y, x)}
+    converted = {}
+    for name, values in weights.items():
+        if values.ndim == 3:  # One matrix for each step.
+            converted[name] = np.stack([outward(matrix, *axes[name]) for matrix in values])
+        else:
+            converted[name] = outward(values, *axes[name])
+    return converted
+
+
 def _in_user_units(
     controller: Controller, weights: dict[str, np.ndarray], x: np.ndarray, u: np.ndarray
 ) -> dict[str, np.ndarray] | None:
@@ -155,8 +171,6 @@ def _in_user_units(
         return weights
     if type(controller) is MLP:
         factors = {"hidden": 1 / x.reshape(-1, 1), "readout": u.ravel()}
-    elif type(controller) is Optim:
-        factors = {"gains": u.reshape(-1, 1) / x.ravel()}
     elif isinstance(controller, LocalLinear) and not controller.memory_size:
         listeners, speakers = controller.pairs.numpy()
         factors = dict.fromkeys(("gains", "blocks"), u[listeners, :, None] / x[speakers, None])

@@ -178,6 +178,7 @@ def _filters(controller: Controller) -> Describe | None:
         "layers": len(arrays) - ("linear" in arrays),
         "nonlinearity": controller.nonlinearity or "identity",
         "memory_shape": [controller.memory_size],
+        "unsent": controller.unsent,
         "weights": {name: array[node % len(array)] for name, array in arrays.items()},
     }
 

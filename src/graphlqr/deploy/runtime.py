@@ -145,16 +145,19 @@ class Node:
     def _filters(self, x: np.ndarray) -> Rounds:
         own, row = self.description["own_weight"], self.description["speaker_weights"]
         signal, beside = np.concatenate([x, self.memory]), np.zeros(1)
+        # Neighbours put no weight on these first entries, so they stay at home.
+        unsent = self.description.get("unsent", 0)
         for depth in range(self.description["layers"]):
             taps = self.weights[f"layer{depth}"]
             shifted = [
                 _NONLINEARITIES[self.description["nonlinearity"]](signal) if depth else signal
             ]
             for _ in taps[1:]:
-                outgoing = dict.fromkeys(self.listeners, shifted[-1])
-                heard = yield from self._exchange(outgoing, [len(signal)] * len(row))
-                terms = (w * message for w, message in zip(row, heard, strict=True))
-                shifted.append(sum(terms, own * shifted[-1]))
+                outgoing = dict.fromkeys(self.listeners, shifted[-1][unsent:])
+                heard = yield from self._exchange(outgoing, [len(signal) - unsent] * len(row))
+                shifted.append(own * shifted[-1])
+                for weight, message in zip(row, heard, strict=True):
+                    shifted[-1][unsent:] += weight * message
             signal = np.tensordot(shifted, taps)
             if depth == 0 and "linear" in self.weights:
                 beside = np.tensordot(shifted, self.weights["linear"])

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphlqr.numerics.stage_cost import stage_costs, weight_under_gain
+
 TOLERANCE = 1e-4
 """The share by which the two bounds may differ."""
 
@@ -28,6 +30,8 @@ class Boxed(NamedTuple):
     low: np.ndarray
     """(steps, 1, inputs), like ``high``."""
     high: np.ndarray
+    N: np.ndarray | None = None
+    """The cross weight."""
 
 
 class Bracket(NamedTuple):
@@ -47,8 +51,10 @@ class _Riccati:
         for _ in range(steps):
             inverse = np.linalg.inv(R + self.B.T @ P @ self.B)
             gain = -inverse @ self.B.T @ P @ self.A
+            if problem.N is not None:
+                gain -= inverse @ problem.N.T
             loop = self.A + self.B @ gain
-            P = Q + gain.T @ R @ gain + loop.T @ P @ loop
+            P = weight_under_gain(Q, R, problem.N, gain) + loop.T @ P @ loop
             self.steps.insert(0, (gain, inverse))
             self.costs = [P, *self.costs] if not np.any(extra) else [P]
 
@@ -78,7 +84,7 @@ def _followed(
         asked = x @ plan.steps[t][0].T + offsets[t] if t < len(offsets) else x @ free.steps[t][0].T
         u = asked.clip(low, high)
         last = last if np.array_equal(u, asked) else t + 1
-        cost += (x @ problem.Q * x).sum(axis=1) + (u @ problem.R * u).sum(axis=1)
+        cost += stage_costs(problem.Q, problem.R, problem.N, x, u)
         states.append(x := x @ problem.A.T + u @ problem.B.T)
     cost += (x @ problem.final * x).sum(axis=1)
     return np.nan_to_num(cost, nan=np.inf, posinf=np.inf), np.array(states), last

@@ -1,8 +1,8 @@
 """The best gain of a given structure over an unending run.
 
 With ``L = A + B K``, let ``X`` sum the loop's covariance and ``Y`` its cost-to-go. The cost is
-``tr(Y Σ)``, and its gradient in ``K`` is ``2 (R K + BᵀY L) X``. Near a minimum its curvature is
-about ``2 (R + BᵀY B) ⊗ X``. L-BFGS starts from that, so that neither units nor a short sampling
+``tr(Y Σ)``, and its gradient in ``K`` is ``2 (R K + Nᵀ + BᵀY L) X``. Near a minimum its curvature
+is about ``2 (R + BᵀY B) ⊗ X``. L-BFGS starts from that, so that neither units nor a short sampling
 period slow it down. The problem is not convex, and the minimum is a local one.
 """
 
@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 from graphlqr.numerics.damping import shortfall
 from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.numerics.lyapunov import both_sums, squares
+from graphlqr.numerics.stage_cost import weight_under_gain
 
 Weights: TypeAlias = list[np.ndarray]
 """A vector for each group."""
@@ -45,6 +46,8 @@ class Problem(NamedTuple):
     damping: float = 0.0
     penalty: float = 0.0
     """The cost is multiplied by 1 plus this times the modes' ``shortfall`` from ``damping``."""
+    N: np.ndarray | None = None
+    """The cross weight."""
 
 
 class _Point(NamedTuple):
@@ -199,15 +202,18 @@ def inverse_curvatures(problem: Problem, rows: Sequence[Row], weights: Weights) 
 
 
 def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
-    A, B, Q, R, excitation, damping, penalty = problem
+    A, B, Q, R, excitation, damping, penalty, N = problem
     loop = A + B @ K
-    if (sums := both_sums(loop, Q + K.T @ R @ K, excitation)) is None:
+    if (sums := both_sums(loop, weight_under_gain(Q, R, N, K), excitation)) is None:
         return None
     Y, X = sums
     cost = float((Y * excitation).sum())
     if not 0 < cost < math.inf:
         return None
-    gradient = 2 * (R @ K + B.T @ Y @ loop) @ X
+    pull = R @ K + B.T @ Y @ loop
+    if N is not None:
+        pull += N.T
+    gradient = 2 * pull @ X
     if penalty:
         short, slope = shortfall(loop, damping)
         factor = 1 + penalty * short

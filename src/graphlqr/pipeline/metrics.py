@@ -81,6 +81,10 @@ def measure(
             ratios = quotient(np.where(np.isnan(costs), np.inf, costs), least)
             result.row |= {"unlimited_ratio": float(ratios.mean()), "optimum_gap": test.gap}
         result.row["step_seconds"] = innermost(controller).slowest_step
+        if (failed := innermost(controller).failed_solves) and result.row["status"] == "ok":
+            result.row["status"] = (
+                f"solver failed: {failed:,} steps found no plan, and fell back on another input"
+            )
         runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
     if config.evaluation.disturbance:

@@ -54,13 +54,10 @@ def trial(config: Config, system: System, realization: int, keys: tuple[int, ...
     free = simulate(OpenLoop(yardstick), yardstick, states, steps, noise=kicks)
     best = optimum(yardstick, states, steps, noise=kicks)
     # Seen in full, a disturbance's H2 cost is that of the states which it leaves.
+    is_hidden = yardstick.C is not None or yardstick.measurement_noise is not None
+    is_disturbed = system.span == math.inf and system.disturbance is not None
     is_steady = fits_dense(system) and (
-        system.process_noise is not None
-        or (
-            system.span == math.inf
-            and system.disturbance is not None
-            and needs_estimator(yardstick)
-        )
+        system.process_noise is not None or (is_disturbed and is_hidden)
     )
     if is_steady:
         least = _least_per_step(yardstick)

@@ -23,16 +23,19 @@ _THREAD = threading.local()
 class CentralisedRollout:
     def __init__(self, systems: Sequence[System], threads: int) -> None:
         self.threads = threads
-        finals = [s.Q if s.final_cost is None else s.final_cost for s in systems]
-        self.models = [
-            [dense(matrix).astype(np.float32) for matrix in (*system.matrices()[1:], final)]
-            for system, final in zip(systems, finals, strict=True)
-        ]
+        self.models = [_model(system) for system in systems]
 
     def __call__(self, hidden: Tensor, readout: Tensor, states: Tensor, horizon: int) -> Tensor:
         """Stacked weights, and states (stack, batch, N, F) → mean costs (stack,)."""
         wanted = torch.is_grad_enabled() and hidden.requires_grad
         return _MeanCost.apply(hidden, readout, states, self, horizon, wanted)
+
+
+def _model(system: System) -> list[np.ndarray]:
+    """``A``, ``B``, ``Q``, ``R``, the last state's weight, and then the cross weight if any."""
+    final = system.Q if system.final_cost is None else system.final_cost
+    matrices = [*system.matrices()[1:], final, system.cross_weight]
+    return [dense(matrix).astype(np.float32) for matrix in matrices if matrix is not None]
 
 
 class _MeanCost(torch.autograd.Function):
@@ -81,7 +84,7 @@ def _sweep(
     with_gradients: bool,
 ) -> list[np.ndarray]:
     """States are rows here. The result is the mean cost, then its gradients in ``H`` and ``W``."""
-    A, B, Q, R, final = model
+    A, B, Q, R, final, *cross = model
     x = np.empty((horizon, *start.shape), np.float32)
     u = np.empty((horizon - 1, len(start), len(R)), np.float32)
     units, of_units = _scratch(2, horizon - 1 if with_gradients else 1, len(start), len(W))
@@ -92,6 +95,9 @@ def _sweep(
         np.matmul(h, W, out=u[t])
         np.add(x[t] @ A.T, u[t] @ B.T, out=x[t + 1])
     of_x, of_u = x @ ((Q + Q.T) / len(start)), u @ ((R + R.T) / len(start))
+    for N in cross:
+        of_x[:-1] += u @ (2 * N.T / len(start))
+        of_u += x[:-1] @ (2 * N / len(start))
     of_x[-1] = x[-1] @ ((final + final.T) / len(start))
     cost = ((x * of_x).sum() + (u * of_u).sum()) / 2
     if not with_gradients:

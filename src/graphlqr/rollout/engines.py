@@ -23,7 +23,7 @@ from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.stack import Stack
-from graphlqr.systems.features import NOISE, Feature, unsupported
+from graphlqr.systems.features import COSTS, NOISE, Feature, unsupported
 from graphlqr.systems.system import System
 
 
@@ -100,13 +100,9 @@ class Modal(Engine):
 
 class Fused(Engine):
     name, frees_interpreter = "fused", True
-    supports = NOISE | {
-        Feature.UNLIKE_NODES,
-        Feature.LIMIT,
-        Feature.FACTORISED,
-        Feature.FINAL_COST,
-        Feature.SENSORS,
-    }
+    supports = (
+        NOISE | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.SENSORS}
+    )
 
     def __init__(self, task: Task) -> None:
         systems, laws, options, horizon, threads = task
@@ -152,9 +148,7 @@ class Fused(Engine):
 
 class Centralised(Engine):
     name = "centralised"
-    supports = frozenset(
-        {Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST, Feature.SENSORS}
-    )
+    supports = COSTS | {Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.SENSORS}
 
     def __init__(self, task: Task) -> None:
         self.rollout = CentralisedRollout(task.systems, task.threads)
@@ -179,7 +173,7 @@ class Centralised(Engine):
 
 class Expected(Engine):
     name = "expected"
-    supports = frozenset({Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.FINAL_COST})
+    supports = COSTS | {Feature.UNLIKE_NODES, Feature.FACTORISED}
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:

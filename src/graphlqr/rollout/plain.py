@@ -15,17 +15,13 @@ from graphlqr.controllers.operator import Operator
 from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_support
+from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
 from graphlqr.systems.marginal import marginal_modes, projector
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System, flat_states
 
 IDEAL = PlantConfig()
-SUPPORTS = (
-    NOISE
-    | INSTALLATION
-    | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
-)
+SUPPORTS = NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
 
 
 class Plant(nn.Module):
@@ -47,6 +43,7 @@ class Plant(nn.Module):
             None if identity_multiple(weight) == 1 else Operator(weight)
             for weight in (system.Q, system.R)
         )
+        self.N = None if system.cross_weight is None else Operator(system.cross_weight)
         self.final = None if system.final_cost is None else Operator(system.final_cost)
         self.C = None if system.C is None else Operator(system.C)
         self.is_noisy, self.conserving = system.is_noisy, None
@@ -80,7 +77,10 @@ class Plant(nn.Module):
         """The last state has no input."""
         if u is None:
             return _quadratic(self.Q if self.final is None else self.final, x)
-        return _quadratic(self.Q, x) + _quadratic(self.R, u)
+        cost = _quadratic(self.Q, x) + _quadratic(self.R, u)
+        if self.N is not None:
+            cost = cost + 2 * (x * self.N(u)).sum(-1)
+        return cost
 
 
 def _quadratic(weight: Operator | None, signal: Tensor) -> Tensor:

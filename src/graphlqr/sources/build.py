@@ -17,7 +17,7 @@ from graphlqr.sources.checks import (
     warn,
 )
 from graphlqr.sources.descriptor import over
-from graphlqr.sources.dynamics import disturbance_of, factors_of, plant_of, sensors_of
+from graphlqr.sources.dynamics import disturbance_of, factors_of, is_model, plant_of, sensors_of
 from graphlqr.sources.graph_forms import NodeHints, block_pattern, graph_from, labelled_matrix
 from graphlqr.sources.labels import axis_labels, check_same_order, checked_names, node_labels
 from graphlqr.sources.ownership import (
@@ -35,6 +35,7 @@ from graphlqr.sources.weights import (
     as_like,
     checked_covariance,
     checked_samples,
+    stacked_cross_weight,
     stacked_weight,
 )
 from graphlqr.systems.graphs import SupportKind, support_matrix
@@ -82,6 +83,7 @@ def make_system(
     output_units: Any = None,
     output_sizes: Any = None,
     E: Any = None,
+    cross_weight: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -124,14 +126,18 @@ def make_system(
         output_nodes, output_names, output_units, output_sizes: For the rows of ``C``, as for
             the states.
         E: A descriptor matrix: the model is ``E ẋ = A x + B u``, or ``E x⁺ = A x + B u``.
+        cross_weight: ``N``, states×inputs, for one node or for all. The stage cost gains
+            ``2 xᵀN u``, as in MATLAB's ``dlqr``.
     """
     _check_options(S, graph, support, nodes, first_node)
     for name, flag in (("directed", directed), ("check_modes", check_modes)):
         if not isinstance(flag, Integral | np.bool_ | None):
             raise GraphlqrError(f"{name} must be True or False, but it is {flag!r}")
     C = sensors_of(C, A, (output_nodes, output_names, output_units, output_sizes))
+    is_discrete = is_model(A) and bool(A.dt)
     A, B, period = plant_of(A, B, dt, period)
-    check_same_order({"A": A, "B": B, "Q": Q, "R": R, "initial_states": initial_states})
+    weights = {"Q": Q, "R": R, "cross_weight": cross_weight}
+    check_same_order({"A": A, "B": B, **weights, "initial_states": initial_states})
     labels, input_labels = node_labels(A), axis_labels(B)[1]
     A, B = real_matrix("A", A), real_matrix("B", B)
     check_square("A", A)
@@ -203,12 +209,14 @@ def make_system(
         state_names = labels
     if input_names is None and input_labels != given and factors is None:
         input_names = input_labels
+    Q, R = stacked_weight("Q", Q, x, A), stacked_weight("R", R, u, A)
     system = System(
         S=as_like(A, "S", S),
         A=A,
         B=B,
-        Q=stacked_weight("Q", Q, x, A),
-        R=stacked_weight("R", R, u, A),
+        Q=Q,
+        R=R,
+        cross_weight=stacked_cross_weight(cross_weight, x, u, Q, R),
         factors=factors,
         names=given,
         initial_samples=checked_samples(initial_states, x),
@@ -236,7 +244,7 @@ def make_system(
     )
     if dt is not None:
         system = sampled(system, dt)
-    elif period is None and factors is None:
+    elif period is None and factors is None and not is_discrete:
         check_discrete(A, B)
     check_order(system)
     if check_modes:

@@ -146,7 +146,7 @@ def checked_weight(name: str, matrix: Matrix, definite: bool) -> Matrix:
             f"{place(row, column)} and {matrix[column, row]:g} opposite; "
             f"correct one, or use ({name} + {name}ᵀ)/2"
         )
-    row = _failing_row(name, (scaled + scaled.T) / 2, -_SINGULAR if definite else ROUND_OFF)
+    row = failing_row(name, (scaled + scaled.T) / 2, -_SINGULAR if definite else ROUND_OFF)
     if row is not None:
         raise GraphlqrError(
             f"{wanted}, but it has an eigenvalue {'≤' if definite else '<'} 0, which shows at row "
@@ -155,7 +155,7 @@ def checked_weight(name: str, matrix: Matrix, definite: bool) -> Matrix:
     return (matrix + matrix.T) / 2
 
 
-def _failing_row(name: str, matrix: Matrix, shift: float) -> int | None:
+def failing_row(name: str, matrix: Matrix, shift: float) -> int | None:
     """Where the Cholesky factorisation of ``matrix + shift I`` breaks down, if it does."""
     size = matrix.shape[0]
     if (2 * matrix.diagonal() + shift > abs(matrix).sum(axis=1)).all():

@@ -29,6 +29,22 @@ def sensors_of(C: Any, model: Any, descriptions: Iterable[Any]) -> Matrix | None
     return None if C is None else real_matrix("C", C if sp.issparse(C) else as_rows("C", C))
 
 
+def is_model(value: Any) -> bool:
+    """Whether it is a ``StateSpace`` of python-control or SciPy. A data frame may look like one."""
+    return all(hasattr(value, name) for name in ("A", "B", "dt")) and not hasattr(value, "columns")
+
+
+def agreed_period(given: float | None, own: float, owner: str, cure: str) -> float:
+    """The step that a model comes with. A ``period`` that contradicts it is refused."""
+    # A period that was stored in single precision still agrees.
+    if given is not None and not math.isclose(given, own, rel_tol=1e-6):
+        raise GraphlqrError(
+            f"period={given:g} contradicts {owner}, which is {own:g}. A period does not sample "
+            f"the model again: leave it out, or {cure}"
+        )
+    return given or own
+
+
 def plant_of(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | None]:
     """The two matrices, and the time that a step takes if it is known."""
     for name, step in (("dt", dt), ("period", period)):
@@ -38,7 +54,7 @@ def plant_of(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | No
     if dt is not None and period is not None:
         raise GraphlqrError("give dt for a continuous-time model or period for a discrete-time one")
     period = float(dt or period or 0) or None
-    if hasattr(A, "columns") or not all(hasattr(A, name) for name in ("A", "B", "dt")):
+    if not is_model(A):
         if B is None:
             raise GraphlqrError("B is missing; give the matrices A and B, or one StateSpace")
         return A, B, period
@@ -48,7 +64,10 @@ def plant_of(A: Any, B: Any, dt: Any, period: Any) -> tuple[Any, Any, float | No
         raise GraphlqrError("this StateSpace is not discrete-time; give the sampling step as dt")
     if A.dt and dt is not None:
         raise GraphlqrError(f"this StateSpace is discrete-time already (dt={A.dt}); leave dt out")
-    return A.A, A.B, period or float(A.dt)
+    # dt=True says that the model is discrete-time, with a period that is not known.
+    if not A.dt or isinstance(A.dt, bool | np.bool_):
+        return A.A, A.B, period
+    return A.A, A.B, agreed_period(period, float(A.dt), "the StateSpace's dt", "correct that dt")
 
 
 def factors_of(A: Matrix, Abar: Any, B: Matrix, Bbar: Any) -> Factors:

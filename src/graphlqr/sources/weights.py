@@ -7,7 +7,15 @@ import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import Matrix, dense, identity_like, kron, require_dense_size
-from graphlqr.sources.checks import as_numbers, check_size, checked_weight, real_matrix, size_of
+from graphlqr.sources.checks import (
+    ROUND_OFF,
+    as_numbers,
+    check_size,
+    checked_weight,
+    failing_row,
+    real_matrix,
+    size_of,
+)
 from graphlqr.systems.layout import Slots
 
 
@@ -39,6 +47,42 @@ def _weight(name: str, matrix: Matrix | None, slots: Slots) -> Matrix:
             f"of such a matrix, but it is {size_of(matrix.shape)}"
         )
     return checked_weight(name, matrix, definite=name == "R")
+
+
+def stacked_cross_weight(value: Any, x: Slots, u: Slots, Q: Matrix, R: Matrix) -> Matrix | None:
+    """``N`` on the whole vectors, stored like ``Q``; ``None`` if it is zero."""
+    if value is None:
+        return None
+    N, shape = real_matrix("cross_weight", value), (Q.shape[0], R.shape[0])
+    alike = x.is_full and u.is_full
+    if N.shape != shape and N.shape == (x.width, u.width) and alike:
+        N = kron(sp.eye_array(x.nodes, format="csr"), sp.csr_array(N))[x.places][:, u.places]
+    if N.shape != shape:
+        per_node = f"{x.width}×{u.width} for one node or " if alike else ""
+        raise GraphlqrError(
+            f"cross_weight must be {per_node}{size_of(shape)} for all {x.nodes} nodes, a row for "
+            f"each state and a column for each input, but it is {size_of(N.shape)}"
+        )
+    if not abs(N).max():
+        return None
+    if not is_semidefinite_cost(Q, R, N):
+        raise GraphlqrError(
+            "cross_weight is too large for Q and R: [[Q, N], [Nᵀ, R]] must be positive "
+            "semidefinite, or some state and input would cost less than nothing. The stage cost "
+            "gains 2 xᵀN u, so halve an N that was meant for xᵀN u"
+        )
+    return as_like(Q, "cross_weight", N)
+
+
+def is_semidefinite_cost(Q: Matrix, R: Matrix, N: Matrix) -> bool:
+    """Whether ``xᵀQx + 2 xᵀN u + uᵀRu`` is never negative, but for round-off."""
+    Q, R, N = (sp.csr_array(matrix) for matrix in (Q, R, N))
+    charged = Q.diagonal() > 0
+    if N[~charged].count_nonzero():
+        return False
+    joint = sp.block_array([[Q[charged][:, charged], N[charged]], [N[charged].T, R]], format="csr")
+    scale = sp.diags_array(joint.diagonal() ** -0.5)
+    return failing_row("the cost with cross_weight", scale @ joint @ scale, ROUND_OFF) is None
 
 
 def as_like(A: Matrix, name: str, matrix: Matrix) -> Matrix:

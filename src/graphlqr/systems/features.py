@@ -24,10 +24,13 @@ class Feature(Enum):
     LINK_DELAY = "late messages (network.delay)"
     ACTUATOR_DELAY = "late actuators (network.actuator_delay)"
     INTEGRATORS = "integral action (plant.integrate)"
+    CROSS_WEIGHT = "a cross weight (cross_weight)"
     OWN_DYNAMICS = "a subclass of System that overrides advance or pull_back"
 
 
 NOISE = frozenset({Feature.PROCESS_NOISE, Feature.MEASUREMENT_NOISE})
+COSTS = frozenset({Feature.FINAL_COST, Feature.CROSS_WEIGHT})
+"""What changes the cost of a trajectory, and not the trajectory."""
 DELAYS = frozenset({Feature.LINK_DELAY, Feature.ACTUATOR_DELAY})
 INSTALLATION = DELAYS | {Feature.SENSORS, Feature.INTEGRATORS}
 """What lies between a plant and a controller's law."""
@@ -45,6 +48,7 @@ def features_of(system: System) -> list[Feature]:
         Feature.LINK_DELAY: system.link_delays is not None,
         Feature.ACTUATOR_DELAY: system.actuator_delay is not None,
         Feature.INTEGRATORS: system.integrated is not None,
+        Feature.CROSS_WEIGHT: system.cross_weight is not None,
         Feature.OWN_DYNAMICS: any(
             name in vars(system) or getattr(type(system), name) is not getattr(System, name)
             for name in ("advance", "pull_back")

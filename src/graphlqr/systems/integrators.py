@@ -118,6 +118,10 @@ def with_integrators(system: System, weight: float = 1.0) -> System:
         "Q": like(sp.block_diag([sp.csr_array(system.Q), weight * ones])),
         "state_nodes": np.concatenate([system.state_owners, nodes]),
     }
+    if system.cross_weight is not None:
+        fields["cross_weight"] = like(
+            sp.eye_array(system.order + count, system.order) @ sp.csr_array(system.cross_weight)
+        )
     if system.C is not None:
         fields["C"] = like(sp.block_diag([sp.csr_array(system.C), ones]))
         fields["output_nodes"] = np.concatenate([system.output_owners, nodes])

@@ -107,6 +107,7 @@ def without_marginal_modes(system: System, unseen: bool = False) -> System:
         B=B,
         Q=dense(system.Q),
         R=dense(system.R),
+        cross_weight=system.dense_cross_weight(),
         factors=None,
         polynomials=None,
         continuous=None,

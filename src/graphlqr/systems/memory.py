@@ -35,6 +35,7 @@ def in_slots(system: System, layout: Layout, memory: int, sparse: bool = False) 
         system.S, placed(x, system.A, x), B, placed(x, system.Q, x), placed(u, system.R, u)
     )
     limit, bounds, final = None, None, system.final_cost
+    cross = system.cross_weight
     if system.bounds is not None:
         bounds = np.repeat([[-np.inf], [np.inf]], u.shape[1], axis=1)
         bounds[:, u.indices] = system.bounds
@@ -45,6 +46,7 @@ def in_slots(system: System, layout: Layout, memory: int, sparse: bool = False) 
         actuator_limit=limit,
         actuator_range=bounds,
         final_cost=None if final is None else placed(x, final, x),
+        cross_weight=None if cross is None else placed(x, cross, u),
     )
 
 
@@ -89,7 +91,8 @@ def as_seen(system: System, layout: Layout, memory: int) -> Seen:
     if padded is not system:
         A, Q = (dense(matrix[kept][:, kept]) for matrix in (padded.A, padded.Q))
         B, R = dense(padded.B[kept]), dense(padded.R)
-        padded = replace(padded, A=A, B=B, Q=Q, R=R, state_nodes=kept // width, final_cost=None)
+        unused = {"final_cost": None, "cross_weight": None}
+        padded = replace(padded, A=A, B=B, Q=Q, R=R, state_nodes=kept // width, **unused)
     return Seen(padded, slots, np.argsort(places))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.riccati import backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, projector, without_marginal_modes
-from graphlqr.systems.riccati import long_run_optimum, require_riccati_size
+from graphlqr.systems.riccati import long_run_optimum, require_riccati_size, solved
 from graphlqr.systems.standard import Frame, outward, standard_form, well_scaled
 from graphlqr.systems.states import second_moment, steady_noise
 from graphlqr.systems.system import System
@@ -43,22 +43,25 @@ class _Model(NamedTuple):
     C: np.ndarray
     V: np.ndarray
     frame: Frame
+    own_states: np.ndarray
+    """Where the system's own states are among the plant's."""
 
 
 def _model(system: System) -> _Model:
     require_riccati_size(system, "the centralised optimum with sensors or late actuators")
     bare = dict.fromkeys(("measurement_noise", "link_delays", "integrated", "integral_time"))
     scaled, outer = well_scaled(system.changed(**bare))
-    plant = standard_form(augmented(scaled, direct_wires(scaled))).system
+    plant, inner = standard_form(augmented(scaled, direct_wires(scaled)))
+    own_states = np.argsort(inner.x.order)[: system.order]
     levels = system.measurement_noise
     levels = np.zeros(system.outputs) if levels is None else outer.y.inward(levels)
-    return _Model(plant, dense(plant.C), np.diag(levels**2 + _FLOOR), outer)
+    return _Model(plant, dense(plant.C), np.diag(levels**2 + _FLOOR), outer, own_states)
 
 
 def optimal_estimator(system: System, horizon: int | None) -> Estimator | None:
     """Time-varying over a horizon, or stationary with ``None``; ``None`` if that is not stable."""
     model = _model(system)
-    plant, C, _, frame = model
+    plant, C, frame = model.plant, model.C, model.frame
     from_y, to_u = frame.y.inward(np.eye(len(C))).T, frame.u.outward(np.eye(plant.B.shape[1])).T
     A, B, Q, R = map(dense, plant.matrices()[1:])
     if horizon is None:
@@ -68,7 +71,9 @@ def optimal_estimator(system: System, horizon: int | None) -> Estimator | None:
         K, L = optimum.K[None], settled[0][None]
         A = dense(without_marginal_modes(plant).A)
     else:
-        K = np.stack(list(islice(backwards(A, B, Q, R), horizon - 1))[::-1])
+        final = None if plant.final_cost is None else dense(plant.final_cost)
+        gains = backwards(A, B, Q, R, plant.dense_cross_weight(), final)
+        K = np.stack(list(islice(gains, horizon - 1))[::-1])
         noise = _noise(plant.changed(span=None))
         L = np.stack([gain for gain, _ in islice(_filters(model, noise), horizon - 1)])
     return Estimator(A, B @ np.linalg.inv(to_u), np.linalg.solve(from_y, C), to_u @ K, L @ from_y)
@@ -88,18 +93,41 @@ def least_endless_cost(system: System) -> float:
     plant, unit = model.plant, model.frame.cost
     if (optimum := long_run_optimum(plant)) is None:
         return np.nan
-    B, (K, P) = dense(plant.B), optimum
-    # Any input costs what the optimal one does, plus its distance from that in this norm.
-    price = K.T @ (dense(plant.R) + B.T @ P @ B) @ K
+    P, price = optimum.P, _price_of_error(plant)
     if (noise := steady_noise(plant)) is not None:
         settled = _settled_filter(model)
         return np.nan if settled is None else unit * float((P * noise + price * settled[1]).sum())
-    cost = float((P * second_moment(plant)).sum())
-    for time, (_, error) in enumerate(islice(_filters(model, 0 * P), 100_000)):
-        cost += (regret := float((price * error).sum()))
-        if regret * (time + 1) <= 1e-7 * cost:
+    return unit * float((_transient_weight(model) * second_moment(plant)).sum())
+
+
+def least_transient_weight(system: System) -> np.ndarray | None:
+    """``W`` such that LQG's unending run from ``x``, with no noise, costs ``xᵀW x``."""
+    model = _model(system)
+    if long_run_optimum(model.plant) is None:
+        return None
+    own, x = model.own_states, model.frame.x
+    weight = _transient_weight(model)[np.ix_(own, own)]
+    return np.asarray(model.frame.cost * outward(weight, x.dual, x))
+
+
+def _transient_weight(model: _Model) -> np.ndarray:
+    """``P + Σ_t E_tᵀ Kᵀ(R + BᵀP B) K E_t``, where ``E_t x`` is the filter's error at step ``t``."""
+    plant = model.plant
+    A, P, price = dense(plant.A), solved(long_run_optimum(plant)).P, _price_of_error(plant)
+    weight, error, moment = P, np.eye(plant.order), second_moment(plant)
+    for time, (gain, _) in enumerate(islice(_filters(model, 0 * P), 100_000)):
+        error = error - gain @ (model.C @ error)
+        regret = error.T @ price @ error
+        weight, error = weight + regret, A @ error
+        if (regret * moment).sum() * (time + 1) <= 1e-7 * (weight * moment).sum():
             break
-    return unit * cost
+    return weight
+
+
+def _price_of_error(plant: System) -> np.ndarray:
+    """Any input costs what the optimal one does, plus its distance from that in ``R + BᵀP B``."""
+    B, (K, P) = dense(plant.B), solved(long_run_optimum(plant))
+    return np.asarray(K.T @ (dense(plant.R) + B.T @ P @ B) @ K)
 
 
 def _noise(plant: System) -> np.ndarray:
@@ -109,7 +137,7 @@ def _noise(plant: System) -> np.ndarray:
 
 def _corrected(model: _Model, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Kalman's gain and the error that is left, in Joseph's form, which stays semidefinite."""
-    _, C, V, _ = model
+    C, V = model.C, model.V
     gain = np.linalg.solve(C @ prior @ C.T + V, C @ prior).T
     keep = np.eye(len(prior)) - gain @ C
     return gain, keep @ prior @ keep.T + gain @ V @ gain.T
@@ -125,7 +153,7 @@ def _filters(model: _Model, noise: np.ndarray) -> Iterator[tuple[np.ndarray, np.
 
 def _settled_filter(model: _Model) -> tuple[np.ndarray, np.ndarray] | None:
     """With no steady noise to tune it for, it is tuned as if the initial states kept coming."""
-    plant, C, V, _ = model
+    plant, C, V = model.plant, model.C, model.V
     noise = steady_noise(plant)
     noise = second_moment(plant) if noise is None else noise
     A = dense(without_marginal_modes(plant).A)

@@ -38,7 +38,8 @@ def dense_problem(system: System, what: str) -> tuple[np.ndarray, ...]:
 def finite_horizon_gains(system: System, horizon: int) -> np.ndarray:
     """The optimal gain for each of the ``horizon − 1`` inputs, (horizon − 1, inputs, states)."""
     scaled, frame = well_scaled(system)
-    gains = islice(backwards(*dense_problem(scaled, "the Riccati recursion")), horizon - 1)
+    A, B, Q, R = dense_problem(scaled, "the Riccati recursion")
+    gains = islice(backwards(A, B, Q, R, scaled.dense_cross_weight()), horizon - 1)
     return np.stack([outward(gain, frame.u, frame.x) for gain in gains][::-1])
 
 
@@ -65,7 +66,8 @@ def _solved(system: System, trace: float) -> Regulator | None:
     A, B, Q, R = dense_problem(scaled, "the Riccati equation")
     # Writing to a controller's memory is an input that costs nothing.
     free = np.diag(1e-9 * (R.diagonal() == 0))
-    found = regulator(A, B, (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2 + free)
+    Q, R = (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2 + free
+    found = regulator(A, B, Q, R, scaled.dense_cross_weight())
     if found is None:
         return None
     return Regulator(outward(found.K, u, x), cost * outward(found.P, x.dual, x))

@@ -177,6 +177,8 @@ def _transformed(system: System, frame: Frame) -> System:
         fields["disturbance"] = x.inward(system.disturbance.T).T
     if system.final_cost is not None:
         fields["final_cost"] = _weight(system.final_cost, x, frame.cost)
+    if system.cross_weight is not None:
+        fields["cross_weight"] = inward(system.cross_weight, x.dual, u) / frame.cost
     return replace(system, **fields, **_structure(system, frame))
 
 

@@ -17,7 +17,7 @@ _PLAIN = (
     *("state_nodes", "input_nodes", "state_sizes", "input_sizes", "final_cost"),
     *("actuator_limit", "process_noise", "measurement_noise"),
     *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
-    *("integrated", "integral_time"),
+    *("integrated", "integral_time", "cross_weight"),
 )
 _TEXTS = (
     *("names", "node_kinds", "state_names", "input_names", "output_names"),
@@ -102,6 +102,7 @@ def is_twin(new: System, stored: System) -> bool:
     units = dict.fromkeys(("A", "continuous.A"), (x, x))
     units |= dict.fromkeys(("B", "continuous.B"), (x, u))
     units |= dict.fromkeys(("Q", "final_cost"), (1 / x, x))
+    units["cross_weight"] = 1 / x, u
     if stored.disturbance is not None:
         units["disturbance"] = x, np.ones(stored.disturbance.shape[1])
     if stored.C is not None and stored.output_sizes is not None:

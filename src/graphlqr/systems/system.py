@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from graphlqr.config import NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
-from graphlqr.numerics.linalg import Matrix
+from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.systems.layout import Layout, Slots, slots_for
 from graphlqr.systems.parts import Continuous, Factors, Matrices, Polynomials
 from graphlqr.systems.settings import network_fields, plant_fields
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class System:
-    """``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, on the graph of the support ``S``.
+    """``x⁺ = A x + B u`` with stage cost ``xᵀQx + 2 xᵀN u + uᵀRu``, on the graph of ``S``.
 
     Everything is in the user's own order and units. Node ``i`` hears node ``j`` where
     ``S[i, j] ≠ 0``. This class checks shapes only; ``make_system`` builds one from a user's
@@ -101,6 +101,8 @@ class System:
     integral_time: np.ndarray | None = None
     span: float | None = None
     """The steps that the problem lasts, which weighs steady noise against the initial state."""
+    cross_weight: Matrix | None = None
+    """``N`` in the stage cost, states×inputs. ``None`` means zero."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -130,6 +132,8 @@ class System:
                     f"{name} must be {shape[0]}×{shape[1]}, but it is "
                     + "×".join(map(str, matrix.shape))
                 )
+        if self.cross_weight is not None and self.cross_weight.shape != (states, inputs):
+            raise GraphlqrError(f"cross_weight must be {states}×{inputs}, like B")
         lengths = {"node_kinds": nodes, "measurement_noise": self.outputs}
         lengths |= dict.fromkeys(("actuator_limit", "actuator_delay"), inputs)
         lengths |= dict.fromkeys(("disturbance", "process_noise"), states)
@@ -241,6 +245,9 @@ class System:
 
     def matrices(self) -> Matrices:
         return Matrices(self.S, self.A, self.B, self.Q, self.R)
+
+    def dense_cross_weight(self) -> np.ndarray | None:
+        return None if self.cross_weight is None else dense(self.cross_weight)
 
     def advance(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """``A x + B u`` for stacked vectors in columns."""

@@ -24,6 +24,9 @@ from graphlqr.systems.system import System, remembered
 
 TAPE_LIMIT = 20_000_000
 
+_ON_ISSUE = 1e-10
+"""The share of its weight that a late command pays at once, so that ``R`` stays invertible."""
+
 
 @dataclass(frozen=True, eq=False)
 class Wires:
@@ -175,10 +178,13 @@ def with_noise_states(system: System) -> System:
     own = sp.eye_array(system.order, system.order + count)
     A, B, C = _explicit(system)
     matrices = {"A": own.T @ A @ own, "B": own.T @ B, "C": sp.hstack([C, picked])}
+    matrices["Q"] = own.T @ sp.csr_array(system.Q) @ own
+    if system.cross_weight is not None:
+        matrices["cross_weight"] = own.T @ sp.csr_array(system.cross_weight)
     return replace(
         system,
         **wide,
-        **_stored_like(system, matrices | {"Q": own.T @ sp.csr_array(system.Q) @ own}),
+        **_stored_like(system, matrices),
         output_nodes=system.output_owners,
         output_sizes=well_scaled(system).frame.y.sizes,
         input_sizes=well_scaled(system).frame.u.sizes,
@@ -189,7 +195,7 @@ def with_noise_states(system: System) -> System:
 def augmented(system: System, wires: Wires) -> System:
     """The state is ``[x; sensor noise, if any; tape]``, and the inputs are the law's outputs.
 
-    An input is charged and clipped when it is issued, which over an unending run comes to the same.
+    An input is clipped when it is issued, which comes to the same as clipping it when it acts.
     """
     system = with_noise_states(system)
     (A, B, C), kept, zeros = _explicit(system), len(wires.owners), sp.csr_array
@@ -198,13 +204,11 @@ def augmented(system: System, wires: Wires) -> System:
     from_state = sp.vstack([C @ own, zeros((wires.outputs, size)), tape])
     from_law = sp.eye_array(from_state.shape[0], wires.outputs, k=-system.outputs)
     effects = sp.vstack([B @ wires.applies, wires.stores])
-    issued = sp.eye_array(wires.outputs, format="csr")[wires.commands]
     matrices = {
         "A": own.T @ A @ own + effects @ from_state,
         "B": effects @ from_law,
-        "Q": own.T @ zeros(system.Q) @ own,
-        "R": issued.T @ zeros(system.R) @ issued,
         "C": wires.reads @ from_state,
+        **_augmented_weights(system, wires, from_state, from_law),
     }
     fields = _widened(system, wires.owners, np.ones(kept)) | _stored_like(system, matrices)
     fields["input_sizes"] = np.ones(wires.outputs)
@@ -220,6 +224,50 @@ def augmented(system: System, wires: Wires) -> System:
         fields |= {"input_nodes": system.input_owners, "output_nodes": system.output_owners}
         fields["node_kinds"] = system.node_kinds
     return System(system.S, period=system.period, span=system.span, **fields)
+
+
+def _augmented_weights(
+    system: System, wires: Wires, from_state: sp.csr_array, from_law: sp.csr_array
+) -> dict[str, sp.csr_array]:
+    """The stage cost in terms of the augmented state ``z`` and the law's outputs ``v``.
+
+    With ``x = E z`` and the charged inputs ``u = F z + G v``, the weights are
+
+        Q' = EᵀQ E + EᵀN F + FᵀNᵀE + FᵀR F,    N' = EᵀN G + FᵀR G,    R' = GᵀR G.
+
+    Over an unending run it does not matter when an input pays, unless a weight multiplies it by a
+    signal of another age. So inputs pay when issued if they can (``F = 0``), and else as they act.
+    """
+    E = sp.eye_array(system.order, from_state.shape[1])
+    issued = sp.eye_array(wires.outputs, format="csr")[wires.commands]
+    R, on_state = sp.csr_array(system.R), E.T @ sp.csr_array(system.Q) @ E
+    N = sp.csr_array(system.B.shape if system.cross_weight is None else system.cross_weight)
+    if not _weighs_unlike_ages(system):
+        weights = {"Q": on_state, "R": issued.T @ R @ issued}
+        if system.cross_weight is not None:
+            weights["cross_weight"] = E.T @ N @ issued
+        return weights
+    F, G = wires.applies @ from_state, wires.applies @ from_law
+    cross = E.T @ N @ F
+    on_issue = sp.diags_array(_ON_ISSUE * R.diagonal())
+    return {
+        "Q": on_state + cross + cross.T + F.T @ R @ F,
+        "cross_weight": E.T @ N @ G + F.T @ R @ G,
+        "R": G.T @ R @ G + issued.T @ on_issue @ issued,
+        # Commands that are still on their way at the end never act.
+        "final_cost": on_state,
+    }
+
+
+def _weighs_unlike_ages(system: System) -> bool:
+    """Whether the cost multiplies a late input by a state, or by an input of another delay."""
+    waits = system.actuator_delay
+    if waits is None:
+        return False
+    if system.cross_weight is not None and waits[system.cross_weight.nonzero()[1]].any():
+        return True
+    rows, columns = system.R.nonzero()
+    return bool((waits[rows] != waits[columns]).any())
 
 
 def _explicit(system: System) -> tuple[sp.csr_array, ...]:

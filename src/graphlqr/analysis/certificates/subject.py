@@ -32,7 +32,7 @@ from graphlqr.controllers.optim import Optim
 from graphlqr.controllers.pointwise import NONLINEAR_LIMIT
 from graphlqr.numerics.linalg import DENSE_LIMIT, dense
 from graphlqr.numerics.spectrum import Radius, radius_of
-from graphlqr.systems.features import INSTALLATION, NOISE, Feature, require_support
+from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
 from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
 
@@ -42,11 +42,7 @@ _READ_LIMIT = 20_000_000
 GRID_LIMIT = DENSE_LIMIT
 """The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
 
-SUPPORTS = (
-    NOISE
-    | INSTALLATION
-    | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.FINAL_COST}
-)
+SUPPORTS = NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
 """A certificate concerns the loop without its noise, and no cost."""
 
 

@@ -1,6 +1,6 @@
 """The kernel: simulate, then sweep the adjoint back in time.
 
-With ``v = [x; u]``, ``M = [A B]`` and ``C = diag(Q, R)``, half the cost's gradient at step ``t``
+With ``v = [x; u]``, ``M = [A B]`` and ``C = [Q N; Nᵀ R]``, half the cost's gradient at step ``t``
 is ``g = C v + Mᵀλ``. Its input part goes back through the layer and the shifts, and joins its
 state part to form the next ``λ``. Gradients therefore leave the kernel halved.
 """

@@ -138,11 +138,16 @@ def _packed(system: System, layout: Layout) -> dict[str, Packed]:
     node, state = layout.places(1), layout.places(v.states)
     both = np.concatenate([state, layout.places(v.inputs, v.states)])
     weights = sp.block_diag([sp.csr_array(system.Q), sp.csr_array(system.R)], format="csr")
+    if system.cross_weight is not None:
+        # Only the symmetric part is packed, which puts N above the diagonal and Nᵀ below it.
+        cross = sp.block_array([[sp.csr_array(system.Q.shape), sp.csr_array(system.cross_weight)]])
+        weights = weights + 2 * sp.eye_array(weights.shape[0], system.order) @ cross
     pack = partial(pack_sparse, plane=None if layout.rank is None else layout.plane)
     packed = {"starts": pack_places(state), "cost": pack((weights + weights.T) / 2, both, both)}
     packed["final"] = packed["cost"]
-    if system.final_cost is not None:
-        final = sp.block_diag([sp.csr_array(system.final_cost), sp.csr_array(system.R.shape)])
+    if system.final_cost is not None or system.cross_weight is not None:
+        last = system.Q if system.final_cost is None else system.final_cost
+        final = sp.block_diag([sp.csr_array(last), sp.csr_array(system.R.shape)])
         packed["final"] = pack((final + final.T) / 2, both, both)
     if not v.reads:
         packed["support"] = pack(system.S, node, node)

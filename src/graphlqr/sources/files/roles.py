@@ -5,10 +5,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import scipy.sparse as sp
+
 from graphlqr.errors import GraphlqrError
-from graphlqr.sources.checks import warn
+from graphlqr.numerics.definite import exceeds
+from graphlqr.numerics.linalg import Matrix, is_symmetric
+from graphlqr.sources.checks import ROUND_OFF, warn
 from graphlqr.sources.files.contents import Contents, Reader, called, unpacked
 from graphlqr.sources.files.matlab import Struct
+from graphlqr.sources.weights import is_semidefinite_cost
+from graphlqr.systems.system import System
 
 TEXTS = (
     *("names", "state_nodes", "input_nodes", "node_kinds"),
@@ -27,6 +33,7 @@ SPELLINGS = {
     "Bbar": ("bbar",),
     "Q": ("q",),
     "R": ("r",),
+    "cross_weight": ("crossweight",),
     "names": ("names", "nodenames"),
     "initial_states": ("initialstates",),
     "initial_covariance": ("initialcovariance",),
@@ -41,6 +48,7 @@ ROLES = {
     "E": "the descriptor matrix",
     "Q": "the state weight",
     "R": "the input weight",
+    "cross_weight": "the cross weight",
 }
 _RIVALS = (("S", "graph"), ("initial_states", "initial_covariance"))
 
@@ -112,9 +120,50 @@ def chosen_entries(
             contents[chosen["E"]]()
         except GraphlqrError:
             del chosen["E"]
+    if may_be_matlabs_s(contents, chosen, named) and "B" in chosen:
+        shape, of_b = (getattr(contents[chosen[part]](), "shape", ()) for part in ("S", "B"))
+        if shape == of_b and len(set(shape)) == 2:
+            # No support is oblong.
+            chosen["cross_weight"] = chosen.pop("S")
     if {"S", "graph"} <= chosen.keys() - named.keys():
         del chosen["S" if prefer_graph else "graph"]
     return chosen
+
+
+def may_be_matlabs_s(contents: Contents, chosen: dict[str, str], named: dict[str, Any]) -> bool:
+    """Whether an entry was taken as the support only for being called S, beside a Q and an R.
+
+    That is also the cross weight in ``dare(A, B, Q, R, S)``, and the Riccati solution of ``dlqr``.
+    """
+    parts = chosen.keys() | named.keys()
+    if "S" not in chosen or "S" in named or "cross_weight" in parts:
+        return False
+    is_called_s = "support" not in chosen["S"].lower()
+    return is_called_s and {"Q", "R"} <= parts and "graphlqr_format" not in contents
+
+
+def ask_about_s(system: System, source: Path, key: str) -> None:
+    """Stop, or outside MATLAB's files warn, if such an S would also serve as what MATLAB means."""
+    S = sp.csr_array(system.S)
+    is_adjacency = S.count_nonzero() and S.min() >= 0 and not S.diagonal().any()
+    if is_adjacency:
+        return
+    meanings = {f"system.S={key}": "the graph's support"}
+    if S.shape == system.B.shape and is_semidefinite_cost(system.Q, system.R, S):
+        meanings[f"system.cross_weight={key}"] = "a cross weight, as in dare(A, B, Q, R, S)"
+    if S.shape == system.Q.shape and _may_solve_riccati(S, system.Q):
+        meanings[f"system.ignore=[{key}]"] = "a Riccati solution, as dlqr returns it"
+    if len(meanings) == 1:
+        return
+    choices = ", or ".join(f"{option} if it is {meaning}" for option, meaning in meanings.items())
+    if source.suffix.lower() == ".mat":
+        raise GraphlqrError(f"{key} in {source.name} is ambiguous. Give {choices}")
+    warn(f"{key} in {source.name or source} is taken as the support. To be sure, give {choices}")
+
+
+def _may_solve_riccati(S: sp.csr_array, Q: Matrix) -> bool:
+    """A cost-to-go is symmetric, and at least the first step's cost."""
+    return is_symmetric(S, ROUND_OFF) and exceeds(S - sp.csr_array(Q), -ROUND_OFF * abs(S).max())
 
 
 def _are_gramian_factors(contents: Contents, chosen: dict[str, str], free: list[str]) -> bool:

@@ -10,6 +10,7 @@ from pydantic import PositiveFloat, PositiveInt
 from graphlqr.errors import GraphlqrError
 from graphlqr.sources.build import make_system
 from graphlqr.sources.checks import warn
+from graphlqr.sources.dynamics import agreed_period
 from graphlqr.sources.files.contents import ARCHIVES, Contents, Reader, unpacked
 from graphlqr.sources.files.layout import graph_of, matrix_of, names_of
 from graphlqr.sources.files.roles import (
@@ -17,8 +18,10 @@ from graphlqr.sources.files.roles import (
     SPELLINGS,
     TEXTS,
     VECTORS,
+    ask_about_s,
     chosen_entries,
     entries_of,
+    may_be_matlabs_s,
     roles_taken,
 )
 from graphlqr.sources.files.table import Table
@@ -69,6 +72,7 @@ def file(
     output_sizes: Numbers = None,
     E: str | None = None,
     ignore: list[str] | str | None = None,
+    cross_weight: str | None = None,
 ) -> System:
     """Read the arguments of ``make_system`` from files. Shapes and units are as described there.
 
@@ -78,6 +82,7 @@ def file(
         A, B, E, C, S, graph, Abar, Bbar, disturbance, initial_states: In place of that entry:
             another one of ``path``, a struct's field such as ``plant.A``, a file, or
             ``file:entry``.
+        cross_weight: The same.
         Q, R, initial_covariance: The same, or a number.
         state_sizes, input_sizes, output_sizes: The same, a number or a list.
         names, node_kinds, state_nodes, input_nodes, output_nodes: The same, or a list.
@@ -99,13 +104,13 @@ def file(
     parts = _gather(reader, source, contents, named, chosen, continuous=bool(dt or period))
     if "E" not in parts:
         _report_descriptor(reader, A)
-    stored, roles = parts.pop("period", None), roles_taken(source, chosen)
+    period, roles = _period(parts.pop("period", None), period, dt), roles_taken(source, chosen)
     try:
         system = make_system(
             **_interpreted(parts),
             support=support,
             dt=dt,
-            period=period or _stored_period(stored, dt),
+            period=period,
             nodes=nodes,
             directed=directed,
             first_node=first_node,
@@ -115,6 +120,8 @@ def file(
         if (chosen.keys() - named.keys()).isdisjoint(ROLES):
             raise
         raise GraphlqrError(f"{error}. Note that {roles}") from None
+    if source is not None and may_be_matlabs_s(contents, chosen, named):
+        ask_about_s(system, source, chosen["S"])
     remarks(system).extend([roles] * bool(chosen))
     return system
 
@@ -131,13 +138,22 @@ def _report_descriptor(reader: Reader, A: Any) -> None:
             )
 
 
-def _stored_period(entry: Any, dt: float | None) -> float | None:
-    if entry is None or dt is not None:
-        return None
+def _period(entry: Any, period: float | None, dt: float | None) -> float | None:
+    """The step of a discrete-time model, from the file's ``entry`` and the user's keys."""
+    if entry is None:
+        return period
     values = np.ravel(matrix_of(entry, square=False) if isinstance(entry, Table) else entry)
     if len(values) != 1 or values.dtype.kind not in "iuf":
         raise GraphlqrError("period must be a single number")
-    return float(values[0])
+    stored = float(values[0])
+    if dt is None:
+        return agreed_period(period, stored, "the file's period", "give system.ignore=[period]")
+    warn(
+        f"the file has a period of {stored:g}, which says that A and B are discrete-time, but "
+        f"system.dt={dt:g} samples them as continuous-time. If they are, give "
+        "system.ignore=[period]; if not, leave out system.dt"
+    )
+    return period
 
 
 def _gather(
@@ -206,6 +222,8 @@ def _report_unused(source: Path, unused: set[str], continuous: bool) -> None:
         message += ". A and B are taken as discrete-time; if they are not, give system.dt"
     if sensors := [key for key in sorted(unused) if Path(key).stem.lower() == "c"]:
         message += f". Controllers see the whole state; for y = C x, give system.C={sensors[0]}"
+    if crosses := [key for key in sorted(unused) if Path(key).stem == "N"]:
+        message += f". If it is dlqr's cross weight, give system.cross_weight={crosses[0]}"
     warn(message)
 
 
@@ -224,7 +242,7 @@ def _interpreted(parts: dict[str, Any]) -> dict[str, Any]:
             result[part] = graph_of(value)
         elif part in TEXTS:
             result[part] = names_of(value)
-        elif part in ("B", "disturbance"):
+        elif part in ("B", "disturbance", "cross_weight"):
             result[part] = matrix_of(value, height=(np.shape(result["A"]) or (1,))[0])
         else:
             result[part] = matrix_of(
