@@ -6,7 +6,8 @@ memory: 0
 # The least damping ratio that any mode of the loop may have.
 damping: 0.0
 method: auto # exact or rollouts
-iterations: 150
+# Of the exact descent. null: 150, and more while the cost still falls quickly.
+iterations: null
 # Design for an unending run. null: with horizon=auto or inf.
 long_run: null
 # Keep at most so many entries, or links: a number, or a share such as 25%.

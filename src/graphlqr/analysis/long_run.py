@@ -13,8 +13,8 @@ from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
 from graphlqr.systems.features import NOISE, require_support
-from graphlqr.systems.observer import least_transient_weight, needs_estimator
-from graphlqr.systems.riccati import fits_dense, long_run_optimum
+from graphlqr.systems.observer import has_dense_optimum, least_transient_weight, needs_estimator
+from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, flat_states
@@ -127,6 +127,9 @@ def _simulated(
             done = (done & (size <= 10 * start)) | (size <= _SETTLED**2 * start)
             done &= time >= steps or not loop.time_varying
         moved = np.linalg.norm((now.x - before.x).numpy() / sizes, axis=1)
+        if P is None and loop.controller.is_linear:
+            # It may also come to rest in a direction that costs nothing.
+            done |= (paid <= _SETTLED**2 * spent) & (moved <= _SETTLED * start)
         lost = ~(size <= 1e30 * start) | (moved <= 1e-9 * size)
         outcome = np.where(done, spent + rest, np.where(lost, np.inf, np.nan))
         costs = np.where(np.isnan(costs), outcome, costs)
@@ -142,10 +145,11 @@ def least_long_run(
 ) -> LongRun:
     """The centralised optimum's, with no limit and no noise. ``known`` is that over ``steps``.
 
-    On a large system the horizon grows until the optimal state has all but vanished at its end.
+    On a large system the horizon grows until the optimal state has all but vanished at its end,
+    or until doubling it adds next to nothing: a mode that costs nothing may stay.
     """
     x = flat_states(states, system.layout())
-    if fits_dense(system):
+    if has_dense_optimum(system):
         if (P := _least_weight(system)) is None:
             return LongRun(np.full(len(x), np.nan))
         return LongRun(_quadratic(P, x), float((P * second_moment(system)).sum()))
@@ -154,7 +158,9 @@ def least_long_run(
         steps *= 2
         if steps * x.size > _WORK / 20:
             return LongRun(np.full(len(x), np.nan))
-        found = optimum(system.ideal(), x, steps)
+        shorter, found = found, optimum(system.ideal(), x, steps)
+        if (found.costs - shorter.costs <= _SETTLED * found.costs).all():
+            break
     return LongRun(found.costs)
 
 

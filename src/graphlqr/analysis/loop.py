@@ -41,7 +41,25 @@ class ClosedLoop:
         quiet = self.given if with_noise else self.given.changed(measurement_noise=None)
         self.controller, self.plant = reduced(steady, quiet)
         self.order = self.plant.order + system.nodes * self.controller.memory_size
-        self.fits = fits_dense(self.plant) and self.order <= LOOP_LIMIT and not steady.is_random
+        is_small = self.order <= LOOP_LIMIT and not steady.is_random
+        self.fits = is_small and (fits_dense(self.plant) or self._keeps_a_marginal_mode())
+
+    @torch.no_grad()
+    def _keeps_a_marginal_mode(self) -> bool:
+        """Whether a sum is conserved or a costless mode ignored, which only dense methods allow."""
+        conserved, unseen = marginal_modes(self.plant)
+        if conserved.size or not unseen.size:
+            return bool(conserved.size)
+        # The answer to such a mode, beside that to a random state.
+        rng = np.random.default_rng(0)
+        probes = [unseen.sum(axis=1), rng.standard_normal(len(unseen)) / len(unseen) ** 0.5]
+        x = well_scaled(self.plant).frame.x.outward(np.array(probes))
+        y = x if self.plant.C is None else x @ self.plant.C.T
+        z = np.pad(y, ((0, 0), (0, self.order - self.plant.order)))
+        ignored, heeded = (
+            linearisation.flat_step(self.controller, torch.from_numpy(z)).abs().amax(1)
+        )
+        return bool(ignored <= 1e-8 * heeded)
 
     @cached_property
     def own_jacobian(self) -> np.ndarray:

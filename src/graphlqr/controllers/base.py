@@ -79,6 +79,9 @@ class Controller(nn.Module):
     failed_solves: int = 0
     """And how many of those problems it could not solve. Any sets the row's status."""
 
+    design_note: str | None = None
+    """What ``design`` wants the user to know, such as that it stopped before it converged."""
+
     supports: Set[Feature] = ANY_LAW
     """The features of a plant that it handles. It is refused for any other."""
     by_kind: bool = False

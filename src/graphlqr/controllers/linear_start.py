@@ -1,12 +1,12 @@
 """Start a network as the best linear controller that it can be, not from chance."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from graphlqr.controllers.local_start import LinearStart, local_start
 from graphlqr.controllers.long_run_gain import (
     EXACT_LIMIT,
     best_weights,
@@ -26,20 +26,17 @@ _SWING = 0.15
 """A carrying unit's typical pre-activation: tanh is within 1% of linear there."""
 
 
-class LinearStart(NamedTuple):
-    gain: np.ndarray
-    """(1 or N, signals, G)"""
-    gram: np.ndarray
-    """(1 or N, signals, signals): the signals' second moments on states of typical size."""
-
-
 @remembered
 def best_filter(system: System, taps: int, per_node: bool) -> LinearStart | None:
-    """The best ``U = Σ_k SᵏX H[k]``, if the system is small enough and one is stable."""
-    if not can_design_exactly(system):
+    """The best ``U = Σ_k SᵏX H[k]`` that is found, if it does better than no control."""
+    # The large built-in generators are in per-unit form, and train well from no control.
+    if not (can_design_exactly(system) or system.physical):
         return None
     layout = system.signals(by_kind=not per_node)
-    plant = augmented(system, filter_wires(system, system.S, layout, 0, taps))
+    wires = filter_wires(system, system.S, layout, 0, taps)
+    if not can_design_exactly(system) or system.order + len(wires.owners) > 2 * EXACT_LIMIT:
+        return local_start(system, wires, per_node)
+    plant = augmented(system, wires)
     reads = [node_reads(plant, node) for node in range(system.nodes)]
     return fitted_filter(plant, layout, reads, per_node)
 

@@ -32,6 +32,11 @@ class _Model(NamedTuple):
     """For each node, the nodes beyond its neighbourhood that the neighbourhood acts on."""
 
 
+def affordable_lookahead(system: System, steps: int) -> int:
+    """As many of these steps as the local models of a network of this size have time for."""
+    return max(LOOKAHEAD, min(steps, 500_000 // system.nodes))
+
+
 @remembered
 def opinions(system: System, hops: int, lookahead: int, by_kind: bool = True) -> np.ndarray:
     """Of each pair's gain, (pairs, 2, G, F): the listener's, then the speaker's."""

@@ -10,7 +10,14 @@ import numpy as np
 from graphlqr.controllers.long_run_gain import Posed, node_reads, posed
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
-from graphlqr.numerics.structured import Row, best_structured, gain_of, ignoring, well_damped
+from graphlqr.numerics.structured import (
+    Row,
+    best_structured,
+    finished,
+    gain_of,
+    ignoring,
+    well_damped,
+)
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.storage import digest, system_digest
@@ -34,6 +41,14 @@ class Pattern(NamedTuple):
     """Of each link."""
 
 
+class Designed(NamedTuple):
+    cost: float
+    weights: np.ndarray
+    """(outputs of the law, signals)"""
+    unfinished: float
+    """The share by which the descent's next round would lower the cost; 0 if it converged."""
+
+
 class Budget(NamedTuple):
     """Each is a number, a share such as ``"25%"``, or ``None`` for no limit."""
 
@@ -49,12 +64,14 @@ def best_at_each_node(
     pattern: Pattern | None = None,
     budget: Budget | None = None,
     damping: float = 0.0,
-) -> np.ndarray | None:
-    """Weights (outputs of the law, signals) for these outputs; ``None`` if none is stable.
+    spare_iterations: int = 0,
+) -> Designed | None:
+    """The weights for these outputs; ``None`` if none is stable.
 
     They ignore what costs nothing, such as a common angle, unless that is far worse: the cost is
     then the same at any offset. No weights may heed a mode that no input can move.
     ``damping`` is the least damping ratio that any other mode may have.
+    ``spare_iterations`` go to a descent that has not converged after ``iterations``.
     """
     shape = (plant.B.shape[1], plant.outputs // plant.nodes)
     if pattern is None:
@@ -64,13 +81,14 @@ def best_at_each_node(
         designs, budget = _designs(plant, outputs, starts, iterations, pattern), Budget()
     else:
         designs = _remembered_designs(plant, outputs, starts, iterations, pattern)
-    found = [each for design in designs if (each := design.within(budget, damping)) is not None]
+    attempts = (design.within(budget, damping, spare_iterations) for design in designs)
+    found = [each for each in attempts if each is not None]
     if designs and not found and all(design.sparsest[1] for design in designs):
         raise NoSolution(
             "no stable loop was found within this budget; the sparsest one has "
             + min(design.sparsest for design in designs)[1]
         )
-    return min(found, key=lambda pair: pair[0])[1] if found else None
+    return min(found, key=lambda each: each.cost, default=None)
 
 
 _recent: OrderedDict[str, list["_Design"]] = OrderedDict()
@@ -150,25 +168,26 @@ class _Design:
             self.full = Kept(masks, spread(masks, keeps, found))
         return found is not None
 
-    def within(self, budget: Budget, damping: float) -> tuple[float, np.ndarray] | None:
+    def within(self, budget: Budget, damping: float, spare_iterations: int) -> Designed | None:
         kept: Kept | None = self.full
         self.sparsest = (math.inf, "")
         for kind, after in (("links", None), ("entries", budget.links)):
             if kept is not None and (amount := getattr(budget, kind)) is not None:
                 kept = self._pruned(kept, kind, amount, after)
-        if kept is not None and damping:
-            kept = self._damped(kept, damping)
         if kept is None:
             return None
+        rows, keeps, found = kept.on(self.choices)
+        found, unfinished = finished(self.task.problem, rows, found, spare_iterations)
+        if damping:
+            damped = well_damped(self.task.problem, rows, found, damping, self.iterations)
+            if damped is None:
+                return None
+            found = damped
+        kept = Kept(kept.masks, spread(kept.masks, keeps, found))
         weights = self.pattern.values.copy()
         weights[self.outputs] += kept.weights
         gain = gain_of(self.task.rows, kept.weights, len(self.task.problem.A))
-        return self.handicap * self.task.cost(gain), weights
-
-    def _damped(self, kept: Kept, damping: float) -> Kept | None:
-        rows, keeps, weights = kept.on(self.choices)
-        found = well_damped(self.task.problem, rows, weights, damping, self.iterations)
-        return None if found is None else Kept(kept.masks, spread(kept.masks, keeps, found))
+        return Designed(self.handicap * self.task.cost(gain), weights, unfinished)
 
     def _pruned(self, start: Kept, kind: str, amount: float | str, after: object) -> Kept | None:
         _, values, stays, units, prices = self.pattern

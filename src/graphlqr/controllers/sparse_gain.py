@@ -7,21 +7,24 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeInt, PositiveInt
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
 from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
 from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.local_lqr import LOOKAHEAD, opinions
+from graphlqr.controllers.local_lqr import LOOKAHEAD, affordable_lookahead, opinions
+from graphlqr.controllers.local_start import local_start
 from graphlqr.controllers.long_run_gain import EXACT_LIMIT, cost_of
 from graphlqr.controllers.memory_starts import cut_observer, low_pass
 from graphlqr.controllers.node_design import Budget, Pattern, best_at_each_node
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.linalg import SMALL, require_dense_size, spectral_radius
+from graphlqr.numerics.structured import UNFINISHED
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import (
+    RICCATI_LIMIT,
     finite_horizon_gains,
     fits_dense,
     long_run_optimum,
@@ -30,11 +33,16 @@ from graphlqr.systems.riccati import (
 from graphlqr.systems.routes import routes
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
-from graphlqr.systems.wires import augmented, pair_wires, seats
+from graphlqr.systems.timescale import PAPER_HORIZON
+from graphlqr.systems.wires import augmented, pair_wires, seats, with_noise_states
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
 _LONG_HORIZON, _LONG_SHARE = 1025, 0.01
+
+_ITERATIONS = 150
+_SPARE_ITERATIONS, _SPARE_WORK = 5000, 2e9
+"""The most further iterations of a descent that has not converged, and of those times states³."""
 
 FROM_A_DESIGN = {
     "learning_rate": 0.05,
@@ -45,6 +53,16 @@ FROM_A_DESIGN = {
     "fresh": True,
 }
 """The recipe for refining an exact design by rollouts."""
+
+
+def _fits_exact_design(system: System, hops: int) -> bool:
+    """Whether the plant is small, and stays within dense methods with what is on its way."""
+    if system.order > EXACT_LIMIT:
+        return False
+    if system.link_delays is None and system.actuator_delay is None:
+        return True
+    wires = pair_wires(system, system.signals(), 0, routes(system, hops))
+    return with_noise_states(system).order + len(wires.owners) <= RICCATI_LIMIT
 
 
 class SparseGain(LocalLinear):
@@ -69,7 +87,7 @@ class SparseGain(LocalLinear):
         system: System,
         hops: NonNegativeInt = 3,
         method: Literal["auto", "exact", "rollouts"] = "auto",
-        iterations: PositiveInt = 150,
+        iterations: PositiveInt | None = None,
         long_run: bool | None = None,
         memory: NonNegativeInt = 0,
         damping: Annotated[float, Field(ge=0, lt=1)] = 0.0,
@@ -84,6 +102,7 @@ class SparseGain(LocalLinear):
         self.rules, self.damping = Rules(prices, forbid, fix), damping
         self.chooses = self.budget != Budget() or any(self.rules)
         self.pattern: Pattern | None = None
+        self.lookahead = LOOKAHEAD
         if prices and links is None:
             raise GraphlqrError("controller.prices needs a budget, controller.links")
         self.plant, self.ways = system, routes(system, hops) if self.chooses else None
@@ -91,9 +110,11 @@ class SparseGain(LocalLinear):
         installed = (system.C, system.link_delays, system.actuator_delay)
         must_be_exact = bool(memory or damping or self.chooses)
         self.long_run = bool(long_run or must_be_exact or any(p is not None for p in installed))
-        fits = system.order <= EXACT_LIMIT and (self.long_run or system.initial_samples is None)
+        fits = _fits_exact_design(system, hops) and (
+            self.long_run or system.initial_samples is None
+        )
         self.exact = method == "exact" or (method == "auto" and (fits or must_be_exact))
-        self.iterations = iterations
+        self.iterations, self.may_go_on = iterations or _ITERATIONS, iterations is None
         if must_be_exact and not self.exact:
             key = "memory" if memory else "damping" if damping else "entries, links, forbid or fix"
             raise GraphlqrError(f"controller.{key} needs controller.method=exact")
@@ -150,7 +171,9 @@ class SparseGain(LocalLinear):
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
-        fits = system.order <= EXACT_LIMIT and options.get("method") != "rollouts"
+        fits = options.get("method") != "rollouts" and _fits_exact_design(
+            system, options.get("hops", 3)
+        )
         wanted = (fits or options.get("method") == "exact") and not options.get("damping")
         return {
             "long_run": timing.long_run,
@@ -170,23 +193,33 @@ class SparseGain(LocalLinear):
         if self.exact:
             return True
         if any(part is not None for part in (system.C, system.link_delays, system.actuator_delay)):
-            return False
+            return self._start_locally(system)
         if not fits_dense(system):
-            self.blocks.data = torch.from_numpy(
-                opinions(system, self.hops, LOOKAHEAD, False).mean(1)
-            )
+            local = opinions(system, self.hops, self.lookahead, False).mean(1)
+            self.blocks.data = torch.from_numpy(local)
             return False
         if (optimum := long_run_optimum(system)) is None:
             return False
         gain = self.cut(system, optimum.K)
-        if is_stable := math.isfinite(cost_of(system, gain)):
-            self.blocks.data = self.as_blocks(gain)
-        return is_stable
+        if not math.isfinite(cost_of(system, gain)):
+            return self._start_locally(system)
+        self.blocks.data = self.as_blocks(gain)
+        return True
+
+    def _start_locally(self, system: System) -> bool:
+        ways = routes(system, self.hops)
+        start = local_start(system, pair_wires(system, self.layout, 0, ways), per_node=True)
+        if start is not None:
+            seated = start.gain.reshape(-1, self.states, self.inputs).mT
+            self.blocks.data = torch.tensor(seated[seats(ways)[0]])
+        return start is not None
 
     def design(self, system: System, horizon: int) -> None:
         zero = torch.zeros(self.pairs.shape[1], self.inputs, self.states, dtype=torch.float64)
         if not self.exact:
             self.blocks.data = zero
+            if self.long_run and horizon > PAPER_HORIZON:
+                self.lookahead = affordable_lookahead(system, horizon)
             return
         if self.long_run:
             blocks = self._endless_blocks(system, horizon)
@@ -205,8 +238,10 @@ class SparseGain(LocalLinear):
         # An unstable gain would overflow on the long horizon, so that is approached in steps.
         long = horizon
         while not is_stable(blocks) and long < _LONG_HORIZON:
-            blocks, long = self._descend(cost, blocks, horizon, long), 4 * long
-        self.blocks.data = self._descend(cost, blocks, horizon, max(_LONG_HORIZON, horizon))
+            blocks, long = self._descend(cost, blocks, horizon, long)[0], 4 * long
+        long, spare = max(_LONG_HORIZON, horizon), self._spare_iterations(system.order)
+        self.blocks.data, unfinished = self._descend(cost, blocks, horizon, long, spare)
+        self._note_if_unfinished(unfinished)
 
     def _endless_blocks(self, system: System, horizon: int) -> Tensor:
         """One static gain on the plant with its memory and delays as further states."""
@@ -239,10 +274,17 @@ class SparseGain(LocalLinear):
             own = self.pattern or self.rules.pattern(system, ways, memory, None)
             free, values, stays, link = map(by_output, own[:4])
             pattern = Pattern(free, values, stays, link, own.prices)
-        weights = best_at_each_node(
-            plant, outputs, starts, iterations, pattern, self.budget, self.damping
+        found = best_at_each_node(
+            plant,
+            outputs,
+            starts,
+            iterations,
+            pattern,
+            self.budget,
+            self.damping,
+            self._spare_iterations(plant.order),
         )
-        if weights is None:
+        if found is None:
             advice = "raise either, or add links"
             damped = f" with a damping ratio of {self.damping:g}" * bool(self.damping)
             advice += ", or lower controller.damping or R" * bool(self.damping)
@@ -250,10 +292,25 @@ class SparseGain(LocalLinear):
                 f"no gain within {self.hops} hops and with controller.memory={memory} was found "
                 f"that makes the loop stable{damped}; {advice}"
             )
-        seated = weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
+        self._note_if_unfinished(found.unfinished)
+        seated = found.weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
         return torch.tensor(seated.reshape(-1, height, width)[places])
 
-    def _descend(self, cost: ExpectedCost, start: Tensor, horizon: int, long: int) -> Tensor:
+    def _spare_iterations(self, order: int) -> int:
+        return int(min(_SPARE_ITERATIONS, _SPARE_WORK // order**3)) if self.may_go_on else 0
+
+    def _note_if_unfinished(self, share: float) -> None:
+        if share > UNFINISHED:
+            self.design_note = (
+                "the design stopped before it converged, with its cost still falling by "
+                f"{share:.1%} in 25 iterations; raise controller.iterations"
+            )
+
+    def _descend(
+        self, cost: ExpectedCost, start: Tensor, horizon: int, long: int, spare: int = 0
+    ) -> tuple[Tensor, float]:
+        """The gain, and the share by which its last 25 iterations lowered the cost, if cut off."""
+
         def objective(entries: np.ndarray) -> tuple[float, np.ndarray]:
             blocks = torch.tensor(entries).reshape(start.shape).requires_grad_()
             gain = self.as_matrix(blocks)
@@ -271,9 +328,21 @@ class SparseGain(LocalLinear):
             value, gradient = objective(entries * unit)
             return value, gradient * unit
 
-        options = {"maxiter": self.iterations, "ftol": 1e-8, "gtol": 1e-8}
+        log_costs: list[float] = []
+
+        def recent_fall() -> float:
+            return 1 - math.exp(log_costs[-1] - log_costs[-26:][0])
+
+        def watch(intermediate_result: OptimizeResult) -> None:
+            log_costs.append(intermediate_result.fun)
+            if len(log_costs) >= self.iterations and recent_fall() <= UNFINISHED:
+                raise StopIteration
+
+        most, first = self.iterations + spare, start.numpy().ravel() / unit
+        options = {"maxiter": most, "ftol": 1e-8, "gtol": 1e-8}
         with torch.enable_grad():
             found = minimize(
-                scaled, start.numpy().ravel() / unit, jac=True, method="L-BFGS-B", options=options
+                scaled, first, jac=True, method="L-BFGS-B", callback=watch, options=options
             )
-        return torch.from_numpy(found.x * unit).reshape(start.shape)
+        unfinished = recent_fall() if len(log_costs) >= most else 0.0
+        return torch.from_numpy(found.x * unit).reshape(start.shape), unfinished

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 
 from graphlqr.numerics.linalg import Matrix, dense
 
@@ -53,6 +54,45 @@ def hidden_directions(A: Matrix, B: Matrix, eigenvalue: complex) -> np.ndarray:
     left, values, _ = np.linalg.svd(pencil, full_matrices=False)
     found = left[:, values < _EXACT]
     return np.asarray(scipy.linalg.orth(np.hstack([found.real, found.imag]), 1e-8))
+
+
+def sparse_hidden_directions(A: sp.csr_array, B: sp.csr_array, chains: bool) -> np.ndarray:
+    """The same for sparse matrices and ``λ = 1``. ``chains`` adds the rest of each Jordan chain.
+
+    The next link of a chain ``W`` solves ``(Aᵀ − I) w = W c`` and ``Bᵀw = 0``, for some ``c``.
+    """
+    size = A.shape[0]
+    basis = np.zeros((size, 0))
+    if _contracts(A) or _has_full_row_rank(B):
+        return basis
+    lengths = np.sqrt(B.power(2).sum(axis=0))
+    inputs = sp.csr_array(B / np.where(lengths > 1e-14 * lengths.max(), lengths, np.inf))
+    shifted = sp.csr_array(A.T - sp.eye_array(size))
+    shifted /= max(1.0, abs(shifted).max())
+    while True:
+        links = sp.csr_array(-basis)
+        pencil = sp.block_array([[shifted, links], [inputs.T, None]], format="csr")
+        found = _null_space(pencil)[:size]
+        if found.shape[1] <= basis.shape[1]:
+            return basis
+        basis = scipy.linalg.orth(found, 1e-8)
+        if not chains:
+            return basis
+
+
+def _null_space(matrix: sp.csr_array) -> np.ndarray:
+    """By inverse iteration on ``MᵀM``, in a form that corrects its own round-off."""
+    size, width, rng = matrix.shape[1], 4, np.random.default_rng(0)
+    normal = sp.csc_array(matrix.T @ matrix)
+    factors = splu(sp.csc_array(normal + 1e-14 * abs(normal).max() * sp.eye_array(size)))
+    while True:
+        block = rng.standard_normal((size, min(width, size)))
+        for _ in range(8):
+            block = np.linalg.qr(block - factors.solve(matrix.T @ (matrix @ block)))[0]
+        _, values, directions = np.linalg.svd(matrix @ block, full_matrices=False)
+        if values[0] >= _EXACT or width >= size:
+            return np.asarray(block @ directions[values < _EXACT].T)
+        width *= 4
 
 
 def _unit_columns(B: np.ndarray) -> np.ndarray:

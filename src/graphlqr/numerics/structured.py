@@ -7,7 +7,8 @@ period slow it down. The problem is not convex, and the minimum is a local one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.optimize import minimize
 from graphlqr.numerics.damping import shortfall
 from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.numerics.lyapunov import both_sums, squares
+from graphlqr.numerics.riccati import regulator
 from graphlqr.numerics.stage_cost import weight_under_gain
 
 Weights: TypeAlias = list[np.ndarray]
@@ -23,6 +25,12 @@ Weights: TypeAlias = list[np.ndarray]
 
 _ROUND = 25
 """Iterations before the curvature is worked out again."""
+
+_ALL_STARTS, _RANDOM_STARTS = 250, 60
+"""The most states for which a design tries another start once one is stable, and random ones."""
+
+UNFINISHED = 1e-3
+"""A descent has not converged if one more round lowers its cost by more than this share."""
 
 
 class Row(NamedTuple):
@@ -85,21 +93,13 @@ def best_structured(
     That is the centralised gain. A row that costs nothing writes to memory, and keeps its start.
     ``None`` if none of them leads to a stable loop.
     """
-    sizes, order = {row.group: len(row.reads) for row in rows}, len(problem.A)
-    candidates, free = [], problem.R.diagonal() == 0
-    for start in starts or [[np.zeros(sizes.get(group, 0)) for group in range(max(sizes) + 1)]]:
-        begun = gain_of(rows, start, order)
-        aim = np.where(free[:, None], begun, optimum)
-        if (ideal := _evaluate(problem, aim)) is not None:
-            curvatures = _curvatures(problem, ideal)
-            roots = _inverse_roots(rows, start, curvatures, ideal.X)
-            pulls = _by_group(rows, start, curvatures[:, None] * (aim - begun) @ ideal.X)
-            moves = (root @ (root.T @ pull) for root, pull in zip(roots, pulls, strict=True))
-            candidates.append([w + move for w, move in zip(start, moves, strict=True)])
-        candidates.append(start)
-    slack = max(1e-9, 1 - spectral_radius(problem.A + problem.B @ (optimum * ~free[:, None])))
-    stable = (stabilised(problem, rows, weights, slack) for weights in candidates)
-    found = [descend(problem, rows, weights, _ROUND) for weights in stable if weights is not None]
+    sizes, free = {row.group: len(row.reads) for row in rows}, problem.R.diagonal() == 0
+    starts = starts or [[np.zeros(sizes.get(group, 0)) for group in range(max(sizes) + 1)]]
+    stable = _stable_starts(problem, rows, optimum, starts)
+    if len(problem.A) > _ALL_STARTS and not free.any():
+        stable = islice(stable, 1)
+    candidates = list(stable) or list(islice(_stable_at_any_effort(problem, rows, starts), 1))
+    found = [descend(problem, rows, weights, _ROUND) for weights in candidates]
     if not found:
         return None
     # With memory, the start that is ahead after one round seldom stays ahead.
@@ -112,6 +112,73 @@ def best_structured(
         if cost > previous * (1 - 1e-7):
             break
     return weights
+
+
+def _stable_starts(
+    problem: Problem, rows: Sequence[Row], optimum: np.ndarray, starts: Sequence[Weights]
+) -> Iterator[Weights]:
+    """Each start's change that is nearest the ``optimum``, and the start itself, made stable."""
+    free = problem.R.diagonal() == 0
+    slack = max(1e-9, 1 - spectral_radius(problem.A + problem.B @ (optimum * ~free[:, None])))
+    for start in starts:
+        begun, candidates = gain_of(rows, start, len(problem.A)), [start]
+        aim = np.where(free[:, None], begun, optimum)
+        if (ideal := _evaluate(problem, aim)) is not None:
+            curvatures = _curvatures(problem, ideal)
+            roots = _inverse_roots(rows, start, curvatures, ideal.X)
+            pulls = _by_group(rows, start, curvatures[:, None] * (aim - begun) @ ideal.X)
+            moves = (root @ (root.T @ pull) for root, pull in zip(roots, pulls, strict=True))
+            candidates.insert(0, [w + move for w, move in zip(start, moves, strict=True)])
+        for candidate in candidates:
+            if (weights := stabilised(problem, rows, candidate, slack)) is not None:
+                yield weights
+
+
+def _stable_at_any_effort(
+    problem: Problem, rows: Sequence[Row], starts: Sequence[Weights]
+) -> Iterator[Weights]:
+    """Search again with inputs that cost next to nothing, and then from random gains.
+
+    Whether a stable gain exists does not depend on the cost, but a dear input keeps the search away
+    from large gains. Here every state has weight 1, and an input costs 1e-8 of what it moves.
+    """
+    A, B, identity = problem.A, problem.B, np.eye(len(problem.A))
+    effects = np.square(B).sum(axis=0)
+    prices = 1e-8 * np.where(effects > 0, effects, 1.0)
+    if (optimum := regulator(A, B, identity, np.diag(prices))) is None:
+        return
+    cheap = Problem(A, B, identity, np.diag(prices * (problem.R.diagonal() > 0)), identity)
+    yield from _stable_starts(cheap, rows, optimum.K, starts)
+
+    # Each of these gains changes the loop by about ``size``, whatever the units.
+    roots = _inverse_roots(rows, starts[0], effects, identity)
+    rng, slack = np.random.default_rng(0), max(1e-9, 1 - spectral_radius(A + B @ optimum.K))
+    motion = np.linalg.norm(A - identity, 2)
+    for size in motion * np.tile([0.3, 3, 30], 3) if len(A) <= _RANDOM_STARTS else ():
+        moves = (size * root @ rng.standard_normal(root.shape[1]) for root in roots)
+        guess = [w + move for w, move in zip(starts[0], moves, strict=True)]
+        if (weights := stabilised(cheap, rows, guess, slack)) is not None:
+            yield weights
+
+
+def finished(
+    problem: Problem, rows: Sequence[Row], weights: Weights, iterations: int
+) -> tuple[Weights, float]:
+    """Check whether a descent has converged, and if not, spend up to ``iterations`` more on it.
+
+    Also gives the share by which one more round would lower the cost: 0 if that is negligible.
+    """
+    cost, least = descend(problem, rows, weights, 0)[0], UNFINISHED
+    while True:
+        lower, further = descend(problem, rows, weights, _ROUND)
+        share = 1 - lower / cost
+        if not share > least:
+            return weights, 0.0
+        if iterations <= 0:
+            return weights, share if share > UNFINISHED else 0.0
+        # A descent that was this far off may crawl for a while, and then pick up again.
+        cost, weights, least = lower, further, UNFINISHED / 100
+        iterations -= _ROUND
 
 
 def well_damped(
@@ -173,7 +240,7 @@ def descend(
 
     # L-BFGS first tries a step of length 1, which in this unit is at most the Newton step.
     unit = min(0.5, float(np.linalg.norm(slope(first))) / 2)
-    if not unit > 1e-7:
+    if not (unit > 1e-7 and iterations):
         return first.cost, start
     best = (first.cost, start)
 

@@ -22,7 +22,7 @@ from graphlqr.sources.source import SystemSource
 from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.integrators import check_holdable, integral_times, with_integrators
 from graphlqr.systems.marginal import marginal_modes
-from graphlqr.systems.observer import needs_estimator
+from graphlqr.systems.observer import has_dense_optimum, needs_estimator
 from graphlqr.systems.riccati import fits_dense, require_riccati_size
 from graphlqr.systems.sizes import origin_of_sizes, with_typical_sizes
 from graphlqr.systems.standard import standard_form
@@ -78,13 +78,15 @@ def with_protocol(config: Config, source: SystemSource, stored: str | None = Non
 
 
 def as_begun(config: Config, stored: Mapping[str, Any]) -> Config:
-    """A folder keeps its way with a limit: version 0.1 designed and scored without it."""
+    """Open keys keep the values that a folder was begun with, where their defaults have changed.
+
+    Version 0.1 designed and scored without the limit, and 0.2 ended a descent at 150 iterations.
+    """
     limited, controller = config.bound.limited, config.controller
     if limited is None:
         limited = stored["bound"].get("limited", False)
-    controller = _filled(
-        controller, {"under_limit": stored["controller"].get("under_limit", False)}
-    )
+    begun = {"under_limit": False} | stored["controller"]
+    controller = _filled(controller, {key: begun.get(key) for key in ("under_limit", "iterations")})
     bound = config.bound.model_copy(update={"limited": limited})
     return config.model_copy(update={"bound": bound, "controller": controller})
 
@@ -140,7 +142,7 @@ def posed_for_testing(config: Config, system: System) -> Posed:
             "horizon=inf with measurement noise needs process noise or a disturbance too: "
             "with neither, the optimum ends up doing nothing, at no cost"
         )
-    if config.horizon == "inf" and problem.is_noisy and not fits_dense(problem):
+    if config.horizon == "inf" and problem.is_noisy and not has_dense_optimum(problem):
         raise GraphlqrError("horizon=inf under noise needs dense matrices; give a number")
     if problem.C is not None or problem.actuator_delay is not None:
         require_riccati_size(problem, "the optimum with sensors or late actuators")
@@ -161,9 +163,10 @@ def posed_for_testing(config: Config, system: System) -> Posed:
             "which the optimum does without"
         )
     if config.horizon == "auto" or (config.horizon == "inf" and not config.window):
-        scale = (
-            dense_timescale(problem) if fits_dense(system) else _large_timescale(config, problem)
-        )
+        if has_dense_optimum(problem):
+            scale = dense_timescale(problem)
+        else:
+            scale = _large_timescale(config, problem)
         if config.horizon == "auto":
             notes.append(_horizon_note(scale, system.period))
         key = "horizon" if config.horizon == "auto" else "window"
@@ -199,15 +202,20 @@ def _filled(component: Component, options: Mapping[str, Any]) -> Component:
 
 
 def _large_timescale(config: Config, system: System) -> Timescale:
-    """From one optimal trajectory, with the state's norm standing in for the cost to come."""
+    """From one optimal trajectory, with the state's norm standing in for the cost to come.
+
+    A mode that costs nothing may never fade, so a horizon is also enough if the next adds little.
+    """
     scaled = standard_form(system.ideal()).system
     start = initial_states(scaled, config.data.model_copy(update={"test": 1}), 0, 0, Stream.TEST)
-    found = Timescale(PAPER_HORIZON, math.nan)
+    found, spent = Timescale(PAPER_HORIZON, math.nan), 0.0
     for steps in (
         steps for steps in HORIZONS if steps * system.order <= 1e6 or steps == HORIZONS[0]
     ):
-        norms = optimum(scaled, start, steps).norms[:, 0]
-        found = Timescale(steps, float(min(1.0, norms[-1] / norms[0]) ** 2))
+        (cost,), norms = optimum(scaled, start, steps)
+        if cost > 0 and (added := float(1 - spent / cost)) <= LEFT_OVER:
+            return Timescale(found.steps, added)
+        found, spent = Timescale(steps, float(min(1.0, norms[-1, 0] / norms[0, 0]) ** 2)), cost
         if found.left_over <= LEFT_OVER:
             break
     return found

@@ -30,7 +30,7 @@ _SHAPES_TRAINING = (
 def stored_solution(run: Run, index: int) -> Solution:
     facts = run.store.facts(index)
     row = facts["rows"][0]
-    kept = ("engine", "validation_cost", "best_update", "failed_updates")
+    kept = ("engine", "validation_cost", "best_update", "failed_updates", "design_note")
     columns = {key: row[key] for key in kept if key in row}
     if row["status"].startswith("no solution"):
         columns["status"] = row["status"]

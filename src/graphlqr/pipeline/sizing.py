@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
@@ -78,11 +79,6 @@ def _pairs(system: System, hops: int) -> float:
     if not hops:
         return 0.0
     chosen = np.unique(np.linspace(0, system.nodes - 1, 16).astype(int))
-    reached = front = sp.eye_array(system.nodes, format="csr", dtype=bool)[chosen]
-    for _ in range(hops):
-        front = sp.csr_array((front @ system.links).astype(bool) > reached)
-        reached = reached + front
-        # Past this, no machine holds them.
-        if not front.nnz or reached.nnz / len(chosen) * system.nodes > 1e11:
-            break
-    return float(reached.nnz / len(chosen) * system.nodes)
+    links = sp.csr_matrix(system.links)
+    reached = (dijkstra(links, indices=node, limit=hops) <= hops for node in chosen)
+    return float(np.mean([near.sum() for near in reached]) * system.nodes)

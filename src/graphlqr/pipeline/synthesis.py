@@ -13,6 +13,7 @@ from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from graphlqr.analysis.fixed_modes import unstable_fixed_mode
 from graphlqr.analysis.long_run import long_run
@@ -68,6 +69,11 @@ def _require_movable(controller: Controller, system: System) -> None:
 
 def _unsolved(index: int, home: System, error: NoSolution) -> Solution:
     return Solution(index, home, {}, {"status": f"no solution: {error}"}, {}, 0)
+
+
+def _design_facts(entry: _Entry) -> dict[str, Any]:
+    note = entry.learners[0].controller.design_note
+    return {} if note is None else {"design_note": note}
 
 
 def _stack_key(learner: Learner) -> tuple[Any, ...]:
@@ -142,7 +148,9 @@ class Synthesizer:
                 groups.setdefault(_stack_key(entry.learners[0]), []).append(entry)
             else:
                 weights = entry.learners[0].controller.weights()
-                solutions.append(Solution(index, entry.home, weights, {}, {}, entry.seconds))
+                solutions.append(
+                    Solution(index, entry.home, weights, _design_facts(entry), {}, entry.seconds)
+                )
         advance(len(solutions))
         for group in groups.values():
             assert self.engine is not None
@@ -217,11 +225,16 @@ class Synthesizer:
         That is what the warm start would pay from there, or with none, what the optimum would.
         """
         system = learner.source.system
-        if not (self.config.trainer.long_run and fits_dense(system)):
+        # If the messages on their way make the plant too large, they pay nothing at the end.
+        solvable = system if fits_dense(system) else learner.source.origin or system
+        if not (self.config.trainer.long_run and fits_dense(solvable)):
             return learner
-        if (optimum := stabilising_optimum(system)) is None:
+        if (optimum := stabilising_optimum(solvable)) is None:
             return learner
         final = optimum.P
+        if solvable is not system:
+            own = sp.eye_array(solvable.order, system.order)
+            final = sp.csr_array(own.T @ sp.csr_array(final) @ own)
         if is_warm and (loop := ClosedLoop(learner.law, system)).has_linearisation:
             own = loop.cost_to_go(TRACE_OF_COST * bool(marginal_modes(system).unseen.size))
             final = final if own is None else own[: system.order, : system.order]
@@ -232,7 +245,7 @@ class Synthesizer:
         index = entry.learners[0].source.realization
         unit = standard_form(problem_of(self.config, entry.home)).frame.cost
         history = trained.history * [1, unit, unit]
-        weights, facts = trained.weights, dict(trained.facts)
+        weights, facts = trained.weights, {**trained.facts, **_design_facts(entry)}
         facts["validation_cost"] *= unit
         if self.config.trainer.long_run and entry.start and self._start_is_better(entry, weights):
             weights = entry.start

@@ -13,8 +13,8 @@ from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.pipeline.posing import problem_of
 from graphlqr.rollout.plain import Simulation, draw_noise, simulate
 from graphlqr.seeds import Stream, generator
-from graphlqr.systems.observer import least_endless_cost, needs_estimator
-from graphlqr.systems.riccati import fits_dense, long_run_optimum
+from graphlqr.systems.observer import has_dense_optimum, least_endless_cost, needs_estimator
+from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.states import initial_states, steady_noise
 from graphlqr.systems.storage import digest, system_digest
 from graphlqr.systems.system import System, flat_states
@@ -56,7 +56,7 @@ def trial(config: Config, system: System, realization: int, keys: tuple[int, ...
     # Seen in full, a disturbance's H2 cost is that of the states which it leaves.
     is_hidden = yardstick.C is not None or yardstick.measurement_noise is not None
     is_disturbed = system.span == math.inf and system.disturbance is not None
-    is_steady = fits_dense(system) and (
+    is_steady = has_dense_optimum(system) and (
         system.process_noise is not None or (is_disturbed and is_hidden)
     )
     if is_steady:

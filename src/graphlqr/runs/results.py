@@ -39,6 +39,8 @@ COLUMNS = {
     **dict.fromkeys(("proved_overshoot", "scaled_overshoot"), _REAL),
     "links": _INTEGER,
     **dict.fromkeys(("unlimited_ratio", "optimum_gap", "step_seconds"), _REAL),
+    **dict.fromkeys(("score", "open_loop_score"), _REAL),
+    **dict.fromkeys(("aim", "baseline", "design_note"), _TEXT),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""

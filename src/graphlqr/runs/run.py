@@ -134,8 +134,12 @@ class Run:
 
     @property
     def notes(self) -> list[str]:
-        """What was decided for the user, such as the horizon and the typical sizes."""
-        return list(self.store.manifest.get("notes", ()))
+        """Whether a design fell short, and what was decided for the user, such as the horizon."""
+        rows = self.results.drop_duplicates("realization").dropna(subset="design_note")
+        notes = list(rows["design_note"][:1])
+        if notes and len(self.realizations) > 1:
+            notes[0] += f" (realization {rows['realization'].iloc[0]}, one of {len(rows)} such)"
+        return [*notes, *self.store.manifest.get("notes", ())]
 
     @cached_property
     def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:

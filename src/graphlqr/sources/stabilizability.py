@@ -11,8 +11,8 @@ from graphlqr.systems.system import System
 
 def check_stabilizable(system: System) -> None:
     """Refuse a plant that no controller can stabilise, and warn of a mode that costs nothing."""
-    limit, skipped = mode_limit(system), []
     scaled = well_scaled(without_marginal_modes(system)).system
+    limit, skipped = mode_limit(scaled), []
     mode, decided = hidden_mode(scaled.A, scaled.B, limit)
     if mode is not None:
         raise GraphlqrError(

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
-from graphlqr.numerics.hidden_modes import hidden_directions, hidden_mode
+from graphlqr.numerics.hidden_modes import hidden_directions, hidden_mode, sparse_hidden_directions
 from graphlqr.numerics.linalg import SMALL, dense
 from graphlqr.systems.standard import outward, well_scaled
 from graphlqr.systems.system import System, remembered
 
 MODES_LIMIT = 2000
-"""States of a dense system whose modes are examined; ``SMALL`` is the limit for a sparse one."""
+"""The most states of a system whose marginal modes are looked for."""
 
 
 class Marginal(NamedTuple):
@@ -36,18 +37,25 @@ class Marginal(NamedTuple):
 
 
 def mode_limit(system: System) -> int:
+    """The most states for which every mode is examined. Above it, only the eigenvalue 1 is."""
     return MODES_LIMIT if system.is_dense else SMALL
 
 
 @remembered
 def marginal_modes(system: System) -> Marginal:
     none = np.zeros((system.order, 0))
-    if system.order > mode_limit(system) or system.circuit is not None:
+    if system.order > MODES_LIMIT or system.circuit is not None:
         return Marginal(none, none)
-    _, A, B, Q, _ = map(dense, well_scaled(system).system.matrices())
-    unseen, eigenvalues = _unseen(A, Q)
-    found = [hidden_directions(A, B, value) for value in dict.fromkeys([1, *eigenvalues])]
-    conserved = _span(np.hstack(found))
+    _, A, B, Q, _ = well_scaled(system).system.matrices()
+    if system.order > mode_limit(system):
+        A, B, Q = (sp.csr_array(matrix) for matrix in (A, B, Q))
+        unseen = sparse_hidden_directions(sp.csr_array(A.T), Q, chains=True)
+        conserved = sparse_hidden_directions(A, B, chains=False)
+    else:
+        A, B, Q = (dense(matrix) for matrix in (A, B, Q))
+        unseen, eigenvalues = _unseen(A, Q)
+        found = [hidden_directions(A, B, value) for value in dict.fromkeys([1, *eigenvalues])]
+        conserved = _span(np.hstack(found))
     # One state that stays where it is conserves no sum: its actuator is missing.
     stuck = (np.linalg.norm(conserved, axis=1) > 1 - 1e-9) & (np.linalg.norm(unseen, axis=1) < 1e-9)
     return Marginal(none if stuck.any() else conserved, unseen)

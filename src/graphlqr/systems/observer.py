@@ -9,7 +9,13 @@ import numpy as np
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.riccati import backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, projector, without_marginal_modes
-from graphlqr.systems.riccati import long_run_optimum, require_riccati_size, solved
+from graphlqr.systems.riccati import (
+    RICCATI_LIMIT,
+    fits_dense,
+    long_run_optimum,
+    require_riccati_size,
+    solved,
+)
 from graphlqr.systems.standard import Frame, outward, standard_form, well_scaled
 from graphlqr.systems.states import second_moment, steady_noise
 from graphlqr.systems.system import System
@@ -34,6 +40,12 @@ class Estimator(NamedTuple):
 def needs_estimator(system: System) -> bool:
     parts = (system.C, system.measurement_noise, system.actuator_delay)
     return any(part is not None for part in parts)
+
+
+def has_dense_optimum(system: System) -> bool:
+    """Whether its optimum comes from Riccati equations. With noise or sensors there is no other."""
+    no_other = system.process_noise is not None or needs_estimator(system)
+    return fits_dense(system) or (no_other and system.order <= RICCATI_LIMIT)
 
 
 class _Model(NamedTuple):

@@ -258,9 +258,15 @@ class System:
     def pull_back(self, costate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``Aᵀλ`` and ``Bᵀλ``."""
         if self.circuit is None:
-            return self.A.T @ costate, self.B.T @ costate
+            A, B = self._transposes
+            return A @ costate, B @ costate
         both = self.circuit.block(0, self.circuit.inputs).T @ costate
         return both[: self.order], both[self.order :]
+
+    @cached_property
+    def _transposes(self) -> tuple[Matrix, Matrix]:
+        """Transposing a small sparse matrix takes longer than a product with it."""
+        return self.A.T, self.B.T
 
     def node_names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.nodes)))
