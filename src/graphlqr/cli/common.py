@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning, LongRunWarning
+from graphlqr.replacing import newest
 from graphlqr.runs.sweep import failure_file
 
 _ASCII = {"÷": "/", "×": "x", "±": "+-", "≤": "<=", "≥": ">=", "−": "-", "‖": "|", "°": " deg"}
@@ -153,13 +154,15 @@ def run_job(work: Callable[[Path], Any], config: DictConfig) -> Any:
 
 def drawn(run: Any) -> dict[str, Path]:
     """A run's own figure, drawn again if there are newer results."""
-    figure, results = run.path / "figure.png", run.path / "results.csv"
-    stale = not figure.exists() or figure.stat().st_mtime < results.stat().st_mtime
-    if run.realizations and stale:
+    if not run.realizations:
+        return {}
+    figure = run.path / "figure.png"
+    last_result = max(run.store.file(index).stat().st_mtime for index in run.realizations)
+    if not figure.exists() or figure.stat().st_mtime < last_result:
         from graphlqr.reporting.run_figure import save_run_figure
 
         save_run_figure(run, figure)
-    return {"run": figure} if run.realizations else {}
+    return {"run": newest(figure)}
 
 
 def _finish(run: Any, draw: bool, show: bool) -> Any:
@@ -170,10 +173,17 @@ def _finish(run: Any, draw: bool, show: bool) -> Any:
     if draw:
         drawn(run)
     if show:
-        print(
-            f"\nSaved in {shown(run.path)}: results.csv{', figure.png' * draw} and the controllers."
-        )
+        names = ["results.csv"]
+        if draw:
+            names.append("figure.png")
+        print_saved(run.path, *names, "the controllers")
     return run
+
+
+def print_saved(folder: Path, *names: str) -> None:
+    """Say what was saved, under the names that it got: a file held open has a pending one."""
+    *others, last = (newest(folder / name).name for name in names)
+    print(f"\nSaved in {shown(folder)}: {', '.join(others)} and {last}.")
 
 
 def shown(path: Path) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import plain_values, short_errors, shown, where_started
+from graphlqr.cli.common import plain_values, print_saved, short_errors, where_started
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
@@ -37,7 +37,7 @@ def job(config: DictConfig) -> None:
         found.plot(folder / "figure.png", options.signals)
         print(tabulate(cells, "keys", showindex=False, disable_numparse=True), end="\n\n")
         print(textwrap.fill(response_caption(found), 100))
-        print(f"\nSaved in {shown(folder)}: figure.png, series.csv and summary.csv.")
+        print_saved(folder, "figure.png", "series.csv", "summary.csv")
 
 
 def main() -> None:

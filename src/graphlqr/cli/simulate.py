@@ -4,7 +4,7 @@ import inspect
 
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import plain_values, short_errors, shown, where_started
+from graphlqr.cli.common import plain_values, print_saved, short_errors, where_started
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
@@ -24,7 +24,7 @@ def job(config: DictConfig) -> None:
         test = simulate_grid(**options)
         print(grid_test_summary(test), flush=True)
         plot_grid_test(test)
-        print(f"\nSaved in {shown(test.path)}: figure.png, series.csv and summary.csv.")
+        print_saved(test.path, "figure.png", "series.csv", "summary.csv")
         # No control may well fail; a script needs to know when the controller does.
         if failure := test.controlled.failure:
             raise GraphlqrError(f"the simulation with control stopped: {failure}")

@@ -1,7 +1,6 @@
 """Take a controller out of a run."""
 
 import copy
-import shutil
 import tempfile
 from collections.abc import Sequence
 from functools import partial
@@ -17,6 +16,7 @@ from graphlqr.controllers.given_gain import as_stored
 from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.errors import GraphlqrError
+from graphlqr.replacing import replace
 from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.features import require_support
 from graphlqr.systems.system import System
@@ -103,8 +103,9 @@ def export(
 
             note = export_nodes(controller, system, draft, range(*nodes or [system.nodes]))
         if path.is_dir():
-            shutil.rmtree(path)
-        draft.replace(path)
+            # Moved, not deleted: if one of its files is held open, it stays whole.
+            path.replace(Path(scratch) / "old")
+        replace(draft, path)
     return Export(path, note)
 
 

@@ -20,6 +20,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.files import write_text
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import loop_margins
+from graphlqr.replacing import discard
 from graphlqr.runs.grid_test import SWINGS, GridTest, Mode, Outcome
 from graphlqr.runs.results import to_csv
 from graphlqr.runs.run import Run, load_run
@@ -135,7 +136,7 @@ def simulate_grid(
         _outcome(started(), law, closed, time, settings),
     )
     # An earlier figure would no longer show what the tables hold.
-    (folder / "figure.png").unlink(missing_ok=True)
+    discard(folder / "figure.png")
     write_text(folder / "series.csv", to_csv(test.series()))
     write_text(folder / "summary.csv", to_csv(test.summary()))
     return test

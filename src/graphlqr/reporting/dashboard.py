@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.config import LoggerConfig
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.replacing import newest
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item
 from graphlqr.wandb_keys import (
@@ -48,7 +49,7 @@ def log_report(
             content: dict[str, Any] = {}
             for item in items:
                 if isinstance(item.content, Figure):
-                    image = written / "figures" / f"{item.name}.png"
+                    image = newest(written / "figures" / f"{item.name}.png")
                     content[f"figures/{item.name}"] = wandb.Image(
                         str(image), caption=item.title or item.caption
                     )

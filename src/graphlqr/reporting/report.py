@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import require_inside, write_text
+from graphlqr.replacing import newest
 from graphlqr.reporting import experiments
 from graphlqr.reporting.collection import Collection, collect
 from graphlqr.reporting.dashboard import log_report, save_workspace
@@ -74,7 +75,7 @@ def report(
         log_report(sweep, folder, items, target, wandb)
     if sweep.runs and workspace:
         save_workspace(sweep, workspace)
-    return page
+    return newest(page)
 
 
 def _loops(sweep: Collection) -> Iterator[Item]:
@@ -107,7 +108,7 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
     def shown(item: Item) -> dict[str, Any]:
         text = {"title": item.title, "caption": item.caption}
         if isinstance(item.content, Figure):
-            image = (folder / "figures" / f"{item.name}.png").read_bytes()
+            image = newest(folder / "figures" / f"{item.name}.png").read_bytes()
             width = round(105 * item.content.get_figwidth())
             return text | {"image": base64.b64encode(image).decode(), "width": width}
         return text | {"columns": list(item.content), "rows": item.content.to_numpy().tolist()}

@@ -10,6 +10,7 @@ Every file appears whole or not at all, and a realization's file is written afte
 So whatever is in ``realizations`` is finished work, whenever the process died.
 """
 
+import contextlib
 import json
 import platform
 import warnings
@@ -27,6 +28,7 @@ from filelock import FileLock
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import prefixed, read_arrays, require_inside, write_arrays, write_text
+from graphlqr.replacing import newest
 from graphlqr.runs.formats import FORMAT, differences, upgraded, upgraded_row
 from graphlqr.runs.results import results_table, to_csv
 from graphlqr.systems import storage
@@ -224,11 +226,17 @@ class Store:
         """Write the CSV files. Jobs that share the folder take turns, so the last sees all."""
         with self._lock():
             for name, table in zip(("results.csv", "timings.csv"), self.tables(), strict=True):
-                file, text = self.path / name, to_csv(table)
-                if not file.exists() or file.read_bytes() != text.encode():
-                    write_text(file, text)
+                _write_if_changed(self.path / name, to_csv(table))
             # Once no job has anything left to write, a partial file is a killed job's leftover.
             if len(self.realizations()) == self.manifest["config"]["realizations"]:
                 for name in ("realizations", "systems"):
                     for leftover in (self.path / name).glob(".*.partial"):
                         leftover.unlink(missing_ok=True)
+
+
+def _write_if_changed(file: Path, text: str) -> None:
+    # The file may be missing, or held by a program that lets nobody else read it.
+    with contextlib.suppress(OSError):
+        if newest(file) == file and file.read_bytes() == text.encode():
+            return
+    write_text(file, text)
