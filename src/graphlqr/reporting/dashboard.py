@@ -57,8 +57,9 @@ def log_report(
                     columns, rows = table_cells(item.content)
                     content[f"tables/{item.name}"] = wandb.Table(columns=list(columns), data=rows)
             run.log(content)
-    except wandb.Error as error:
-        raise GraphlqrError(f"the report is written, but W&B refused it: {error}") from None
+    # A failed request raises a plain Exception, not a wandb.Error.
+    except Exception as error:
+        raise GraphlqrError(f"the report is written, but W&B refused it: {error}") from error
 
 
 def workspace_layout(entity: str, project: str) -> Any:
@@ -88,12 +89,12 @@ def workspace_layout(entity: str, project: str) -> Any:
 
 
 def save_workspace(sweep: Collection, entity: str) -> None:
-    import wandb
-
+    """Save the ready layout in the sweep's W&B project, which goes online."""
     layout = workspace_layout(entity, _logger(sweep).project)
     try:
         layout.save()
-    except (wandb.Error, OSError) as error:
+    except Exception as error:
         raise GraphlqrError(
-            f"the workspace was not saved; run `wandb login` first: {error}"
-        ) from None
+            f"the report is written, but W&B did not save the workspace: {error}. Run `wandb "
+            f"login`, and check that you may write to {entity}/{layout.project}"
+        ) from error

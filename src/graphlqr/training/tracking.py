@@ -85,7 +85,8 @@ def _wandb(config: Config, folder: Path, name: str, group: str | None, kind: str
             allow_val_change=True,
             **wandb_settings(config.logger),
         )
-    except wandb.Error as error:
+    # A failed request raises a plain Exception, not a wandb.Error.
+    except Exception as error:
         cure = "logger.mode=offline" if is_online else "logger=csv"
         raise GraphlqrError(f"W&B did not start: {error}. Try {cure}") from None
     for curve in CURVES:
