@@ -12,6 +12,10 @@ class NoSolution(GraphlqrError):
     """A design problem with no solution. It marks one realization, and the others go on."""
 
 
+class DamagedFile(GraphlqrError):
+    """A file that graphlqr stored is gone, or is no longer as it was written."""
+
+
 class GraphlqrWarning(UserWarning):
     """Input that works, but perhaps not as the user expects."""
 

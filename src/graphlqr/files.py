@@ -1,8 +1,8 @@
 """Atomic writes, archives of arrays that never involve pickle, and CSV that stays text."""
 
+import json
 import os
 import uuid
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.integrity import checked_archive, with_checksum
 from graphlqr.replacing import replace
 
 if TYPE_CHECKING:
@@ -57,18 +58,29 @@ def write_text(path: Path, text: str) -> None:
         stream.write(text.encode())
 
 
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """JSON with a checksum, which ``checked_json`` reads."""
+    write_text(path, json.dumps(with_checksum(content), indent=1))
+
+
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with atomic(path) as stream:
         np.savez(stream, allow_pickle=False, **arrays)
 
 
-def read_arrays(path: Path, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays of an archive whose names start with ``prefix``, which is removed."""
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            return {n.removeprefix(prefix): archive[n] for n in archive if n.startswith(prefix)}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise GraphlqrError(f"{path} is missing or damaged: {error}") from None
+def read_arrays(path: Path, prefix: str = "", remedy: str = "") -> dict[str, np.ndarray]:
+    """The arrays of an archive whose names start with ``prefix``, which is removed.
+
+    If the file is missing or damaged, the error ends with ``remedy``.
+    """
+    arrays = {}
+    with checked_archive(path, prefix, remedy) as archive:
+        for member in archive.namelist():
+            if member.startswith(prefix):
+                name = member.removesuffix(".npy").removeprefix(prefix)
+                with archive.open(member) as stream:
+                    arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
+    return arrays
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TestKeys
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import posed_for_testing, problem_of, with_protocol
+from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.testing import Solution, examine
@@ -99,14 +100,19 @@ def evaluate(
         store = job.store_at(folder)
         store.claim("eval", config.model_dump(mode="json"), inputs, notes, fixed)
 
+        def model_of(index: int) -> System:
+            if other is None:
+                return run.store.system(run.store.facts(index)["model"])
+            return other if index == stored[0] else source.system(index)
+
+        def origins(index: int) -> list[System]:
+            return [run.home(index), model_of(index)]
+
         def examine_one(config: Config, store: Store, weights: Any, index: int) -> None:
             solution = stored_solution(run, index)
             if weights is not None:
                 solution = Solution(index, solution.home, weights(solution.home), {}, {}, 0.0)
-            if other is None:
-                system = run.store.system(run.store.facts(index)["model"])
-            else:
-                system = other if index == stored[0] else source.system(index)
+            system = model_of(index)
             elsewhere = system if system_digest(system) != system_digest(solution.home) else None
             examine(config, store, source, solution, elsewhere, with_nominal=False)
             if weights is None:
@@ -120,8 +126,10 @@ def evaluate(
             own, weights, content = given
             rival = Store(store.path / "gain")
             rival.claim("eval", own.model_dump(mode="json"), inputs | {"gain": content}, (), fixed)
+            repair(own, rival, source, origins)
             job.for_each(partial(examine_one, own, rival, weights), lacking(rival), like, threads)
             rival.publish()
+        repair(config, store, source, origins)
         if missing := lacking(store):
             with job.session(config, store, name, group, len(missing), figures) as (_, advance):
                 job.for_each(partial(examine_one, config, store, None), missing, like, threads)

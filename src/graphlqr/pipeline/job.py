@@ -76,7 +76,7 @@ def finished(store: Store) -> Run:
 
 def missing(config: Config, store: Store) -> list[int]:
     own = range(config.shard, config.realizations, config.shards)
-    return sorted(set(own) - set(store.realizations()))
+    return sorted(set(own) - set(store.intact()))
 
 
 def for_each(work: Callable[[Any], None], items: Sequence[Any], like: System, threads: int) -> None:

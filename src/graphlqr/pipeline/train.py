@@ -10,6 +10,7 @@ from graphlqr.keywords import TrainKeys
 from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
+from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
@@ -79,6 +80,7 @@ def train(
 
         fixed = None if source.is_random else first
         store.claim("train", config.model_dump(mode="json"), {}, notes, fixed)
+        repair(config, store, source, lambda index: [source.system(index)])
         synthesizer.folder = store.path
         with leading(config, store.path):
             if missing := job.missing(config, store):
@@ -90,9 +92,9 @@ def train(
 
 def _keep_stored_system(source: SystemSource, store: Store) -> None:
     """A run goes on with the very system that it stored, also one from before they had periods."""
-    if (finished := store.realizations()) and store.manifest["config"]["protocol"] == "paper":
-        stored = store.system(store.facts(finished[0])["home"])
-        if describes(source.raw(0), stored):
+    if store.realizations() and store.manifest["config"]["protocol"] == "paper":
+        stored = store.first_system()
+        if stored is not None and describes(source.raw(0), stored):
             source.given = stored
     source.keep(store.own(source.system(0)))
 

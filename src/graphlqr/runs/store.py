@@ -1,6 +1,6 @@
 """The run folder on disk.
 
-    run.json               the format version, the resolved config, notes and the package versions
+    run.json               the format, the resolved config, notes, package versions and a checksum
     config.yaml            the same config, for reading
     realizations/N.npz     a finished realization: result rows, weights, curves and certificates
     systems/DIGEST.npz     each distinct system, once
@@ -8,11 +8,13 @@
 
 Every file appears whole or not at all, and a realization's file is written after its systems.
 So whatever is in ``realizations`` is finished work, whenever the process died.
+A realization's file that is damaged later is kept as ``N.npz.damaged-…``, and made again.
 """
 
 import contextlib
 import json
 import platform
+import uuid
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,9 +29,18 @@ import yaml
 from filelock import FileLock
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
-from graphlqr.files import prefixed, read_arrays, require_inside, write_arrays, write_text
+from graphlqr.files import (
+    prefixed,
+    read_arrays,
+    require_inside,
+    write_arrays,
+    write_json,
+    write_text,
+)
+from graphlqr.integrity import is_intact
 from graphlqr.replacing import newest
-from graphlqr.runs.formats import FORMAT, differences, upgraded, upgraded_row
+from graphlqr.runs.formats import FORMAT, differences, upgraded_row
+from graphlqr.runs.manifest import read_manifest
 from graphlqr.runs.results import results_table, to_csv
 from graphlqr.systems import storage
 from graphlqr.systems.system import System
@@ -40,6 +51,7 @@ _ALSO_OURS = (
     *("exports", "report", "simulations", "responses", "gain"),
 )
 _PACKAGES = ("graphlqr", "torch", "pytorch-lightning", "numpy", "scipy", "llvmlite")
+_REMEDY = "To repair the run, repeat the command that made it, on the same folder"
 
 
 @dataclass
@@ -62,26 +74,20 @@ class Record:
 class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._checked: set[Path] = set()
         self._facts: dict[int, dict[str, Any]] = {}
         self._results: tuple[list[int], pd.DataFrame] | None = None
 
     @cached_property
     def manifest(self) -> dict[str, Any]:
-        file = self.path / "run.json"
-        if not file.is_file():
-            inner = next(self.path.glob("*/run.json"), None)
-            hint = f"; it holds runs such as {inner.parent}" if inner else ""
-            raise GraphlqrError(f"{self.path} is not a run folder: it has no run.json{hint}")
+        return read_manifest(self.path)
+
+    def first_system(self) -> System | None:
+        """The system that the run was begun with, if it has a single one and that can be read."""
         try:
-            manifest = dict(json.loads(file.read_text(encoding="utf-8")))
-            stored, _ = int(manifest["format"]), dict(manifest["config"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise GraphlqrError(f"{file} is damaged: {error!r}") from None
-        if stored > FORMAT:
-            raise GraphlqrError(
-                f"{self.path} has format {stored}; upgrade graphlqr, which reads up to {FORMAT}"
-            )
-        return upgraded(manifest)
+            return self.system(read_manifest(self.path)["inputs"].get("system", ""))
+        except GraphlqrError:
+            return None
 
     def own(self, system: System) -> System:
         """The system that the run was begun with, if ``system`` is that one up to round-off."""
@@ -132,14 +138,15 @@ class Store:
                     message = f"{self.path} was begun with other package versions than these"
                     warnings.warn(message, GraphlqrWarning, stacklevel=2)
                 same_size = config["realizations"] == self.manifest["config"]["realizations"]
-                current = self.manifest["format"] == FORMAT or len(stored) == config["realizations"]
+                is_complete = len(self.intact()) == config["realizations"]
+                current = self.manifest["format"] == FORMAT or is_complete
                 if same_size and current and (self.path / "config.yaml").exists():
                     return
                 versions = self.manifest["versions"]
             if system is not None:
                 self.save_system(system)
             self.manifest = {"format": FORMAT, **wanted, "versions": versions, "notes": [*notes]}
-            write_text(self.path / "run.json", json.dumps(self.manifest, indent=1))
+            write_json(self.path / "run.json", self.manifest)
             write_text(self.path / "config.yaml", yaml.safe_dump(config, sort_keys=False))
 
     def require_contained(self) -> None:
@@ -149,10 +156,23 @@ class Store:
         require_inside(self.path, *_OWN_FILES, *_ALSO_OURS, *hidden)
 
     def _require_same(self, there: dict[str, Any], wanted: dict[str, Any]) -> None:
-        if changes := differences(there, wanted):
+        if not (changes := differences(there, wanted)):
+            return
+        digest = there["inputs"].get("system", "drawn")
+        if digest not in ("drawn", wanted["inputs"].get("system")):
+            self._require_system(digest)
+        raise GraphlqrError(
+            f"{self.path} holds the work of another config: {'; '.join(changes[:3])}. "
+            "Nothing was changed. Use another folder, or delete this one"
+        )
+
+    def _require_system(self, digest: str) -> None:
+        """Without the stored system, one that is rounded differently looks like another."""
+        if not self._is_intact(self.system_file(digest)):
             raise GraphlqrError(
-                f"{self.path} holds the work of another config: {'; '.join(changes[:3])}. "
-                "Nothing was changed. Use another folder, or delete this one"
+                f"{self.system_file(digest)} is missing or damaged, and this job does not build "
+                "the very same system. Nothing was changed. Restore it from a copy, or repeat the "
+                "first command with the same versions on the same kind of CPU"
             )
 
     def _lock(self) -> FileLock:
@@ -161,6 +181,31 @@ class Store:
     def realizations(self) -> list[int]:
         files = (self.path / "realizations").glob("*.npz")
         return sorted(int(file.stem) for file in files if file.stem.isdigit())
+
+    def intact(self) -> list[int]:
+        """The finished realizations whose files are not damaged."""
+        return [index for index in self.realizations() if self._is_intact(self.file(index))]
+
+    def lost_systems(self, realization: int) -> list[str]:
+        """The digests of a realization's systems whose files are missing or damaged."""
+        facts = self.facts(realization)
+        digests = sorted({facts["home"], facts["model"], *facts["systems"]})
+        return [digest for digest in digests if not self._is_intact(self.system_file(digest))]
+
+    def _is_intact(self, file: Path) -> bool:
+        """A file that was found whole is not read again."""
+        if file not in self._checked and is_intact(file):
+            self._checked.add(file)
+        return file in self._checked
+
+    def set_aside_damaged(self) -> None:
+        """Rename each damaged realization's file, so that it counts as missing."""
+        with self._lock():
+            for index in sorted(set(self.realizations()) - set(self.intact())):
+                file = self.file(index)
+                kept = file.rename(f"{file}.damaged-{uuid.uuid4().hex[:6]}")
+                message = f"{file} is damaged, and will be made again. It is kept as {kept.name}"
+                warnings.warn(message, GraphlqrWarning, stacklevel=2)
 
     def file(self, realization: int) -> Path:
         return self.path / "realizations" / f"{realization}.npz"
@@ -171,9 +216,11 @@ class Store:
         return self.path / "systems" / f"{digest}.npz"
 
     def save_system(self, system: System) -> str:
+        """Store a system unless it is there and whole, and give its digest."""
         digest = storage.system_digest(system)
-        if not self.system_file(digest).exists():
-            write_arrays(self.system_file(digest), storage.to_arrays(system))
+        if not self._is_intact(file := self.system_file(digest)):
+            write_arrays(file, storage.to_arrays(system))
+            self._checked.add(file)
         return digest
 
     def save(self, realization: int, record: Record) -> None:
@@ -197,7 +244,7 @@ class Store:
             raise GraphlqrError(
                 f"{self.path} has no realization {realization}; it has {len(self.realizations())}"
             )
-        return read_arrays(self.file(realization), prefix)
+        return read_arrays(self.file(realization), prefix, _REMEDY)
 
     def facts(self, realization: int) -> dict[str, Any]:
         """A realization's file never changes, so it is read once."""
@@ -206,7 +253,7 @@ class Store:
         return dict(self._facts[realization])
 
     def system(self, digest: str) -> System:
-        return storage.from_arrays(read_arrays(self.system_file(digest)))
+        return storage.from_arrays(read_arrays(self.system_file(digest), remedy=_REMEDY))
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The results and the timings of what is finished."""

@@ -3,12 +3,12 @@
 A job that fails leaves ``failure.txt`` in its folder: the cause, then any traceback.
 """
 
-import json
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.integrity import checked_json
 
 FORMAT = 1
 
@@ -22,24 +22,23 @@ class Plan(NamedTuple):
 
 def write_plan(folder: Path, plan: Plan) -> None:
     # It brings in NumPy, which --help should not wait for.
-    from graphlqr.files import write_text
+    from graphlqr.files import write_json
 
-    write_text(folder / "sweep.json", json.dumps({"format": FORMAT, **plan._asdict()}, indent=1))
+    write_json(folder / "sweep.json", {"format": FORMAT, **plan._asdict()})
 
 
 def read_plan(folder: Path) -> Plan | None:
     file = folder / "sweep.json"
     if not file.exists():
         return None
-    try:
-        stored: dict[str, Any] = json.loads(file.read_text(encoding="utf-8"))
-        if stored["format"] <= FORMAT:
-            if outside := [n for n in stored["jobs"] if not re.fullmatch(r"(?!\.\.?$)[^/\\:]+", n)]:
-                raise ValueError(f"{outside[0]} is not the name of a folder beside it")
-            return Plan(stored["varied"], stored["jobs"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise GraphlqrError(f"{file} is damaged: {error!r}") from None
-    raise GraphlqrError(f"{file} has format {stored['format']}: upgrade graphlqr")
+    remedy = "Delete it, and repeat the sweep's command on the same folder; the runs are kept"
+    with checked_json(file, remedy) as stored:
+        if stored["format"] > FORMAT:
+            raise GraphlqrError(f"{file} has format {stored['format']}: upgrade graphlqr")
+        for name in stored["jobs"]:
+            if not re.fullmatch(r"(?!\.\.?$)[^/\\:]+", name):
+                raise ValueError(f"{name} is not the name of a folder beside it")
+        return Plan(stored["varied"], stored["jobs"])
 
 
 def failure_file(run: Path, shard: int) -> Path:
