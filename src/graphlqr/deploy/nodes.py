@@ -20,6 +20,7 @@ from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy import runtime
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
+from graphlqr.integrity import with_checksum
 from graphlqr.numerics.linalg import DENSE_LIMIT
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.integrators import reference_map
@@ -56,6 +57,7 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
             **describe(node),
         }
         text = json.dumps(description, default=lambda array: array.tolist())
+        text = json.dumps(with_checksum(json.loads(text)))
         (folder / "nodes" / f"{node}.json").write_text(text, encoding="utf-8")
     (folder / "runtime.py").write_bytes(Path(runtime.__file__).read_bytes())
 

@@ -11,6 +11,7 @@ step's message, or ``{speaker: {step: array}}`` for any steps'. ``node.time`` is
 may be missing: the node uses the newest message that is as old as its link's delay, or else zeros.
 """
 
+import hashlib
 import json
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Mapping
@@ -74,7 +75,16 @@ class Node:
 
     @classmethod
     def load(cls, path: str | Path) -> "Node":
-        return cls(json.loads(Path(path).read_text(encoding="utf-8")))
+        """Read a node's file. To edit one by hand, remove its ``checksum``."""
+        try:
+            description = json.loads(Path(path).read_text(encoding="utf-8"))
+            stored = description.pop("checksum", None)
+            found = hashlib.sha256(json.dumps(description).encode()).hexdigest()[:16]
+            if stored not in (None, found):
+                raise ValueError("it does not match its checksum")
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged: {error}. Export it again") from None
+        return cls(description)
 
     def reset(self) -> None:
         """Forget the past, as at time 0."""
