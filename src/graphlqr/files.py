@@ -25,7 +25,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     If another program holds a table or a figure open, the new one appears beside it.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{uuid.uuid4().hex[:16]}.partial")
     try:
         with partial.open("wb") as stream:
             yield stream

@@ -1,7 +1,6 @@
 """Hydra sweeps that resume: each job's folder is named by what varies, not by its number."""
 
-import hashlib
-import re
+import os
 import shlex
 import shutil
 import sys
@@ -19,6 +18,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from graphlqr.cli.common import short_errors, shown
+from graphlqr.cli.job_folders import JobFolders
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.sweep import Plan, clear_failures, read_plan, write_plan
 
@@ -33,19 +33,16 @@ def is_search(sweeper: Any) -> bool:
     return not str(sweeper["_target_"]).endswith("BasicSweeper")
 
 
-def job_name(varied: Sequence[str], overrides: Sequence[str]) -> str:
-    """Shards of one config share a folder. A name that had to be altered gets a checksum."""
+def _job_folder(sweep: str, overrides: Sequence[str]) -> str:
+    plan = read_plan(Path(sweep)) or Plan([], [])
+    return JobFolders(Path(sweep), plan.jobs).name(_values(plan.varied, overrides))
+
+
+def _values(varied: Sequence[str], overrides: Sequence[str]) -> dict[str, str]:
+    """The value that one job's overrides give to each key that varies. Shards share a folder."""
     parsed = OverridesParser.create().parse_overrides(list(overrides))
     values = {each.key_or_group: each.get_value_element_as_str() for each in parsed}
-    name = ",".join(f"{key}={values[key]}" for key in varied if key != "shard") or "run"
-    name = re.sub(r"(controller\.(links|entries)=[\d.]+)%", r"\1percent", name)
-    safe = re.sub(r"[^\w=,.+-]+", "_", name, flags=re.ASCII)[:150]
-    return name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-
-
-def _job_folder(sweep: str, overrides: Sequence[str]) -> str:
-    plan = read_plan(Path(sweep))
-    return job_name(plan.varied if plan else [], overrides)
+    return {key: values[key] for key in varied if key != "shard"}
 
 
 # On import, because a launcher's workers import this module but never run ``main``.
@@ -68,9 +65,12 @@ class SweepCallback(Callback):
                     "hydra/launcher=submitit_slurm needs Slurm, but srun is not on the PATH. Run "
                     "it on the cluster's login node, or use hydra/launcher=joblib"
                 )
-            plan = _plan(config, folder)
-            jobs = {*plan.jobs, *(entry.name for entry in folder.glob("*=*"))}
+            folders = JobFolders(folder)
+            plan = _plan(config, folder, folders)
+            jobs = {*plan.jobs, *folders.existing}
             require_inside(folder, "multirun.yaml", _BEST, ".submitit", *jobs)
+            if os.name == "nt":
+                folders.warn_if_too_deep(plan.jobs)
             write_plan(folder, plan)
             for name in plan.jobs:
                 clear_failures(folder / name)
@@ -86,7 +86,7 @@ class SweepCallback(Callback):
             sys.exit(traceback.format_exc())
 
 
-def _plan(config: DictConfig, folder: Path) -> Plan:
+def _plan(config: DictConfig, folder: Path, folders: JobFolders) -> Plan:
     fixed = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     parsed = parser.parse_overrides([*fixed, *config.hydra.overrides.task])
@@ -119,7 +119,7 @@ def _plan(config: DictConfig, folder: Path) -> Plan:
     def values(key: str) -> list[str]:
         return [f"{overrides[key].get_key_element()}={text}" for text in _texts(overrides[key])]
 
-    names = (job_name(varied, job) for job in product(*map(values, varied)))
+    names = (folders.name(_values(varied, job)) for job in product(*map(values, varied)))
     return Plan(varied, list(dict.fromkeys(names)))
 
 
