@@ -31,6 +31,11 @@ def launch(job: Callable[[DictConfig], object], config_name: str) -> None:
                 write_plan(folder, plan)
             raise GraphlqrError(_short(error)) from error
         except Exception as error:
+            if type(error).__module__.startswith("sqlalchemy."):
+                raise GraphlqrError(
+                    f"hydra.sweeper.storage cannot be used: {str(error).splitlines()[0]}. For "
+                    "SQLite it is sqlite:///FILE, in a folder that exists or in the sweep's own"
+                ) from error
             if not type(error).__module__.startswith(_LAUNCHERS):
                 raise
             raise GraphlqrError(

@@ -19,18 +19,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from graphlqr.cli.common import short_errors, shown
 from graphlqr.cli.job_folders import JobFolders
+from graphlqr.cli.search import BEST, best_trial, is_search, name_study
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.sweep import Plan, clear_failures, read_plan, write_plan
 
-_BEST = "optimization_results.yaml"
-
 EARLIER_PLANS: dict[Path, Plan] = {}
 """Hydra composes the jobs only after the plan is written. If that fails, these go back."""
-
-
-def is_search(sweeper: Any) -> bool:
-    """Whether the sweeper chooses its jobs as it goes, so that they cannot be planned."""
-    return not str(sweeper["_target_"]).endswith("BasicSweeper")
 
 
 def _job_folder(sweep: str, overrides: Sequence[str]) -> str:
@@ -66,11 +60,17 @@ class SweepCallback(Callback):
                     "it on the cluster's login node, or use hydra/launcher=joblib"
                 )
             folders = JobFolders(folder)
-            plan = _plan(config, folder, folders)
+            overrides = _overrides(config)
+            plan = _plan(config, overrides, folders)
             jobs = {*plan.jobs, *folders.existing}
-            require_inside(folder, "multirun.yaml", _BEST, ".submitit", *jobs)
+            require_inside(folder, "multirun.yaml", BEST, ".submitit", *jobs)
             if os.name == "nt":
                 folders.warn_if_too_deep(plan.jobs)
+            if is_search(config.hydra.sweeper):
+                space = [
+                    str(each.input_line) for each in overrides.values() if each.is_sweep_override()
+                ]
+                name_study(config, folder, space)
             write_plan(folder, plan)
             for name in plan.jobs:
                 clear_failures(folder / name)
@@ -86,11 +86,16 @@ class SweepCallback(Callback):
             sys.exit(traceback.format_exc())
 
 
-def _plan(config: DictConfig, folder: Path, folders: JobFolders) -> Plan:
+def _overrides(config: DictConfig) -> dict[str, Override]:
+    """By key: those of the command line, over those of an experiment."""
     fixed = [f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()]
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     parsed = parser.parse_overrides([*fixed, *config.hydra.overrides.task])
-    overrides = {each.key_or_group: each for each in parsed}
+    return {each.key_or_group: each for each in parsed}
+
+
+def _plan(config: DictConfig, overrides: dict[str, Override], folders: JobFolders) -> Plan:
+    folder = folders.sweep
     varied = [key for key, each in overrides.items() if each.is_sweep_override()]
     searches = is_search(config.hydra.sweeper)
     for key in varied:
@@ -156,10 +161,14 @@ def _close(config: DictConfig, folder: Path) -> None:
     if sweep.runs:
         print(sweep_summary(sweep))
         print(f"\nFor figures and intervals: graphlqr-report {shlex.quote(shown(folder))}")
-    # A user who runs one shard by hand expects the rest to be missing.
-    partial = config.shards > 1 and "shard" not in sweep.varied
-    if is_search(config.hydra.sweeper) and sweep.runs and (folder / _BEST).exists():
-        print(f"\nThe best trial, by validation cost:\n{(folder / _BEST).read_text()}")
-    if problems := ({} if partial else sweep.unfinished) | sweep.failed:
+    searches = is_search(config.hydra.sweeper)
+    if searches and sweep.runs and (folder / BEST).exists():
+        print(f"\n{best_trial(config.hydra.sweeper, folder)}")
+    problems = sweep.unfinished | sweep.failed
+    # A user who runs one shard by hand expects the rest to be missing, and a search never
+    # returns to a trial that was interrupted.
+    if searches or (config.shards > 1 and "shard" not in sweep.varied):
+        problems = sweep.failed
+    if problems:
         lines = (f"  {name}: {cause}" for name, cause in problems.items())
         sys.exit("\n".join([f"\n{len(problems)} of the sweep's runs did not finish:", *lines]))

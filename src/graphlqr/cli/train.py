@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from graphlqr.cli.common import drawn, job_labels, plain_values, preload, run_job
 from graphlqr.cli.launch import launch
-from graphlqr.cli.sweep import is_search
+from graphlqr.cli.search import is_search
 from graphlqr.errors import GraphlqrError
 
 
