@@ -23,11 +23,18 @@ def with_checksum(content: Mapping[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def checked_json(path: Path, remedy: str = "") -> Iterator[dict[str, Any]]:
-    """A JSON file's content. Files of versions 0.1 and 0.2 have no checksum to compare."""
+    """A JSON file's content, with its ``checksum`` only if that was compared.
+
+    Files of versions 0.1 and 0.2 have none. No flipped bit changes both a value and the layout, so
+    a file in another layout than ours was saved again on purpose, and is taken as it is.
+    """
     with _reading(path, remedy) as stream:
-        content = dict(json.load(stream))
+        text = stream.read()
+        content = dict(json.loads(text))
+        if not text.startswith((b'{\n "', b'{\r\n "')):
+            content.pop("checksum", None)
         if "checksum" in content and content["checksum"] != with_checksum(content)["checksum"]:
-            raise ValueError("it does not match its checksum")
+            raise ValueError("it does not match its checksum; after an edit, remove that entry")
         yield content
 
 

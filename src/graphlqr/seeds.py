@@ -21,6 +21,7 @@ class Stream(IntEnum):
     TEST_NOISE = 10
     LINKS = 11
     PACKETS = 12
+    SCORE = 13
 
 
 def generator(seed: int, realization: int, stream: Stream, *keys: int) -> np.random.Generator:

@@ -16,6 +16,7 @@ CURVES = ("train/cost", "validation/cost")
 """Medians over a stack of realizations, logged against ``update``."""
 
 SUMMARY_COLUMNS = {
+    "test/score": ("score", "median"),
     "test/normalized_cost": ("normalized_cost", "median"),
     "test/stable_fraction": ("stable_fraction", "mean"),
     "test/certified": ("certified", "mean"),

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from builders import quick
 
 import graphlqr
-from graphlqr import GraphlqrError, load_run
+from graphlqr import GraphlqrError, GraphlqrWarning, load_run
 from graphlqr.deploy.runtime import Node
 from graphlqr.files import read_arrays, write_arrays
 from graphlqr.runs.sweep import Plan, read_plan, write_plan
@@ -77,10 +78,21 @@ def test_a_manifest(run):
 @pytest.mark.parametrize("file", ["run.json", "config.yaml"])
 def test_the_config_of_a_run_without_a_checksum(tmp_path, name, file):
     folder = shutil.copytree(STORED / name, tmp_path / "run")
-    check_flips(folder / file, lambda: load_run(folder).config, count=40)
+    with warnings.catch_warnings(action="error", category=GraphlqrWarning):
+        refusals = (GraphlqrError, GraphlqrWarning)
+        check_flips(folder / file, lambda: load_run(folder).config, count=40, error=refusals)
 
 
-@pytest.mark.parametrize(("old", "new"), [('"plant"', '"planv"'), ('"format": 2', '"format": 3')])
+def test_a_run_opens_after_an_edit_that_was_made_on_purpose(run, tmp_path):
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    manifest = json.loads((folder / "run.json").read_text())
+    manifest["config"]["experiment_name"] = "mine"
+    (folder / "run.json").write_text(json.dumps(manifest, indent=2))
+    with pytest.warns(GraphlqrWarning, match="hold different configs"):
+        assert load_run(folder).config["experiment_name"] == "mine"
+
+
+@pytest.mark.parametrize(("old", "new"), [('"plant"', '"planv"'), ('"format": 2', '"format": 0')])
 def test_a_manifest_with_neither_a_checksum_nor_a_copy(tmp_path, old, new):
     text = (STORED / "format-2/mpc/run.json").read_text()
     (tmp_path / "run.json").write_text(text)

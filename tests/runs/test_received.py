@@ -9,14 +9,13 @@ from builders import TINY, benchmark, quick
 
 import graphlqr
 from graphlqr import GraphlqrError
-from graphlqr.files import write_json
 from graphlqr.rollout.fused import jit
 
 
 def edit(file, change):
     content = json.loads(Path(file).read_text())
     change(content)
-    write_json(Path(file), content)
+    Path(file).write_text(json.dumps(content))
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import json
 import pickle
 import shutil
 import tracemalloc
@@ -10,7 +11,6 @@ from builders import benchmark, by_hand, quick, states
 import graphlqr
 from graphlqr import GraphlqrError, load_run
 from graphlqr.config import DataConfig
-from graphlqr.files import write_json
 from graphlqr.pipeline import synthesis
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
@@ -114,7 +114,7 @@ def test_opening_a_run_neither_imports_nor_unpickles(tmp_path):
 
     def pretend(section, **entry):
         config = manifest["config"] | {section: entry}
-        write_json(run.path / "run.json", manifest | {"config": config})
+        (run.path / "run.json").write_text(json.dumps(manifest | {"config": config}))
         return load_run(run.path)
 
     with pytest.raises(GraphlqrError, match="never imports code"):

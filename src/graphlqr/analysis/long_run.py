@@ -13,6 +13,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
 from graphlqr.systems.features import NOISE, require_support
+from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.observer import has_dense_optimum, least_transient_weight, needs_estimator
 from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.standard import well_scaled
@@ -63,10 +64,14 @@ def continued(
     states: np.ndarray,
     steps: int,
     begun: list[Step],
+    sums: np.ndarray | None = None,
 ) -> LongRun:
-    """``long_run``, which need not simulate again the steps that have ``begun`` it."""
+    """``long_run``, which need not simulate again the steps that have ``begun`` it.
+
+    With ``sums``, (batch, integrators), the integrators start there and their squares count too.
+    """
     require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
-    loop = ClosedLoop(controller, system.changed(final_cost=None))
+    loop = ClosedLoop(controller, system.changed(final_cost=None), charges_sums=sums is not None)
     x = loop.frame.x.inward(flat_states(states, system.layout()))
     if loop.sums.size:
         padded = np.pad(x, ((0, 0), (0, loop.plant.order - system.order)))
@@ -80,10 +85,17 @@ def continued(
             return LongRun(np.full(len(x), np.nan))
         return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if exact else math.nan)
     if exact and P is not None:
-        P = loop.frame.cost * P[: system.order, : system.order]
-        return LongRun(_quadratic(P, x), float((P * second_moment(loop.given)).sum()))
+        plant = loop.given
+        if sums is not None:
+            x, plant = np.hstack([x, sums]), with_integrators(plant)
+        P = loop.frame.cost * P[: plant.order, : plant.order]
+        return LongRun(_quadratic(P, x), float((P * second_moment(plant)).sum()))
+    if sums is not None:
+        begun = [Step(torch.from_numpy(x), None, loop.memory_with(sums))]
+    elif not loop.frame.is_identity:
+        begun = []  # Those steps are in the user's units.
     with torch.inference_mode(), np.errstate(all="ignore"):
-        costs = loop.frame.cost * _simulated(loop, P, x, steps, begun * loop.frame.is_identity)
+        costs = loop.frame.cost * _simulated(loop, P, x, steps, begun)
     if np.isinf(costs).any() and loop.must_settle:
         costs[np.isinf(costs)] = np.nan
     return LongRun(costs)
@@ -115,7 +127,7 @@ def _simulated(
         length, before, paid = max(_CHUNK, time // 4), now, np.zeros(len(x))
         previous_peak, peak = peak, norm(now)
         for index, following in enumerate(islice(path, length)):
-            paid += plant.stage_cost(now.x, now.u).numpy()
+            paid += (plant.stage_cost(now.x, now.u) + loop.cost_of_sums(now.memory)).numpy()
             now = following
             peak = np.maximum(peak, norm(now)) if index % 4 == 0 else peak
         spent, time, size = spent + paid, time + length, norm(now)

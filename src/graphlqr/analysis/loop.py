@@ -9,7 +9,7 @@ import torch
 from graphlqr.analysis.certificates import linearisation
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
-from graphlqr.controllers.installed import reduced
+from graphlqr.controllers.installed import Integrating, reduced
 from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import core_of
 from graphlqr.numerics.linalg import Matrix, dense
@@ -30,16 +30,24 @@ SPARSE_LIMIT = 250_000
 class ClosedLoop:
     """``running`` on ``given`` is the loop as it runs. For analysis, ``controller`` on ``plant`` is
     the same with what is under way or summed as further states, after the given ones.
+
+    ``with_noise`` adds the sensors' noise as states. ``charges_sums`` adds the squares of the
+    integrators' sums to the cost.
     """
 
     def __init__(
-        self, controller: Controller | np.ndarray, system: System, with_noise: bool = False
+        self,
+        controller: Controller | np.ndarray,
+        system: System,
+        with_noise: bool = False,
+        charges_sums: bool = False,
     ) -> None:
         self.running, self.given, self.frame = core_of(controller, system)
         steady = self.running.steady()
         self.time_varying = steady is not self.running
         quiet = self.given if with_noise else self.given.changed(measurement_noise=None)
-        self.controller, self.plant = reduced(steady, quiet)
+        self.controller, self.plant = reduced(steady, quiet, charges_sums)
+        self.charges_sums = charges_sums and system.integrated is not None
         self.order = self.plant.order + system.nodes * self.controller.memory_size
         is_small = self.order <= LOOP_LIMIT and not steady.is_random
         self.fits = is_small and (fits_dense(self.plant) or self._keeps_a_marginal_mode())
@@ -60,6 +68,20 @@ class ClosedLoop:
             linearisation.flat_step(self.controller, torch.from_numpy(z)).abs().amax(1)
         )
         return bool(ignored <= 1e-8 * heeded)
+
+    def memory_with(self, sums: np.ndarray) -> torch.Tensor:
+        """The running controller's first memory, with these sums, (batch, integrators)."""
+        running = self.running
+        assert isinstance(running, Integrating)
+        memory = torch.zeros(len(sums), running.nodes, running.memory_size, dtype=torch.float64)
+        memory[..., : running.added_memory] = running.sums.spread(torch.from_numpy(sums))
+        return memory
+
+    def cost_of_sums(self, memory: torch.Tensor) -> torch.Tensor | float:
+        """What the running controller's integrators add to one stage cost."""
+        if not self.charges_sums:
+            return 0.0
+        return self.running.unfolded(memory, deep=False)[0].square().sum(1)
 
     @cached_property
     def own_jacobian(self) -> np.ndarray:

@@ -11,22 +11,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from graphlqr.analysis.centralised import centralised_controller
 from graphlqr.analysis.transients import at_the_limit, settling_times
-from graphlqr.components import complete
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.factory import new_controller, restored
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import fitted
-from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.errors import GraphlqrError
 from graphlqr.files import to_csv, write_text
 from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.rollout.plain import Plant, draw_noise, require_steps
 from graphlqr.sources.checks import as_numbers
-from graphlqr.systems.integrators import set_point, with_integrators
-from graphlqr.systems.observer import needs_estimator
+from graphlqr.systems.integrators import set_point
 from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.signals import Kind, signals_of
-from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
 if TYPE_CHECKING:
@@ -87,16 +84,8 @@ class Response:
         for dense matrices, or no such controller exists.
         """
         system = self.system.changed(link_delays=None)
-        if not fits_dense(system):
-            return None
-        heard = with_integrators(standard_form(system).system)
-        options = {"stationary": True, "estimator": needs_estimator(heard)}
-        best = new_controller(entry := complete("controller", {"name": "optim", **options}), heard)
-        try:
-            best.design(heard, len(self.time))
-        except NoSolution:
-            return None
-        return response(restored(entry, best.weights(), system), system, **self._case)
+        best = centralised_controller(system) if fits_dense(system) else None
+        return None if best is None else response(best, system, **self._case)
 
     @property
     def loops(self) -> dict[str, "Response"]:

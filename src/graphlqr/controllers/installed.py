@@ -162,16 +162,19 @@ class Integrating(Wrapper):
         return torch.cat([sums, tape], dim=1), rest
 
 
-def reduced(controller: Controller, system: System) -> tuple[Controller, System]:
+def reduced(
+    controller: Controller, system: System, charges_sums: bool = False
+) -> tuple[Controller, System]:
     """The same loop with sums, delays and sensor noise as further states of the plant.
 
     Where there is a ``C``, a controller of filters or pairs also becomes its law at each node.
     What a limit does to the sums is lost, so under one this holds only while it does not bind.
+    With ``charges_sums`` the cost includes their squares, as a design's does.
     """
     system = with_noise_states(system)
     if is_intact(controller, Integrating):
         assert isinstance(controller, Integrating)
-        controller, system = controller.inner, with_integrators(system, 0.0)
+        controller, system = controller.inner, with_integrators(system, float(charges_sums))
     if is_intact(controller, Delayed):
         assert isinstance(controller, Delayed)
         return controller.core, augmented(system, controller.wires)

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import math
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -23,6 +24,7 @@ from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.testing import Solution, examine
+from graphlqr.runs.results import LONG_RUN
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.files.system import read_matrix
@@ -87,6 +89,7 @@ def evaluate(
                 first.home,
                 problem_of(config, other or first.home),
             )
+        is_long_run = _aims_at_long_run(run, keys)
         config, notes = posed_for_testing(config, other or first.home)
         job.rehearse(config, source, other or first.home)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
@@ -114,7 +117,9 @@ def evaluate(
                 solution = Solution(index, solution.home, weights(solution.home), {}, {}, 0.0)
             system = model_of(index)
             elsewhere = system if system_digest(system) != system_digest(solution.home) else None
-            examine(config, store, source, solution, elsewhere, with_nominal=False)
+            trainer = config.trainer.model_copy(update={"long_run": is_long_run})
+            tested = config.model_copy(update={"trainer": trainer})
+            examine(tested, store, source, solution, elsewhere, with_nominal=False)
             if weights is None:
                 advance(1)
 
@@ -135,6 +140,13 @@ def evaluate(
                 job.for_each(partial(examine_one, config, store, None), missing, like, threads)
         store.publish()
     return job.finished(store)
+
+
+def _aims_at_long_run(run: Run, keys: Mapping[str, Any]) -> bool:
+    """A horizon that the user gives decides what the score counts. Otherwise the run does."""
+    if keys.get("horizon") is not None:
+        return keys["horizon"] in ("auto", "inf", math.inf)
+    return bool((run.results["aim"] == LONG_RUN).any())
 
 
 def _given_gain(

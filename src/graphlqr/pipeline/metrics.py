@@ -20,6 +20,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
+from graphlqr.pipeline.score import score_columns
 from graphlqr.pipeline.trial import Trial
 from graphlqr.rollout.plain import Simulation, traced
 from graphlqr.systems.standard import standard_form
@@ -75,6 +76,7 @@ def measure(
         else:
             result.row |= _costs(config, test, closed, quiet)
         result.row |= _withheld(config, test, closed, endless, result.row)
+        result.row |= score_columns(config, controller, test, result.row)
         if test.unlimited is not None:
             costs = np.array([result.row["cost"]]) if config.horizon == "inf" else closed.costs
             least = test.unlimited.mean() if test.is_estimated else test.unlimited

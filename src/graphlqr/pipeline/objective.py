@@ -4,30 +4,30 @@ import math
 
 import numpy as np
 
+from graphlqr.analysis.aimed_cost import Aim, aimed_cost
 from graphlqr.config import Config
 from graphlqr.pipeline.posing import problem_of
-from graphlqr.rollout.plain import simulate
+from graphlqr.runs.results import LONG_RUN, has_failed
 from graphlqr.runs.run import Run
-from graphlqr.seeds import Stream
+from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
 
 
 def validation_cost(run: Run) -> float:
-    """The median over realizations of the mean cost from the validation states.
+    """The median over realizations of the cost that the score counts, from the validation states.
 
     It is simulated afresh, so that it means the same for every controller and way of training. It
-    never sees the test states. A realization with no working controller costs infinitely much.
+    never sees the test states. A realization with no working controller costs infinitely much, as
+    does one that is not seen to settle if the aim is the long run.
     """
     config, costs = Config.parse(run.config), []
-    for index, status in run.results.query("test == 0")[["realization", "status"]].to_numpy():
-        cost = math.inf
-        if not status.startswith(("no solution", "diverged")):
-            system = problem_of(config, run.home(index))
-            states = initial_states(
-                system, config.data, config.seed, index, Stream.VALIDATION, 0, 0
-            )
-            cost = simulate(
-                run.controller_on(system, index), system, states, config.steps
-            ).costs.mean()
+    for row in run.results.query("test == 0").itertuples():
+        index, cost = int(row.realization), math.inf
+        if not has_failed(row.status):
+            system, stream = problem_of(config, run.home(index)), (config.seed, index)
+            states = initial_states(system, config.data, *stream, Stream.VALIDATION, 0, 0)
+            seed = int(generator(*stream, Stream.SCORE, Stream.VALIDATION).integers(2**63))
+            aim = Aim(row.aim == LONG_RUN, config.steps, states, seed)
+            cost = aimed_cost(run.controller_on(system, index), system, aim).costs.mean()
         costs.append(math.inf if math.isnan(cost) else cost)
     return float(np.median(costs or [math.inf]))

@@ -91,7 +91,10 @@ def as_begun(config: Config, stored: Mapping[str, Any]) -> Config:
     return config.model_copy(update={"bound": bound, "controller": controller})
 
 
-def posed_for_training(config: Config, source: SystemSource, system: System) -> Posed:
+def posed_for_training(
+    config: Config, source: SystemSource, system: System, begun: int | None = None
+) -> Posed:
+    """``begun`` is as for ``posed_for_testing``."""
     penalty = target_of(config.penalty)
     if not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
         raise GraphlqrError(f"{config.penalty['_target_']} is not a subclass of graphlqr.Penalty")
@@ -100,7 +103,7 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
         config = config.model_copy(update={"horizon": "auto" if own else PAPER_HORIZON})
     long_run = config.trainer.long_run
     long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
-    config, notes = posed_for_testing(config, system)
+    config, notes = posed_for_testing(config, system, begun)
     if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
         notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
 
@@ -132,8 +135,8 @@ def posed_for_training(config: Config, source: SystemSource, system: System) -> 
     return Posed(config.model_copy(update=decided), notes)
 
 
-def posed_for_testing(config: Config, system: System) -> Posed:
-    """Decide the horizon."""
+def posed_for_testing(config: Config, system: System, begun: int | None = None) -> Posed:
+    """Decide the horizon. A folder keeps the steps that were chosen when it was ``begun``."""
     problem, notes = problem_of(config, system), []
     require_support("a run", problem, SUPPORTS - {Feature.FINAL_COST})
     steady = problem.process_noise is not None or problem.disturbance is not None
@@ -159,15 +162,18 @@ def posed_for_testing(config: Config, system: System) -> Posed:
             times = {"integral_time": integral_times(problem).tolist()}
             config = config.model_copy(update={"plant": config.plant.model_copy(update=times)})
         notes.append(
-            "the cost is that of Q and R alone, so it includes the price of integral action, "
-            "which the optimum does without"
+            "the score also charges the integrators' sums. The other costs are those of Q and R "
+            "alone, and include the price of integral action, which their optimum does without"
         )
     if config.horizon == "auto" or (config.horizon == "inf" and not config.window):
         if has_dense_optimum(problem):
             scale = dense_timescale(problem)
         else:
             scale = _large_timescale(config, problem)
-        if config.horizon == "auto":
+        if begun and begun != scale.steps:
+            scale = scale._replace(steps=begun)
+            notes.append(f"this folder keeps the {begun:,} steps that it was begun with")
+        elif config.horizon == "auto":
             notes.append(_horizon_note(scale, system.period))
         key = "horizon" if config.horizon == "auto" else "window"
         config = config.model_copy(update={key: scale.steps})

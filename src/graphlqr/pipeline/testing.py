@@ -1,5 +1,6 @@
 """Test a finished controller under every condition, and store its realization."""
 
+import math
 from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from graphlqr.pipeline.metrics import measure
 from graphlqr.pipeline.posing import problem_of
 from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.progress import waiting
+from graphlqr.runs.results import has_failed
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
@@ -82,7 +84,10 @@ def examine(
             row |= result.row
             arrays |= prefixed(f"curves/{test}/", result.curves)
             arrays |= prefixed(f"witness/{test}/", result.certificate.witness)
-        rows.append(row | dict(solution.facts))
+        row |= solution.facts
+        if has_failed(str(row["status"])):
+            row["score"] = math.inf
+        rows.append(row)
         digests.append(store.save_system(condition.system))
     record = Record(solution.home, model, solution.weights, rows, digests, arrays, solution.seconds)
     store.save(index, record)

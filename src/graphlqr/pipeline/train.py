@@ -64,13 +64,15 @@ def train(
         config = with_protocol(
             config, source, store.manifest["config"]["protocol"] if begun else None
         )
+        steps = None
         if begun:
             config = as_begun(config, store.manifest["config"])
+            steps = _chosen_steps(store)
         if not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)
         require_memory(config, first)
-        config, notes = posed_for_training(config, source, first)
+        config, notes = posed_for_training(config, source, first, steps)
         synthesizer = Synthesizer(config, source, first, threads)
         job.rehearse(config, source, first)
         if not main:
@@ -88,6 +90,14 @@ def train(
                     _produce(config, store, synthesizer, missing, first, session)
         store.publish()
     return job.finished(store)
+
+
+def _chosen_steps(store: Store) -> int | None:
+    """The horizon or window that the run has, unless the user gave it as a number."""
+    config, notes = store.manifest["config"], store.manifest.get("notes", ())
+    if any(note.startswith(("horizon=auto", "this folder keeps")) for note in notes):
+        return Run(store.path, store).steps
+    return config.get("window") if store.manifest["format"] < 3 else None
 
 
 def _keep_stored_system(source: SystemSource, store: Store) -> None:

@@ -32,6 +32,8 @@ class Trial(NamedTuple):
     best_long_run: LongRun
     is_steady: bool
     """Whether noise goes on for ever, so that the long run is scored by its cost per step."""
+    seed: int
+    """Of what else the score draws, such as the first sums of any integrators."""
     unlimited: np.ndarray | None = None
     """Under a limit, the costs of the optimum that has none; for ``horizon=inf``, their mean."""
     gap: float = math.nan
@@ -65,7 +67,8 @@ def trial(config: Config, system: System, realization: int, keys: tuple[int, ...
     else:
         known = None if yardstick.is_noisy else best
         endless = least_long_run(yardstick.noise_free(), states, known, steps)
-    found = Trial(system, yardstick, states, noise, free, best, endless, is_steady)
+    seed = int(generator(*stream, Stream.SCORE, Stream.TEST).integers(2**63))
+    found = Trial(system, yardstick, states, noise, free, best, endless, is_steady, seed)
     return found if system.bounds is None else _under_the_limit(config, found)
 
 

@@ -37,7 +37,7 @@ class Item(NamedTuple):
 
 
 def file_name(text: str) -> str:
-    return re.sub(r"\W+", "_", text, flags=re.ASCII)[-100:]
+    return re.sub(r"\W+", "_", text, flags=re.ASCII)[-60:]
 
 
 def table(lines: Iterable[Mapping[str, Any]]) -> pd.DataFrame:

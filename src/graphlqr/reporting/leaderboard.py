@@ -26,7 +26,7 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
         lines = [_line(run) for _, run in own.groupby("run", sort=False)]
         ranked = [cells for _, cells in sorted(lines, key=lambda line: line[0])]
         if "open_loop" not in set(own["controller"]):
-            idle = own.loc[own["condition"] == "nominal", "normalized_open_loop"]
+            idle = own.loc[own["condition"] == "nominal", "open_loop_score"]
             ranked.append({"controller": "open loop", "cost": number(median(idle))})
         epsilon = own["epsilon"].max()
         relative = (own.loc[own["epsilon"] == epsilon, "condition"] == "relative").any()
@@ -64,7 +64,7 @@ def _design(config: dict[str, Any]) -> str:
 def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
     nominal = rows[rows["condition"] == "nominal"]
     moved = rows[rows["epsilon"] == rows["epsilon"].max()]
-    cost, hops = median(nominal["normalized_cost"]), nominal["hops"].max()
+    cost, hops = median(nominal["score"]), nominal["hops"].max()
 
     def count(column: str) -> str:
         return "" if pd.isna(value := median(nominal[column])) else f"{value:,.0f}"
@@ -73,14 +73,14 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
         "controller": rows["design"].iloc[0],
         "hops": "" if np.isnan(cost) else "all" if pd.isna(hops) else str(hops),
         "cost": number(cost),
-        "95% interval": span(*median_interval(nominal["normalized_cost"])),
+        "95% interval": span(*median_interval(nominal["score"])),
         "long run": number(median(nominal["long_run_cost"])),
         "messages": count("messages"),
         "parameters": count("parameters"),
         "design time": f"{median(nominal['design_seconds']):.2f}",
         "time per step": "" if pd.isna(step := nominal["step_seconds"].max()) else f"{step:.2g} s",
         "certified": percent(nominal["certified"].mean()),
-        "cost under model error": number(median(moved["normalized_cost"])),
+        "cost under model error": number(median(moved["score"])),
         "stable under it": percent(moved["stable_fraction"].mean()),
         "failed": str((nominal["status"] != "ok").sum() or ""),
     }
@@ -89,15 +89,13 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
 def _scatter(axes: Axes, rows: pd.DataFrame, designs: list[str]) -> None:
     talking = rows[rows["messages"].fillna(0) > 0]
     for design, own in talking.groupby("design", sort=False):
-        points = (
-            own.groupby("run")[["messages", "normalized_cost"]].agg(median).sort_values("messages")
-        )
+        points = own.groupby("run")[["messages", "score"]].agg(median).sort_values("messages")
         index = designs.index(design)
         look: dict[str, Any] = {
             "color": COLOURS[index % len(COLOURS)],
             "marker": MARKERS[index // len(COLOURS)],
         }
-        excess = 100 * (points["normalized_cost"] - 1)
+        excess = 100 * (points["score"] - 1)
         axes.plot(points["messages"], excess, label=design, markersize=6, linewidth=0.8, **look)
     axes.set_xlabel("messages per step")
     if len(talking):

@@ -23,10 +23,10 @@ _PICTURES, _NAMED = 4, 20
 def link_budget(sweep: Collection) -> Iterator[Item]:
     rows = sweep.results[sweep.results["condition"] == "nominal"]
     by_run = rows.groupby("run", sort=False)
-    points = by_run[["links", "parameters", "normalized_cost"]].agg(median)
+    points = by_run[["links", "parameters", "score"]].agg(median)
     points = points.sort_values(["parameters", "links"], ascending=False)
     lines = [_line(by_run.get_group(name), point) for name, point in points.iterrows()]
-    lines.append({"run": "open loop", "cost": number(median(rows["normalized_open_loop"]), 4)})
+    lines.append({"run": "open loop", "cost": number(median(rows["open_loop_score"]), 4)})
     caption = "A link is one node hearing another. Medians over the realizations."
     yield Item("link_budget", "Cost for each budget", caption, table(lines))
     solved = points.dropna().astype(float).drop_duplicates(["links", "parameters"])
@@ -34,7 +34,7 @@ def link_budget(sweep: Collection) -> Iterator[Item]:
         return
 
     figure = Figure(figsize=(8, 3.2))
-    panels, excess = figure.subplots(1, 2, sharey=True), 100 * (solved["normalized_cost"] - 1)
+    panels, excess = figure.subplots(1, 2, sharey=True), 100 * (solved["score"] - 1)
     for axes, column, label in zip(panels, solved, ("links", "entries"), strict=False):
         axes.plot(solved[column], excess, marker="o", markersize=4, color=COLOURS[0])
         axes.set_xlabel(label)
@@ -61,7 +61,7 @@ def _line(rows: pd.DataFrame, point: pd.Series) -> dict[str, str]:
         "run": rows["label"].iloc[0],
         "links": count(point["links"]),
         "entries": count(point["parameters"]),
-        "cost": number(point["normalized_cost"], 4),
+        "cost": number(point["score"], 4),
         "certified": f"{rows['certified'].sum()} of {len(rows)}",
         "failed": str((rows["status"] != "ok").sum() or ""),
     }
@@ -88,4 +88,4 @@ def _draw(axes: Axes, run: Run) -> None:
             offset: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
             axes.annotate(name, point, fontsize=7, parse_math=False, **offset)
     axes.margins(0.12)
-    axes.set_title(f"links {solved['links']:,}, cost {solved['normalized_cost']:.4f}")
+    axes.set_title(f"links {solved['links']:,}, cost {solved['score']:.4f}")

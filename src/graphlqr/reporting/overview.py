@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, cost_cells, table
+from graphlqr.reporting.measure import beside_the_score, measure_title, measures
 from graphlqr.reporting.run_figure import run_figure
 from graphlqr.reporting.statistics import (
     FEWEST,
@@ -26,9 +27,10 @@ from graphlqr.reporting.style import COLOURS, log_scale
 
 def overview(sweep: Collection) -> Iterator[Item]:
     caption = (
-        f"Cost ÷ bound. From {FEWEST} realizations on, the median has a bootstrap interval. "
+        f"The median is of the {measure_title(sweep.results)}. "
+        f"From {FEWEST} realizations on, it has a bootstrap interval. "
         "A diverged or unsolved one counts as an infinite cost. "
-        "Long run is the median over an unending run, against the optimum's. "
+        "Horizon and long run are the cost of Q and R over those, against the optimum's. "
         "Certified means proved globally stable, within the scope that the verdicts name."
     )
     yield Item("summary", "Costs", caption, table(_summary(sweep)))
@@ -60,14 +62,14 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
     named = set(sweep.results["condition"]) != {"nominal"}
     for label, own in sweep.results.groupby("label", sort=False):
         for condition, rows in by_condition(own):
-            costs, status = rows["normalized_cost"], rows["status"]
+            costs, status = rows["score"], rows["status"]
             yield {
                 "run": label,
                 "test": condition if named else "",
                 "n": str(len(rows)),
                 **cost_cells(costs),
                 "quartiles": span(quantile(costs, 0.25), quantile(costs, 0.75)) * (len(rows) > 1),
-                "long run": number(median(rows["long_run_cost"])),
+                **beside_the_score(rows, sweep.results),
                 "stable": percent(rows["stable_fraction"].mean()),
                 "certified": str(rows["certified"].sum()),
                 "diverged": str((status == "diverged").sum()),
@@ -77,9 +79,10 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
                 "cause": sweep.failed.get(own["run"].iloc[0], ""),
             }
     for label, peers in _alike(sweep):
-        for condition, rows in by_condition(uncontrolled(peers)) if label else ():
+        idle = uncontrolled(peers).dropna(subset="score")
+        for condition, rows in by_condition(idle) if label else ():
             cells = {"test": condition * named, "n": str(len(rows))}
-            yield {"run": label, **cells, **cost_cells(rows["normalized_cost"])}
+            yield {"run": label, **cells, **cost_cells(rows["score"])}
     for name, cause in sweep.failed.items():
         if name not in sweep.runs:
             yield {"run": name, "n": "0", "failed": "all", "cause": cause}
@@ -107,6 +110,7 @@ def _alike(sweep: Collection) -> Iterator[tuple[str, pd.DataFrame]]:
         config = sweep.runs[name].config
         shared = [config[key] for key in ("seed", "horizon", "plant")]
         shared.append(config.get("network", {}).get("actuator_delay", 0))
+        shared.append(measures(sweep.runs[name].results))
         first = sweep.runs[name].results.iloc[0]
         system = [config["system"], first["system"] if config["system"]["name"] == "given" else ""]
         return json.dumps([*shared, config["data"]["test"], config["bound"]["name"], system])
@@ -127,9 +131,9 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
             peers = pd.concat([peers, uncontrolled(peers).assign(label=idle)])
         for condition, rows in by_condition(peers):
             runs = dict(list(rows.groupby("label", sort=False)))
-            scores = pd.Series({k: median(v["normalized_cost"]) for k, v in runs.items()}).dropna()
+            scores = pd.Series({k: median(v["score"]) for k, v in runs.items()}).dropna()
             for label in scores.sort_values(kind="stable").index[1:]:
-                cells = paired_difference(runs[label], runs[scores.idxmin()], "normalized_cost")
+                cells = paired_difference(runs[label], runs[scores.idxmin()], "score")
                 if cells["pairs"] != "0":
                     yield {
                         "run": label,
@@ -140,9 +144,7 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
 
 
 def _costs(sweep: Collection) -> Figure:
-    first = sweep.results[sweep.results["test"] == 0].groupby("label", sort=False)[
-        "normalized_cost"
-    ]
+    first = sweep.results[sweep.results["test"] == 0].groupby("label", sort=False)["score"]
     figure = Figure(figsize=(7, 0.8 + 0.22 * len(first)))
     axes, middles = figure.subplots(), []
     for place, (_, costs) in enumerate(first):
@@ -153,7 +155,7 @@ def _costs(sweep: Collection) -> Figure:
     if any(3 < middle < np.inf for middle in middles):
         log_scale(axes.xaxis)
     axes.set_yticks(range(len(first)), [label for label, _ in first])
-    axes.set(xlabel="cost ÷ bound", ylim=(len(first) - 0.5, -0.5))
+    axes.set(xlabel=measure_title(sweep.results), ylim=(len(first) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
     return figure
 

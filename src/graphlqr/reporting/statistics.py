@@ -21,6 +21,7 @@ def scored(rows: pd.DataFrame) -> pd.DataFrame:
         normalized_cost=rows["normalized_cost"].mask(
             unsolved | (rows["status"] == "diverged"), np.inf
         ),
+        score=rows["score"].mask(unsolved | (rows["status"] == "diverged"), np.inf),
         long_run_cost=rows["long_run_cost"].mask(unsolved | untrained, np.inf),
         **{
             share: rows[share].mask(unsolved | untrained, 0.0)
@@ -33,7 +34,9 @@ def uncontrolled(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each test among these, with the open loop's cost in place of the controller's."""
     known = rows.dropna(subset="normalized_open_loop")
     tests = known.drop_duplicates(["realization", "draw", "system", *CONDITION])
-    return tests.assign(normalized_cost=tests["normalized_open_loop"])
+    return tests.assign(
+        normalized_cost=tests["normalized_open_loop"], score=tests["open_loop_score"]
+    )
 
 
 def values_of(column: Any) -> np.ndarray:

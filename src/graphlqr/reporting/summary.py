@@ -8,6 +8,7 @@ from tabulate import tabulate
 
 from graphlqr.config import PlantConfig
 from graphlqr.reporting.collection import Collection
+from graphlqr.reporting.measure import beside_the_score, measure_title
 from graphlqr.reporting.robustness import margins_sentence
 from graphlqr.reporting.statistics import (
     by_condition,
@@ -18,8 +19,8 @@ from graphlqr.reporting.statistics import (
     scored,
     span,
 )
-from graphlqr.reporting.verdict import sentence, verdict
-from graphlqr.runs.results import at_odds
+from graphlqr.reporting.verdict import plainly_scored, sentence, undecided, verdict
+from graphlqr.runs.results import Baseline, at_odds
 from graphlqr.runs.run import Run
 
 
@@ -27,26 +28,19 @@ def run_summary(run: Run) -> str:
     config, results = run.config, scored(run.results)
     if results.empty:
         return "This shard has no realizations."
-    name, count = config["controller"]["name"], results["realization"].nunique()
+    name = config["controller"]["name"]
     conditions = list(by_condition(results))
     lines, verdicts = [], []
+    rivals = {} if run.rival is None else dict(by_condition(scored(run.rival.results)))
+    shown = pd.concat([results, *rivals.values()])
     for condition, rows in conditions:
         named = len(conditions) > 1 or condition != "nominal"
-        references = {
-            "optimum": rows["optimal_cost"] / rows["bound"],
-            "open loop": rows["normalized_open_loop"],
-        }
         test = {"test": condition} if named else {}
-        lines.append({"controller": name, **test, **_cells(rows)})
-        if (gain := run.rival) is not None:
-            own = dict(by_condition(scored(gain.results)))
-            lines += (
-                [{"controller": "your gain", **test, **_cells(own[condition])}]
-                if condition in own
-                else []
-            )
+        lines.append({"controller": name, **test, **_cells(rows, shown)})
+        if condition in rivals:
+            lines.append({"controller": "your gain", **test, **_cells(rivals[condition], shown)})
         if rows is conditions[0][1]:
-            lines += [{"controller": k, **test, **_spread(v)} for k, v in references.items()]
+            lines += [{"controller": k, **test, **_spread(v)} for k, v in _references(rows).items()]
         said = [
             *verdict(rows),
             *_solver_time(rows),
@@ -55,12 +49,12 @@ def run_summary(run: Run) -> str:
         ]
         verdicts += [f"{condition}:"] * named + ["  " * named + s for s in said]
     system = config["system"].get("case") or config["system"]["name"]
-    title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(config, count)}"
+    title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(shown)}"
     verdicts += _loose_bound(results) + [sentence(note) for note in run.notes]
     if run.store.manifest["format"] == 1 and PlantConfig.parse(config["plant"]).noisy:
         verdicts.append("Stability and proofs concern the loop without its noise.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
-    return "\n".join(["", title, "", _table(lines), "", *wrapped])
+    return "\n".join(["", textwrap.fill(title, 100), "", _table(lines), "", *wrapped])
 
 
 def sweep_summary(sweep: Collection) -> str:
@@ -68,19 +62,24 @@ def sweep_summary(sweep: Collection) -> str:
     named = set(results["condition"]) != {"nominal"}
     for label, own in results.groupby("label", sort=False):
         for condition, rows in by_condition(own):
-            lines.append({"run": label, **({"test": condition} if named else {}), **_cells(rows)})
-    title = _measure(next(iter(sweep.runs.values())).config, results["realization"].nunique())
+            lines.append(
+                {"run": label, **({"test": condition} if named else {}), **_cells(rows, results)}
+            )
+    title = _measure(results)
     scoped = " in its certified_scope" * int(results["certified_scope"].notna().any())
     legend = (
         f"certified: proved stable from every initial state{scoped}. stable: the state settles."
     )
     apart = [
         f"{label} ({len(at_odds(own))} of {len(own)})"
-        for label, own in results[results["test"] == 0].groupby("label", sort=False)
+        for label, own in plainly_scored(results[results["test"] == 0]).groupby("label", sort=False)
         if len(at_odds(own))
     ]
     warning = f"Warning: the long run is over 5% from the horizon's cost for {', '.join(apart)}."
-    warnings = [warning] * bool(apart) + _loose_bound(results)
+    warnings = [warning] * bool(apart) + _loose_bound(results) + undecided(results)
+    for name, run in sweep.runs.items():
+        for note in run.results["design_note"].dropna()[:1]:
+            warnings.append(f"Warning: for {sweep.labels[name]}, {note}.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in warnings)
     return "\n".join(["", title, "", _table(lines), "", legend, *wrapped])
 
@@ -123,10 +122,19 @@ def _loose_bound(rows: pd.DataFrame) -> list[str]:
     return [text for text, due in ((warning, excess > 0.05), (open_gap, gap > 1e-3)) if due]
 
 
-def _measure(config: dict[str, Any], count: int) -> str:
-    bound = "the SDP bound" if config["bound"]["name"] == "sdp" else "the centralised optimum"
-    endless = " over an unending run" * (config["horizon"] == "inf")
-    return f"cost ÷ {bound}{endless}, {count} realization{'s' * (count != 1)}"
+def _measure(rows: pd.DataFrame) -> str:
+    count = rows["realization"].nunique()
+    return f"{measure_title(rows)}, {count} realization{'s' * (count != 1)}"
+
+
+def _references(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """The scores of the centralised controller and of no control, where they are known."""
+    rows = rows[rows["aim"].notna()]
+    # Only the SDP bound differs from the centralised controller's cost.
+    best = (rows["optimal_cost"] / rows["bound"]).where(rows["baseline"] == Baseline.SDP, 1.0)
+    name = "baseline" if (rows["baseline"] == Baseline.CLIPPED).any() else "optimum"
+    found = {name: best, "open loop": rows["open_loop_score"]}
+    return {name: scores for name, scores in found.items() if scores.notna().any()}
 
 
 def _spread(costs: pd.Series) -> dict[str, str]:
@@ -134,13 +142,13 @@ def _spread(costs: pd.Series) -> dict[str, str]:
     return {"median": number(median(costs)), "quartiles": quartiles}
 
 
-def _cells(rows: pd.DataFrame) -> dict[str, str]:
+def _cells(rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, str]:
     hops, parameters = rows["hops"].max(), median(rows["parameters"])
     failed = (rows["status"] != "ok").sum()
     return {
-        **_spread(rows["normalized_cost"]),
+        **_spread(rows["score"]),
         "stable": percent(rows["stable_fraction"].mean()),
-        "long run": number(median(rows["long_run_cost"])),
+        **beside_the_score(rows, table),
         "certified": f"{rows['certified'].sum()} of {len(rows)}",
         "hops": "" if pd.isna(parameters) else "all" if pd.isna(hops) else str(hops),
         "parameters": "" if pd.isna(parameters) else f"{parameters:,.0f}",
@@ -151,5 +159,7 @@ def _cells(rows: pd.DataFrame) -> dict[str, str]:
 def _table(lines: list[dict[str, str]]) -> str:
     table = pd.DataFrame(lines).fillna("")
     table = table.loc[:, (table != "").any()]
-    align = ["left" if name in ("run", "controller", "test") else "right" for name in table]
+    align = [
+        "left" if name in ("run", "controller", "test", "against") else "right" for name in table
+    ]
     return tabulate(table, "keys", showindex=False, disable_numparse=True, colalign=align)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from graphlqr.numerics.rounding import rounded, safe_rate
 from graphlqr.numerics.spectrum import ACCURACY
-from graphlqr.runs.results import disagreement
+from graphlqr.runs.results import LONG_RUN, Baseline, disagreement
 
 _SUMS = " whose conserved sums are zero"
 _UNSEEN = ", apart from marginal modes that Q does not see"
@@ -61,9 +61,25 @@ def verdict(rows: pd.DataFrame) -> list[str]:
         )
     for status, part in rows[rows["status"] != "ok"].groupby("status"):
         lines.append(f"Status{some(part)}: {status}.")
-    if message := disagreement(rows):
+    if message := disagreement(plainly_scored(rows)):
         lines.append(f"Warning: {message}.")
-    return lines
+    return lines + undecided(rows)
+
+
+def plainly_scored(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows whose score is their cost over the horizon or in the long run, and no third one."""
+    return rows[rows["baseline"].fillna(Baseline.OPTIMUM).isin([Baseline.OPTIMUM, Baseline.SDP])]
+
+
+def undecided(rows: pd.DataFrame) -> list[str]:
+    """A warning about the scores that are empty because a simulation had to stop."""
+    empty = rows["score"].isna() & (rows["aim"] == LONG_RUN) & (rows["status"] == "ok")
+    if not empty.any():
+        return []
+    return [
+        f"Warning: in {empty.sum()} of {len(rows)} tests the state had not settled when the "
+        "simulation had to stop, so they have no score and no median includes them."
+    ]
 
 
 def _in_sizes(rows: pd.DataFrame, scaled: str, plain: str) -> tuple[pd.Series, str]:

@@ -1,13 +1,14 @@
 """The version of the run folder, and reading older ones as today's."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
 from graphlqr.moved import current
-from graphlqr.runs.results import flattened
+from graphlqr.runs.results import HORIZON, LONG_RUN, Baseline, flattened, has_failed
 
-FORMAT = 2
+FORMAT = 3
 
 # These say how a job runs, not what it computes, so they may change when it resumes.
 # ``margins`` only fills further columns.
@@ -30,9 +31,22 @@ def upgraded(manifest: Mapping[str, Any]) -> dict[str, Any]:
     return {**manifest, "config": config}
 
 
-def upgraded_row(row: Mapping[str, Any]) -> dict[str, Any]:
-    """Format 1 judged stability by the paper's rule alone."""
-    return {"paper_stable_fraction": row.get("stable_fraction"), **row}
+def upgraded_row(row: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 judged stability by the paper's rule alone, and formats 1 and 2 had no score."""
+    row = {"paper_stable_fraction": row.get("stable_fraction"), **row}
+    if "score" in row:
+        return row
+    score = {"score": row.get("normalized_cost"), "aim": HORIZON, "baseline": Baseline.OPTIMUM}
+    score["open_loop_score"] = row.get("normalized_open_loop")
+    if config["horizon"] == "inf":
+        score["aim"] = LONG_RUN
+    elif config["trainer"].get("long_run") and not math.isnan(row.get("long_run_cost", math.nan)):
+        score |= {"score": row["long_run_cost"], "open_loop_score": None, "aim": LONG_RUN}
+    elif config["bound"]["name"] == "sdp":
+        score["baseline"] = Baseline.SDP
+    if has_failed(row["status"]):
+        score["score"] = math.inf
+    return row | score if "cost" in row else row | {"score": math.inf}
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:

@@ -1,18 +1,18 @@
 """Read a run's ``run.json``, and refuse one that is not as it was written."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from graphlqr.errors import DamagedFile, GraphlqrError
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.integrity import checked_json
 from graphlqr.runs.formats import FORMAT, upgraded
 
 _REMEDY = "Restore it from a copy, or train again in another folder"
 
 # What a manifest without a checksum must look like.
-_FORMATS = (1, 2)
 _KEYS = {"format", "kind", "config", "inputs", "versions"}
 _SECTIONS = {
     *("seed", "realizations", "horizon", "system", "controller", "penalty", "data", "trainer"),
@@ -38,9 +38,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def _check_without_checksum(manifest: dict[str, Any], file: Path) -> None:
-    """Versions 0.1 and 0.2 wrote no checksum, but did write the config a second time."""
-    if manifest["format"] not in _FORMATS:
-        raise ValueError("it has no checksum")
+    """Without a checksum, there are still the keys, and the config's second copy."""
+    if manifest["format"] not in range(1, FORMAT + 1):
+        raise ValueError("its format is unknown")
     wrong = (manifest.keys() - {"notes"}) ^ _KEYS
     wrong |= _SECTIONS - manifest["config"].keys()
     if wrong:
@@ -54,7 +54,9 @@ def _check_without_checksum(manifest: dict[str, Any], file: Path) -> None:
         return
     # The texts are compared too, because NaN does not equal itself.
     if config != manifest["config"] and text != yaml.safe_dump(manifest["config"], sort_keys=False):
-        raise DamagedFile(
+        warnings.warn(
             f"{file} and {copy} hold different configs, so one of them is damaged or was edited. "
-            "If that is config.yaml, delete it. If it is run.json, restore it from a copy"
+            "The first is used. If it is the damaged one, restore it from a copy",
+            GraphlqrWarning,
+            stacklevel=2,
         )

@@ -51,7 +51,7 @@ class Run:
         first, config = self.results[self.results["test"] == 0], self.config
         plant = config["system"].get("case") or config["system"]["name"]
         what = f"{config['controller']['name']} on {plant}"
-        costs = first["normalized_cost"].fillna(np.inf)
+        costs = first["score"].fillna(first["normalized_cost"]).fillna(np.inf)
         found = f"cost {costs.median():.4g}, {first['certified'].sum()} of {len(first)} certified"
         return f"<Run: {what}, {found if len(first) else 'no results'}, in {self.path}>"
 

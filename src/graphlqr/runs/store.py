@@ -262,7 +262,7 @@ class Store:
         kept = self._results
         if kept is None or kept[0] != list(facts):
             rows = [
-                upgraded_row(row) | {"system": digest}
+                upgraded_row(row, self.manifest["config"]) | {"system": digest}
                 for each in facts.values()
                 for row, digest in zip(each["rows"], each["systems"], strict=True)
             ]

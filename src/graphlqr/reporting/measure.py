@@ -1,0 +1,40 @@
+"""What the scores in a table are ratios of, in words."""
+
+import pandas as pd
+
+from graphlqr.reporting.statistics import median, number
+from graphlqr.runs.results import LONG_RUN, Baseline
+
+_BASELINES = {
+    Baseline.OPTIMUM: "the centralised optimum",
+    Baseline.SDP: "the SDP bound",
+    Baseline.STATIONARY: "the stationary centralised optimum",
+    Baseline.INTEGRATING: "the centralised optimum with integrators",
+    Baseline.CLIPPED: "the clipped centralised design with integrators",
+}
+
+
+def measures(rows: pd.DataFrame) -> list[str]:
+    """Each kind of score among these rows, as what it divides by. Only like ones compare."""
+    kinds = rows[["aim", "baseline"]].dropna().drop_duplicates()
+    words = []
+    for aim, baseline in kinds.itertuples(index=False):
+        span = " over an unending run" if aim == LONG_RUN else ""
+        words.append(_BASELINES.get(baseline, baseline) + span)
+    return words
+
+
+def measure_title(rows: pd.DataFrame) -> str:
+    kinds = measures(rows) or [_BASELINES[Baseline.OPTIMUM]]
+    return f"cost ÷ {kinds[0] if len(kinds) == 1 else 'the baseline that each row is against'}"
+
+
+def beside_the_score(rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, str]:
+    """The cells that a ``table`` needs beside these rows' score: those that do not repeat it."""
+    known, cells = table[table["aim"].notna()], {}
+    for name, column in (("horizon", "normalized_cost"), ("long run", "long_run_cost")):
+        if not known[column].equals(known["score"]):
+            cells[name] = number(median(rows[column]))
+    if len(measures(table)) > 1:
+        cells["against"] = "; ".join(measures(rows))
+    return cells
