@@ -3,6 +3,8 @@ _target_: graphlqr.sources.andes.model.andes_grid
 # A case that ANDES ships, such as kundur, ieee14, ieee39 or npcc, or an .xlsx, .json or .raw file.
 case: kundur
 dynamics: null # the .dyr file of a .raw case
+# What may differ from a .raw case, such as [hvdc, GGOV1]. The refusal gives the names.
+accept: []
 measurements: [speed] # also power, reactive and voltage
 inputs: [exciter] # also governor
 dt: 0.05 # s

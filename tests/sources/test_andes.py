@@ -116,7 +116,7 @@ def test_a_case_sets_its_loads_but_not_how_andes_runs(tmp_path, suffix):
                 pd.DataFrame(table).to_excel(book, sheet_name=name, index=False)
     with pytest.warns(GraphlqrWarning, match="Runtime.save_stats"):
         graphlqr.andes_grid(path.with_suffix(f".{suffix}"))
-    system, _ = read_case(find_case(path.with_suffix(f".{suffix}")))
+    system = read_case(find_case(path.with_suffix(f".{suffix}"))).system
     assert system.PQ.config.p2p == 0.25 and not system.runtime.save_stats
 
 

@@ -28,6 +28,7 @@ from graphlqr.sources.andes.events import Event
 from graphlqr.sources.andes.linear import linearise
 from graphlqr.sources.andes.model import andes_grid
 from graphlqr.sources.andes.simulator import Simulator
+from graphlqr.sources.checks import warn
 from graphlqr.systems.system import System
 
 Law = Callable[[np.ndarray], np.ndarray]
@@ -116,11 +117,13 @@ def simulate_grid(
     folder = _folder(run, settings, out)
 
     def started() -> Simulator:
-        case = find_case(options["case"], options["dynamics"])
+        case = find_case(options["case"], options["dynamics"], options["accept"])
         return Simulator(case, options["measurements"], options["inputs"], settings.event)
 
     grid = started()
     _require_same_grid(grid, system)
+    if accepted := grid.changes.describe():
+        warn(f"on {grid.name}: {'; '.join(accepted)}")
     law = _exported_law(run, settings.realization)
     loop = ClosedLoop(run.controller_on(system, settings.realization), system)
     closed = loop.matrix if loop.has_linearisation else None

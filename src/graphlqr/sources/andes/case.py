@@ -9,19 +9,23 @@ import difflib
 import io
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.sources.andes.library import andes, complaints, empty_system
+from graphlqr.sources.andes.psse.changes import Changes
+from graphlqr.sources.andes.psse.power_flow import Schedule
+from graphlqr.sources.andes.psse.reader import read_psse
 from graphlqr.sources.files.opening import existing_file, reading, require_bytes
 from graphlqr.sources.files.table import read_text
 from graphlqr.sources.files.workbook import read_sheet, sheet_names
 
 _SHORT = {name: f"{name}_full" for name in ("kundur", "ieee14", "ieee39", "wecc")}
-_READERS = {".xlsx": "xlsx", ".json": "json", ".raw": "psse"}
+_SUFFIXES = (".xlsx", ".json", ".raw")
 _EVENTS = ("Toggle", "Fault", "Alter")
-_DROPPED = re.compile("not yet supported|is not supported|not an existing model|unrecognized field")
+_DROPPED = re.compile("not an existing model|unrecognized field")
 _BYTES = 50 * 2**20
 
 
@@ -29,13 +33,26 @@ class Case(NamedTuple):
     path: Path
     dynamics: Path | None
     """The ``.dyr`` file that goes with a ``.raw`` one."""
+    accept: Sequence[str] = ()
+    """The names of what may differ from those two files."""
 
 
-def find_case(case: str | Path, dynamics: str | Path | None = None) -> Case:
+class Contents(NamedTuple):
+    system: Any
+    """An ``andes.System`` that is not yet set up, with the case's own events off."""
+    remarks: list[str]
+    changes: Changes
+    schedule: Schedule | None
+    """What a ``.raw`` file asks of the power flow."""
+
+
+def find_case(
+    case: str | Path, dynamics: str | Path | None = None, accept: Sequence[str] | None = None
+) -> Case:
     """A shipped case by its short name, or the user's files."""
     named = not Path(case).suffix and len(Path(case).parts) == 1
     path = _shipped(str(case)) if named else Path(case)
-    if (suffix := path.suffix.lower()) not in _READERS:
+    if (suffix := path.suffix.lower()) not in _SUFFIXES:
         raise GraphlqrError(
             f"system.case={case} is not an .xlsx, .json or .raw file. Scripts and snapshots are "
             "never loaded, since that would run them; a .dyr file goes in system.dynamics"
@@ -46,10 +63,17 @@ def find_case(case: str | Path, dynamics: str | Path | None = None) -> Case:
         )
     if dynamics is not None and Path(dynamics).suffix.lower() != ".dyr":
         raise GraphlqrError(f"system.dynamics={dynamics} is not a .dyr file")
-    found = Case(existing_file(path), None if dynamics is None else existing_file(dynamics))
-    for file in filter(None, found):
-        require_bytes(file, _BYTES, "Reduce the grid first.")
-    return found
+    if dynamics is None:
+        return Case(_checked(path), None)
+    if isinstance(accept, str):
+        accept = [accept]
+    return Case(_checked(path), _checked(dynamics), [str(name) for name in accept or ()])
+
+
+def _checked(path: str | Path) -> Path:
+    file = existing_file(path)
+    require_bytes(file, _BYTES, "Reduce the grid first.")
+    return file
 
 
 def _shipped(name: str) -> Path:
@@ -64,18 +88,17 @@ def _shipped(name: str) -> Path:
     return files[stem]
 
 
-def read_case(case: Case) -> tuple[Any, list[str]]:
-    """An ``andes.System`` that is not yet set up, with its own events off, and remarks on it."""
+def read_case(case: Case) -> Contents:
+    """Read the case into ANDES, or refuse it if ANDES would simulate another grid."""
     settings, remarks = _settings(case.path)
+    changes, schedule = Changes(case.accept), None
     with complaints() as said:
         system = empty_system(settings)
-        reader = getattr(andes().io, _READERS[case.path.suffix.lower()])
-        for file, read in ((case.path, "read"), (case.dynamics, "read_add")):
-            if file is not None:
-                with reading(file, "a case that ANDES can read"):
-                    source = _json_stream(file) if file.suffix.lower() == ".json" else str(file)
-                    if not getattr(reader, read)(system, source):
-                        raise GraphlqrError(f"ANDES cannot read {file.name}: {' '.join(said)}")
+        if case.dynamics is not None:
+            schedule, remarks = read_psse(system, case.path, case.dynamics, changes)
+        elif not _read_tables(system, case.path):
+            raise GraphlqrError(f"ANDES cannot read {case.path.name}: {' '.join(said)}")
+    changes.require_accepted(case.path.name)
     if dropped := list(dict.fromkeys(filter(_DROPPED.search, said))):
         raise GraphlqrError(
             f"ANDES would leave out part of {(case.dynamics or case.path).name}, and simulate "
@@ -89,7 +112,15 @@ def read_case(case: Case) -> tuple[Any, list[str]]:
     for name in _EVENTS:
         events = system.models[name]
         events.u.v[:] = [0] * events.n
-    return system, remarks + said
+    return Contents(system, remarks + said, changes, schedule)
+
+
+def _read_tables(system: Any, path: Path) -> bool:
+    """Read one of ANDES's own formats, and say whether that worked."""
+    with reading(path, "a case that ANDES can read"):
+        if path.suffix.lower() == ".json":
+            return bool(andes().io.json.read(system, _json_stream(path)))
+        return bool(andes().io.xlsx.read(system, str(path)))
 
 
 def _json_stream(path: Path) -> io.StringIO:

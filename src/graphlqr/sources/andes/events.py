@@ -33,11 +33,20 @@ class Event(NamedTuple):
         return ", and ".join(parts)
 
 
+def end_shunt(line: Any, bus: Any) -> str:
+    """The ``idx`` of a shunt that belongs to one end of a line, and opens with it."""
+    return f"{line} at bus {bus}"
+
+
 def schedule(event: Event, system: Any) -> None:
     """Add the event to an ``andes.System`` that is not yet set up."""
     if event.trip is not None:
         line = _device(system.Line, "trip", "line", event.trip)
         system.add("Toggle", {"model": "Line", "dev": line, "t": event.end + _LATE})
+        for end in ("bus1", "bus2"):
+            shunt = end_shunt(line, system.Line.get(end, line))
+            if shunt in system.Shunt.idx.v:
+                system.add("Toggle", {"model": "Shunt", "dev": shunt, "t": event.end + _LATE})
     if event.fault is not None:
         bus = _device(system.Bus, "fault", "bus", event.fault)
         times = {"tf": event.at + _LATE, "tc": event.end + _LATE}

@@ -39,6 +39,7 @@ def andes_grid(
     speed_noise: NonNegativeFloat = 0.1,
     sensor_noise: NonNegativeFloat = 0.1,
     tolerance: PositiveFloat = 0.05,
+    accept: Annotated[Sequence[str] | None, _AS_LIST] = (),
 ) -> System:
     """An ANDES case, linearised at its power flow and checked against a nonlinear step.
 
@@ -64,6 +65,8 @@ def andes_grid(
         speed_noise: By how much random loads move each speed in a second.
         sensor_noise: As a share of each measurement's size.
         tolerance: The relative error that the check allows.
+        accept: The names of what may differ from a ``.raw`` case, such as ``hvdc`` or ``GGOV1``.
+            Any other difference is refused, with its name. Accepted ones give a warning.
     """
     sizes = {
         "speed": speed_size,
@@ -74,7 +77,8 @@ def andes_grid(
     efforts = {"exciter": exciter_size, "governor": governor_size}
     limits = {"exciter": exciter_limit, "governor": governor_limit}
     measurements = _chosen("measurements", measurements, sizes)
-    grid = Simulator(find_case(case, dynamics), measurements, _chosen("inputs", inputs, efforts))
+    inputs = _chosen("inputs", inputs, efforts)
+    grid = Simulator(find_case(case, dynamics, accept), measurements, inputs)
     if grid.remarks:
         warn(f"on {grid.name}: {'; '.join(dict.fromkeys(r.rstrip('.') for r in grid.remarks))}")
     linear = linearise(grid)

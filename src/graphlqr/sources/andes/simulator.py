@@ -11,6 +11,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.sources.andes.case import Case, read_case
 from graphlqr.sources.andes.events import Event, schedule
 from graphlqr.sources.andes.library import complaints
+from graphlqr.sources.andes.psse.power_flow import check_power_flow
 from graphlqr.sources.files.opening import reading
 
 Measurement: TypeAlias = Literal["speed", "power", "reactive", "voltage"]
@@ -67,12 +68,12 @@ class Simulator:
         event: Event | None = None,
     ) -> None:
         self.name = case.path.name
-        self.system, self.remarks = read_case(case)
+        self.system, self.remarks, self.changes, self._schedule = read_case(case)
         if event is not None:
             schedule(event, self.system)
         with complaints() as said, reading(case.path, "a case that ANDES can set up"):
             self._start(said)
-        self.remarks += said
+        self.remarks += self.changes.describe() + said
         self.rest = self._variables()
         self.jacobian = self._jacobian()
         """Of ``[f; g]`` in ``T ẋ = f(x, y)``, ``0 = g(x, y)``, at the operating point."""
@@ -102,6 +103,9 @@ class Simulator:
         system.PFlow.run()
         if not system.PFlow.converged:
             raise GraphlqrError(f"the power flow of {self.name} does not converge")
+        if self._schedule is not None:
+            said += check_power_flow(system, self._schedule, self.changes)
+            self.changes.require_accepted(self.name)
         # ANDES's own criterion goes by absolute angles, which a long grid exceeds at rest.
         solver.config.no_tqdm, solver.config.save_every, solver.config.criteria = 1, 0, 0
         limits = _limits(system)
