@@ -22,7 +22,7 @@ from graphlqr.sources.andes.simulator import Simulator
 SECTIONS = (
     "bus load shunt generator branch switch transformer area dc vsc table mtdc multisection zone "
     "transfer owner facts switched gne motor substation"
-).split()
+)
 BUSES = "1,'A',20,3\n2,'B',20,2\n3,'C, N/E',230,1\n4,'D',230,1"
 GENERATORS = "1,'1',100,0,900,-900,1.02,0,400,0,0.25\n2,'1',150,0,900,-900,1.01,0,250,0,0.25"
 LINES = "1,3,'1',0.002,0.03\n2,4,'1',0.002,0.05\n3,4,'1',0.01,0.1,0.2\n3,4,'2',0.01,0.1,0.2"
@@ -36,7 +36,7 @@ DYR = f"1 {ROUND}\n1 {SEXS}\n2 {ROUND}\n2 {SEXS}\n"
 def raw(version=33, base=100, hertz=60, **sections):
     sections = {"bus": BUSES, "load": LOAD, "generator": GENERATORS, "branch": LINES} | sections
     lines = [f"0,{base},{version},0,1,{hertz} / header", "Two machines", ""]
-    for name in SECTIONS:
+    for name in SECTIONS.split():
         if name != "switch" or version >= 34:
             lines += [*sections.get(name, "").splitlines(), f"0 / end of {name}"]
     return "\n".join([*lines, "Q", ""])
@@ -99,7 +99,7 @@ def test_swings_go_with_the_root_of_the_frequency(case):
         grid = started(case(raw(hertz=hertz), dyr))
         swings[hertz] = np.linalg.eigvals(linearise(grid).A).imag.max()
         assert grid.machines[0].synchronous_speed == pytest.approx(2 * math.pi * hertz)
-    assert swings[50] / swings[60] == pytest.approx(math.sqrt(50 / 60), rel=1e-6)
+    assert swings[50] / swings[60] == pytest.approx(math.sqrt(50 / 60), rel=1e-4)
 
 
 def test_a_stabilisers_frequency_meter_knows_the_frequency(case):

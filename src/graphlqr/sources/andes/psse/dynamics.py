@@ -4,6 +4,7 @@ Each record is checked and translated here. ANDES then gets a clean copy, and li
 """
 
 import io
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,11 +66,16 @@ def add_dynamics(system: Any, path: Path, generators: list[Generator], changes: 
         raise GraphlqrError(f"ANDES cannot link the models in {path.name} to their machines")
 
 
+@cache
+def _andes_table() -> Any:
+    """ANDES's own list of the PSS/E models that it reads."""
+    return yaml.safe_load(Path(andes().io.psse.__file__).with_name("psse-dyr.yaml").read_bytes())
+
+
 def _layouts(system: Any) -> dict[str, Layout]:
-    table = yaml.safe_load(Path(andes().io.psse.__file__).with_name("psse-dyr.yaml").read_text())
     layouts = {
         name: Layout(entry["inputs"][2:], system.models[entry["destination"]])
-        for name, entry in table.items()
+        for name, entry in _andes_table().items()
     }
     # This leaves out the events, WTTQA1, which ANDES fails to read, and IEEEVC, which it fails
     # to start at rest.
