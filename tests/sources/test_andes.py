@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import andes
@@ -66,6 +67,16 @@ def test_stabilisers_with_no_time_constants_are_linearised():
     grid = started("ieee39")
     linear = linearise(grid)
     assert np.linalg.eigvals(linear.A).real.max() < 0 and step_error(grid, linear) < 0.01
+
+
+@pytest.mark.parametrize("case", ["ieee14_exac1", "ieee14_pvd1"])
+def test_no_warning_of_numpy_comes_out_of_a_sound_case(case):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        grid = started(case)
+        assert np.isfinite(linearise(grid).A).all()
+        assert grid.advance(np.zeros(len(grid.actuators)), 0.02, 0.01) is None
+    assert not caught
 
 
 def test_a_governors_input_is_power_on_the_machines_rating():
@@ -133,6 +144,8 @@ SERIES = {"path": "other.csv", "sheet": "a", "fields": "p", "model": "PQ", "dev"
         (lambda tables: tables.pop("EXDC2"), "working exciter"),
         (lambda tables: tables["PQ"][0].update(p0=500.0), "power flow"),
         (lambda tables: tables["TGOV1"][0].update(VMIN=2.0), "does not start at rest"),
+        (lambda tables: tables["GENROU"][2].update(xl=0.3), "GENROU 3 is not finite"),
+        (lambda tables: tables["TGOV1"][1].update(R=0), "TGOV1 2 is not finite"),
         (lambda tables: tables.clear(), "no synchronous machine"),
     ],
 )

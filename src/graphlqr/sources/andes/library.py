@@ -2,12 +2,14 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from filelock import FileLock
 from platformdirs import user_cache_path
 
@@ -47,13 +49,21 @@ class _Collector(logging.Handler):
 
 @contextmanager
 def complaints() -> Iterator[list[str]]:
-    """Collect ANDES's warnings and errors: it logs many failures, and then carries on."""
+    """Collect ANDES's warnings and errors: it logs many failures, and then carries on.
+
+    NumPy is silenced meanwhile, so the caller must check that results are finite. ANDES evaluates
+    every branch of a piecewise function, roots of negative numbers included, and then picks one.
+    """
     logger, collector = logging.getLogger("andes"), _Collector()
     before = logger.handlers, logger.propagate, logger.level
     logger.handlers, logger.propagate = [collector], False
     logger.setLevel(logging.WARNING)
     try:
-        yield collector.lines
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # It computes the magnitude of a phasor as a complex number with no imaginary part.
+            warnings.filterwarnings("ignore", "Casting complex values to real", module="andes")
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="andes")
+            yield collector.lines
     finally:
         logger.handlers, logger.propagate = before[:2]
         logger.setLevel(before[2])

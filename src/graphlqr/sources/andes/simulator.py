@@ -113,8 +113,10 @@ class Simulator:
         if moved := [name for name, value in _limits(system).items() if value != limits[name]]:
             listed = ", ".join(moved[:4]) + ", ..." * (len(moved) > 4)
             said.append(f"ANDES widened limits to hold the operating point: {listed}")
+        if len(broken := np.flatnonzero(~np.isfinite(system.dae.fg))):
+            raise self._not_finite(int(broken[0]))
         if not solver.test_ok:
-            worst = int(np.nan_to_num(np.abs(system.dae.fg), nan=np.inf).argmax())
+            worst = int(np.abs(system.dae.fg).argmax())
             raise GraphlqrError(
                 f"{self.name} does not start at rest: the equation of {system.dae.xy_name[worst]} "
                 f"is off by {system.dae.fg[worst]:.3g}. Check that device's limits"
@@ -128,12 +130,22 @@ class Simulator:
             return sp.coo_array((values, (rows.astype(int), columns.astype(int))), block.size)
 
         self._residuals()
-        self.system.j_update(self.system.exist.pflow_tds)
+        with complaints():
+            self.system.j_update(self.system.exist.pflow_tds)
         dae = self.system.dae
         blocks = [[converted(b) for b in row] for row in ((dae.fx, dae.fy), (dae.gx, dae.gy))]
         jacobian = sp.block_array(blocks, format="csr")
         jacobian.eliminate_zeros()
+        entries = jacobian.tocoo()
+        if len(broken := entries.row[~np.isfinite(entries.data)]):
+            raise self._not_finite(int(broken[0]))
         return jacobian
+
+    def _not_finite(self, equation: int) -> GraphlqrError:
+        return GraphlqrError(
+            f"in {self.name} the equation of {self.system.dae.xy_name[equation]} is not finite at "
+            "the operating point. Look for a parameter of that device that is zero or out of range"
+        )
 
     def _machines(self) -> list[Machine]:
         states, found = self.system.dae.n, []
@@ -186,7 +198,8 @@ class Simulator:
         return np.concatenate([self.system.dae.x, self.system.dae.y])
 
     def _residuals(self) -> np.ndarray:
-        self.system.TDS.fg_update(self.system.exist.pflow_tds)
+        with complaints():
+            self.system.TDS.fg_update(self.system.exist.pflow_tds)
         return np.concatenate([self.system.dae.f, self.system.dae.g])
 
     def effect(self, actuator: Actuator) -> np.ndarray:
@@ -218,7 +231,7 @@ class Simulator:
         solver.config.tstep = step * (1 + 1e-6)
         for end in (now + _JUMP, until) if jumps else (until,):
             solver.config.tf = end
-            with complaints(), np.errstate(all="ignore"):
+            with complaints():
                 solver.run(no_summary=True)
             reached = float(self.system.dae.t)
             if solver.busted or abs(reached - end) > 1e-9 or not np.isfinite(self.measure()).all():
