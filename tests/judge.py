@@ -29,8 +29,8 @@ class Judge:
 
         # Each has a row for each independent source of unit variance.
         root = square_root(second_moment(system) / np.outer(self.sizes, self.sizes))
-        self.starts = root * self.sizes
         conserving = projector(system, marginal_modes(system).conserved)
+        self.starts = root * self.sizes @ conserving.T
         self.process = np.diag(plant.get("process_noise", np.zeros(n))) @ conserving.T
         self.errors = np.diag(plant.get("measurement_noise", np.zeros(len(self.C))))
         self.kicks = self.process

@@ -122,7 +122,7 @@ def check_the_long_run(drawn, run, judge):
     # A sum or a costless mode may be left away from zero at no cost, and that is not settled.
     if not np.isnan(costs).any() and not features & {"integrators", "unseen"}:
         agree(row["stable_fraction"], np.isfinite(costs).mean(), rel=0)
-    if not row["stable_fraction"] == 1:
+    if row["stable_fraction"] != 1:
         return
 
     is_hidden = bool(features & {"sensors", "measurement noise"})
@@ -251,7 +251,8 @@ def check_the_exports(drawn, run, judge):
     refusals = {"integral action under an actuator limit": {"limit", "integrators"} <= features}
     refusals["for its delays or integrators"] = is_wrapped and not controller.is_linear
     if file := exported("mat", refusals):
-        assert (laws := from_mat(file))
+        laws = from_mat(file)
+        assert laws
         for law in laws:
             acts_alike(law)
     if "onnx" in features and (file := exported("onnx", {})):

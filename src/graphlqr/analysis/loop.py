@@ -15,7 +15,12 @@ from graphlqr.controllers.scaled import core_of
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
 from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
-from graphlqr.systems.marginal import marginal_modes, remaining_sums, without_marginal_modes
+from graphlqr.systems.marginal import (
+    marginal_modes,
+    remaining_sums,
+    unseen_modes,
+    without_marginal_modes,
+)
 from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.standard import inward, well_scaled
 from graphlqr.systems.system import System
@@ -184,8 +189,6 @@ class ClosedLoop:
 
     def cost_to_go(self, trace: float = 0.0) -> np.ndarray | None:
         """``P`` of the linearised loop, with ``trace`` added to each state's weight, if stable."""
-        if self.powers is None:
-            return None
         order, inputs = self.plant.B.shape
         gain = self.jacobian[:inputs]
         weight = gain.T @ dense(self.plant.R) @ gain
@@ -194,4 +197,9 @@ class ClosedLoop:
             cross = self.plant.cross_weight @ gain
             weight[:order] += cross
             weight[:, :order] += cross.T
-        return cost_to_go(self.powers, weight)
+        powers = self.powers
+        if powers is None and self.is_linear and marginal_modes(self.plant).unseen.size:
+            # An observer follows a mode that costs nothing, and yet never acts on it.
+            unseen = unseen_modes(self.matrix, weight)[0]
+            powers = squares(self.matrix - unseen @ (unseen.T @ self.matrix))
+        return None if powers is None else cost_to_go(powers, weight)

@@ -20,6 +20,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
+from graphlqr.numerics.spectrum import ACCURACY
 from graphlqr.pipeline.score import score_columns
 from graphlqr.pipeline.trial import Trial
 from graphlqr.rollout.plain import Simulation, traced
@@ -154,7 +155,7 @@ def _settled_share(endless: LongRun, certificate: Certificate) -> float:
     """A proof decides what a simulation cannot. What neither decides is left empty."""
     if certificate.certified:
         return 1.0
-    if certificate.spectral_radius > 1:
+    if certificate.spectral_radius > 1 + ACCURACY:
         return 0.0
     return math.nan if np.isnan(endless.costs).any() else float(endless.settled.mean())
 

@@ -76,6 +76,15 @@ def _design_facts(entry: _Entry) -> dict[str, Any]:
     return {} if note is None else {"design_note": note}
 
 
+def _loop_of(learner: Learner) -> ClosedLoop:
+    """The loop that training runs. Its states begin with those of the plant that is trained on."""
+    system, origin = learner.source.system, learner.source.origin
+    if learner.law is learner.controller and origin is not None and origin is not system:
+        # Behind late actuators it reads the plant through a C, which it may not support by name.
+        return ClosedLoop(learner.controller, origin, with_noise=True)
+    return ClosedLoop(learner.law, system)
+
+
 def _stack_key(learner: Learner) -> tuple[Any, ...]:
     """What realizations must share to train together. The number of pairs is not part of it."""
     controller, system = learner.controller, learner.source.system
@@ -235,7 +244,7 @@ class Synthesizer:
         if solvable is not system:
             own = sp.eye_array(solvable.order, system.order)
             final = sp.csr_array(own.T @ sp.csr_array(final) @ own)
-        if is_warm and (loop := ClosedLoop(learner.law, system)).has_linearisation:
+        if is_warm and (loop := _loop_of(learner)).has_linearisation:
             own = loop.cost_to_go(TRACE_OF_COST * bool(marginal_modes(system).unseen.size))
             final = final if own is None else own[: system.order, : system.order]
         aimed = learner.source._replace(system=replace(system, final_cost=final))

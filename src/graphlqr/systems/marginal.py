@@ -53,7 +53,7 @@ def marginal_modes(system: System) -> Marginal:
         conserved = sparse_hidden_directions(A, B, chains=False)
     else:
         A, B, Q = (dense(matrix) for matrix in (A, B, Q))
-        unseen, eigenvalues = _unseen(A, Q)
+        unseen, eigenvalues = unseen_modes(A, Q)
         found = [hidden_directions(A, B, value) for value in dict.fromkeys([1, *eigenvalues])]
         conserved = _span(np.hstack(found))
     # One state that stays where it is conserves no sum: its actuator is missing.
@@ -61,8 +61,11 @@ def marginal_modes(system: System) -> Marginal:
     return Marginal(none if stuck.any() else conserved, unseen)
 
 
-def _unseen(A: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, list[complex]]:
-    """Each round takes out what it found, which uncovers the next link of a Jordan chain."""
+def unseen_modes(A: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, list[complex]]:
+    """A basis of the marginal modes that ``Q`` does not see, and their eigenvalues.
+
+    Each round takes out what it found, which uncovers the next link of a Jordan chain.
+    """
     basis = np.zeros((len(A), 0))
     eigenvalues: list[complex] = []
     while True:
