@@ -2,7 +2,7 @@
 
     python benchmarks/plants.py [CONTROLLER ...]
 
-Each cell is the reported cost, then that of a long simulation from 100 other states of typical
+Each cell is the score, then that of a long simulation from 100 other states of typical
 size; both are divided by the centralised optimum. A star marks a certified loop.
 """
 
@@ -43,9 +43,7 @@ def main(controllers: list[str]) -> None:
             with tempfile.TemporaryDirectory() as folder:
                 run = graphlqr.train(folder, system=plant, controller=name, logger="csv")
                 row = run.results.iloc[0]
-                cell = f"{row['normalized_cost']:.3f}, {judged(run):.3f}" + "*" * int(
-                    row["certified"]
-                )
+                cell = f"{row['score']:.3f}, {judged(run):.3f}" + "*" * int(row["certified"])
                 line |= {"horizon": run.config["horizon"], f"`{name}`": cell}
         lines.append(line)
     print(tabulate(lines, "keys", "github"))

@@ -19,7 +19,7 @@ CONTROLLERS = [
     {"name": "gf", "features": 3, "taps": 3},
     {"name": "gnn", "features": 4, "taps": 2},
     {"name": "gnn", "features": 4, "taps": 3, "nonlinearity": "relu", "linear_path": True},
-    {"name": "gnn", "features": [4, 3], "taps": 2},
+    {"name": "gnn", "features": [4, 3], "taps": 2, "nonlinearity": "softsign"},
     {"name": "gnn", "features": 4, "taps": 2, "directed": True},
     {"name": "grnn", "features": 3},
     {"name": "grnn", "features": 3, "late": True},
@@ -69,6 +69,10 @@ def draw(seed):
     system |= {"Q": weights[:n, :n], "R": weights[n:, n:], "cross_weight": weights[:n, n:]}
     if has("covariance", 0.2):
         system["initial_covariance"] = _positive(rng, n) * np.outer(x_unit, x_unit)
+    elif has("samples", 0.1):
+        system["initial_states"] = rng.standard_normal((60, n)) * x_unit
+    if has("kinds", 0.15):
+        system["node_kinds"] = ["end", *["middle"] * (len(graph) - 1)]
     D = None
     if "conserved" not in features and has("disturbance", 0.3):
         D = rng.standard_normal((n, 2)) * x_unit[:, None]
@@ -92,6 +96,10 @@ def draw(seed):
         plant["integrate"] = [int(np.flatnonzero(y == u[0])[0])]
     keys = {"plant": plant, "network": _delays(rng, has, len(graph), m), "seed": seed}
     keys |= _job(rng, has, seed)
+    if D is not None and has("step", 0.3):
+        keys["evaluation"]["disturbance"] = [0.1, -0.2]
+    if "units" not in features and has("paper", 0.3):
+        keys["protocol"] = "paper"
     return Draw(system, keys, features, A, B, D, bounds)
 
 
@@ -176,6 +184,7 @@ def _delays(rng, has, nodes, inputs):
     network = {}
     if has("link delay", 0.3):
         network["delay"] = rng.integers(1, 3, (nodes, nodes)).tolist()
+        network["link_delays"] = [[0, 1, 3]] if has("one slow link", 0.3) else []
     if has("actuator delay", 0.3):
         network["actuator_delay"] = [1, *rng.integers(0, 3, inputs - 1).tolist()]
     return network
@@ -197,11 +206,18 @@ def _job(rng, has, seed):
         keys["evaluation"]["packet_loss"] = [0.0, 0.3]
     if has("link failure", 0.1):
         keys["evaluation"]["link_failure"] = [0.4]
-    if has("perturbation", 0.1):
-        keys["perturbation"] = {"name": "relative", "epsilon": 0.02}
-    if controller["name"] in ("gnn", "dmlp", "link_gnn") and has("penalty", 0.2):
-        keys["penalty"] = "certificate"
+    if has("perturbation", 0.15):
+        # A distance means nothing across unlike units, and would break a conserved sum.
+        kind = "relative" if has("units", 0) or has("conserved", 0) else "gaussian"
+        keys["perturbation"] = {"name": kind, "epsilon": 0.02}
+    if controller["name"] in ("gnn", "gf", "dmlp", "link_gnn") and has("penalty", 0.3):
+        keys["penalty"] = str(rng.choice(["certificate", "certificate", "both"]))
+    if controller.get("learn_links"):
+        keys["penalty"] = "links"
+    if has("stack", 0.1):
+        keys["realizations"] = 2
     if has("float64", 0.1):
         keys["trainer"]["precision"] = 64
     has("onnx", 0.15)
+    has("report", 0.04)
     return keys

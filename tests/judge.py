@@ -24,8 +24,12 @@ class Judge:
         cross = given["cross_weight"]
         self.weights = np.block([[given["Q"], cross], [cross.T, given["R"]]])
         self.waits = np.array(drawn.keys["network"].get("actuator_delay", [0] * m))
-        self.sizes, self.input_sizes = system.state_sizes, system.input_sizes
-        self.sensor_sizes = self.sizes if system.C is None else system.output_sizes
+        frame = standard_form(system).frame
+        self.sizes, self.input_sizes, self.sensor_sizes = (
+            frame.x.sizes,
+            frame.u.sizes,
+            frame.y.sizes,
+        )
 
         # Each has a row for each independent source of unit variance.
         root = square_root(second_moment(system) / np.outer(self.sizes, self.sizes))
@@ -42,7 +46,7 @@ class Judge:
             (held,), (time,) = plant["integrate"], run.config["plant"]["integral_time"]
             self.summing = np.eye(len(self.C))[[held]] / (self.sensor_sizes[held] * time)
             self.holder = system.output_owners[held]
-            self.sum_weight = standard_form(system).frame.cost
+            self.sum_weight = frame.cost
             self.sum_size = np.sqrt(np.square(self.starts / self.sizes).sum() / n)
 
     def policy(self, sums=None, test=0):
@@ -140,6 +144,21 @@ class Judge:
         return np.array(
             [2 * solve(of_inputs[:, acts], b, ends, "bvls", 1e-13).cost for b in targets]
         )
+
+    def least_with_a_sum(self, x, sums, horizon):
+        """From each state and first sum, with no noise: by the Riccati recursion."""
+        A, B, _, weights, _ = self._augmented(True, 1, 0)
+        both, size, place = np.hstack([A, B]), len(A), self.n + len(self.C)
+        P = np.zeros(A.shape)
+        P[: self.n, : self.n] = self.weights[: self.n, : self.n] * np.outer(self.sizes, self.sizes)
+        P[place, place] = self.sum_weight
+        for _ in range(horizon - 1):
+            H = weights + both.T @ P @ both
+            gain = np.linalg.pinv(H[size:, size:], 1e-12) @ H[size:, :size]
+            P = H[:size, :size] - H[:size, size:] @ gain
+        z = np.zeros((len(x), size))
+        z[:, : self.n], z[:, place] = x / self.sizes, sums
+        return (z @ P * z).sum(1)
 
     def stationary_optimum(self, with_sums, start=0.0, step=0.0, sensed=True):
         """The least ``start · J_start + step · J_step`` of any linear time-invariant controller.

@@ -6,6 +6,7 @@ more of them, and ``-k 'draw[417]'`` then repeats one.
 
 import os
 import re
+from itertools import islice, repeat
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ from graphlqr.rollout.plain import draw_noise
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states, struck_by_disturbance
 
-pytestmark = pytest.mark.filterwarnings("ignore::graphlqr.GraphlqrWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::graphlqr.GraphlqrWarning", "error::RuntimeWarning")
 
 DRAWS = int(os.environ.get("GRAPHLQR_DRAWS", 2 * len(CONTROLLERS)))
 REFUSALS = {
@@ -32,7 +33,7 @@ REFUSALS = {
     "packet loss": r"evaluation\.packet_loss",
     "integrators": r"plant\.integrate",
     "measurement noise": r"horizon=inf with measurement noise",
-    "penalty": r"penalty=certificate",
+    "penalty": r"penalty=certificate|size and Lipschitz penalties",
 }
 """How a refusal may name a feature."""
 
@@ -59,6 +60,8 @@ def test_a_draw(seed, tmp_path, record_property):
     judge = Judge(drawn, run)
     check_the_horizon(drawn, run, judge)
     check_the_long_run(drawn, run, judge)
+    check_the_score(drawn, run, judge)
+    check_the_responses(drawn, run, judge)
     check_the_proof(drawn, run, judge)
     check_causality(drawn, run, judge)
     check_the_exports(drawn, run, judge)
@@ -68,16 +71,16 @@ def starts_of(drawn, run):
     system = run.system()
     if drawn.keys["horizon"] == "inf":
         system = struck_by_disturbance(system)
-    return initial_states(system, DataConfig(test=4), run.config["seed"], 0, Stream.TEST).reshape(
-        4, -1
-    )
+    return initial_states(
+        system, DataConfig(**drawn.keys["data"]), run.config["seed"], 0, Stream.TEST
+    ).reshape(4, -1)
 
 
 def check_the_horizon(drawn, run, judge):
     """The cost in every test condition, and the optimum's."""
     if drawn.keys["horizon"] == "inf":
         return
-    x, rows, steps = starts_of(drawn, run), run.results, run.steps
+    x, rows, steps = starts_of(drawn, run), run.results.query("realization == 0"), run.steps
     errors = kicks = ()
     if run.system().is_noisy:
         rng = generator(run.config["seed"], 0, Stream.TEST_NOISE)
@@ -89,7 +92,7 @@ def check_the_horizon(drawn, run, judge):
             assert not row.certified or row.hops == 0
             continue
         tested = run.system(0, row.test)
-        plant = (dense(tested.A), dense(tested.B)) if row.condition == "relative" else None
+        plant = (dense(tested.A), dense(tested.B)) if row.epsilon > 0 else None
         costs, _ = judge.over_the_horizon(
             judge.policy(test=row.test), x, steps, errors, kicks, plant
         )
@@ -101,10 +104,6 @@ def check_the_horizon(drawn, run, judge):
             slack = 1e-6 + np.nan_to_num(row.optimum_gap)
             assert row.optimal_cost == pytest.approx(least.mean(), rel=slack)
             assert row.normalized_cost == pytest.approx((costs / least).mean(), rel=slack)
-    if drawn.keys["horizon"] != "auto" and "integrators" not in drawn.features:
-        assert rows["score"].equals(
-            rows["normalized_cost"].mask(rows["status"] == "diverged", np.inf)
-        )
 
 
 def agree(reported, judged, rel):
@@ -114,10 +113,9 @@ def agree(reported, judged, rel):
 
 
 def check_the_long_run(drawn, run, judge):
-    """Whether it settles, ``long_run_cost`` and the score, each over an optimum found here."""
+    """Whether it settles, and ``long_run_cost``, over an optimum that is found here."""
     row, features, x = run.results.iloc[0], drawn.features, starts_of(drawn, run)
-    is_endless, has_sums = drawn.keys["horizon"] == "inf", "integrators" in features
-    assert row["aim"] == ("horizon" if drawn.keys["horizon"] == 12 else "long run")
+    is_endless = drawn.keys["horizon"] == "inf"
     costs = judge.unending(judge.policy(), x)[0]
     # A sum or a costless mode may be left away from zero at no cost, and that is not settled.
     if not np.isnan(costs).any() and not features & {"integrators", "unseen"}:
@@ -125,6 +123,8 @@ def check_the_long_run(drawn, run, judge):
     if row["stable_fraction"] != 1:
         return
 
+    if {"paper", "measurement noise"} <= features and "sensors" not in features:
+        return  # The paper's optimum is spared that noise.
     is_hidden = bool(features & {"sensors", "measurement noise"})
     is_steady = "process noise" in features or (is_endless and drawn.D is not None and is_hidden)
     is_linear = run.controller().is_linear and "limit" not in features
@@ -149,17 +149,57 @@ def check_the_long_run(drawn, run, judge):
             least = judge.least_over_the_horizon(x, 70, is_limited=True).mean()
             agree(row["long_run_cost"], costs.mean() / least, rel=5e-3)
 
+
+def check_the_score(drawn, run, judge):
+    """It is the cost that the design aimed at, over that of the best with the same duties."""
+    row, features, x = run.results.iloc[0], drawn.features, starts_of(drawn, run)
+    is_endless, has_sums = drawn.keys["horizon"] == "inf", "integrators" in features
     is_stirred = run.system().is_noisy or (is_endless and drawn.D is not None)
-    if row["aim"] == "horizon":
-        assert not (
-            has_sums and not is_stirred and not is_hidden and is_linear and row["score"] < 1 - 1e-8
-        )
+    assert row["aim"] == ("horizon" if drawn.keys["horizon"] == 12 else "long run")
+    assert row["baseline"].startswith("integrators") == has_sums
+    if row["status"] == "diverged":
+        assert row["score"] == np.inf
+    elif not has_sums and row["aim"] == "horizon":
+        assert row["score"] == row["normalized_cost"]
     elif not has_sums and (is_endless or not is_stirred):
         assert row["score"] == pytest.approx(row["long_run_cost"], nan_ok=True)
-    elif is_linear:
+    elif run.controller().is_linear and "limit" not in features and row["aim"] == "long run":
         start, step = (0, 1) if is_endless and is_stirred else (1, run.steps * is_stirred)
-        cost = start * judge.linear_start(has_sums).sum() + step * judge.linear_step().sum()
+        cost = judge.linear_start(has_sums).sum() if start else 0
+        cost += step * judge.linear_step().sum() if step else 0
         agree(row["score"], cost / judge.stationary_optimum(has_sums, start, step), rel=1e-3)
+    elif has_sums and not is_stirred and not features & {"sensors", "limit"}:
+        seed = generator(run.config["seed"], 0, Stream.SCORE, Stream.TEST).integers(2**63)
+        sums = judge.sum_size * np.random.default_rng(seed).standard_normal(len(x))
+        if row["aim"] == "horizon":
+            cost = np.sum(judge.over_the_horizon(judge.policy(sums), x, run.steps))
+        else:
+            cost = judge.unending(judge.policy(sums), x).sum()
+        least = judge.least_with_a_sum(x, sums, run.steps if row["aim"] == "horizon" else 3000)
+        agree(row["score"], cost / least.sum(), rel=3e-3)
+    elif row["aim"] == "long run" and "limit" not in features and row["controller"] != "optim":
+        # No controller that keeps one law beats the best such, but for the scatter of four starts.
+        assert not row["score"] < 0.5
+
+
+def check_the_responses(drawn, run, judge):
+    """A step in the disturbance, and the page that a reviewer gets."""
+    if "step" in drawn.features:
+        levels, steps = drawn.keys["evaluation"]["disturbance"], 10 * run.steps
+        path = judge.steps(judge.policy(), np.zeros((1, judge.n)), kicks=repeat(drawn.D @ levels))
+        x = np.vstack([state for state, _, _ in islice(path, steps)])
+        errors = x / judge.sizes
+        if held := drawn.keys["plant"].get("integrate"):
+            errors = (x @ judge.C.T / judge.sensor_sizes)[:, held]
+        if np.abs(errors).max() < 1e6:
+            assert run.results["step_peak"][0] == pytest.approx(np.abs(errors).max(), rel=1e-5)
+    if not run.system().is_noisy:
+        x = starts_of(drawn, run)[:1]
+        cost = judge.over_the_horizon(judge.policy(), x, 10)[0]
+        assert run.response(initial_state=x[0], steps=10).cost == pytest.approx(cost[0], rel=1e-6)
+    assert run.config["controller"]["name"] in run.summary()
+    if "report" in drawn.features:
+        assert "centralised" in graphlqr.report(run.path).read_text()
 
 
 def check_the_proof(drawn, run, judge):
@@ -190,6 +230,8 @@ def check_causality(drawn, run, judge):
     system, controller, steps = run.system(), run.controller(), 8
     nodes, hears = system.nodes, drawn.system["graph"] != 0
     delays = np.array(drawn.keys["network"].get("delay", np.zeros((nodes, nodes))))
+    if "one slow link" in drawn.features:
+        delays[0, 1] = delays[1, 0] = 3
     earliest = np.zeros((nodes, nodes))
     if controller.hops is not None:
         hops = shortest_path(hears, unweighted=True)

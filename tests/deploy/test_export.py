@@ -9,6 +9,7 @@ import onnxruntime
 import pytest
 import scipy.io
 from builders import by_hand, general, quick, states
+from exported import from_mat, from_nodes
 
 import graphlqr
 from graphlqr import GraphlqrError
@@ -116,3 +117,32 @@ def test_todays_runtime_runs_node_files_of_every_format(folder):
     then = np.load(folder / "policy.npz")
     for x, u in zip(then["x"], then["u"], strict=True):
         assert np.allclose(runtime.step_all(nodes, x[0])[0], u[0], rtol=1e-9, atol=0)
+
+
+def test_late_nodes_send_only_their_memory(tmp_path):
+    run = made(tmp_path, {"name": "grnn", "late": True, "features": 3})
+    step, policy = from_nodes(graphlqr.export(run, "nodes").path), run.policy()
+    for x in states(SYSTEM, 4):
+        u, numbers = step(x)
+        assert np.allclose(u, policy(x[None])[0], atol=1e-12)
+        assert numbers == run.results["messages"][0] == 3 * SYSTEM.links.nnz
+
+
+@pytest.mark.parametrize("sensors", [{}, {"C": np.kron(np.eye(3), [[1, -2.0]])}])
+def test_the_weights_of_lqg_are_in_the_users_units(tmp_path, sensors):
+    A, B = np.kron(np.eye(3), [[0.9, 1e-3], [0, 0.8]]), np.kron(np.eye(3), [[0], [10.0]])
+    system = graphlqr.make_system(A, B, graph=[(0, 1), (1, 2)], Q=[1e2, 1e-2], **sensors)
+    run = made(tmp_path, "optim", system, plant={"measurement_noise": 0.01, "process_noise": 0.01})
+    file, policy = graphlqr.export(run, "mat").path, run.policy()
+    weights, (law,) = scipy.io.loadmat(file, simplify_cells=True)["weights"], from_mat(file)
+    assert np.allclose(weights["A"], A) and np.allclose(weights["B"], B)
+    for y in np.random.default_rng(0).standard_normal((12, system.outputs)):
+        assert np.allclose(law(y), policy(y[None])[0])
+
+
+def test_a_controller_on_a_sparse_graph_can_be_copied(tmp_path):
+    """Both a test under lost packets and the export of a bare controller take a copy."""
+    run = made(tmp_path / "run", "gnn", general(sparse=True), evaluation={"packet_loss": [0.0]})
+    assert run.results["cost"][1] == pytest.approx(run.results["cost"][0])
+    found = graphlqr.export(run.controller(), "nodes", tmp_path / "nodes", system=run.system())
+    assert "matches the controller" in found.note

@@ -74,3 +74,12 @@ def test_every_stored_run_takes_another_realization(folder, tmp_path, monkeypatc
     run = graphlqr.train(shutil.copytree(folder, tmp_path / "run"), **keys)
     assert len(run.realizations) == keys["realizations"] and run.store.manifest["format"] == FORMAT
     assert run.results["paper_stable_fraction"].notna().all()
+
+
+@pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
+def test_every_stored_row_has_a_score(folder):
+    run, written = graphlqr.load_run(folder), pd.read_csv(folder / "results.csv")
+    column = "long_run_cost" if run.config["trainer"].get("long_run") else "normalized_cost"
+    wanted = written["score" if "score" in written else column]
+    assert run.results["score"].tolist() == pytest.approx(wanted.tolist())
+    assert f"{run.results['score'].median():.3f}" in run.summary()

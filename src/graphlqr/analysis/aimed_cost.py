@@ -24,6 +24,7 @@ from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.controllers.base import Controller
 from graphlqr.rollout.plain import Plant, draw_noise, trajectory
 from graphlqr.systems.integrators import with_integrators
+from graphlqr.systems.riccati import RICCATI_LIMIT
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, flat_states
@@ -52,8 +53,7 @@ def aimed_cost(controller: Controller, system: System, aim: Aim, exact: bool = T
         return LongRun(_over_the_horizon(controller, system, aim, sums, rng))
     start = continued(controller, system.noise_free(), aim.states, aim.steps, [], sums)
     is_endless = system.span == math.inf
-    is_stirred = system.is_noisy or (is_endless and system.disturbance is not None)
-    if not is_stirred or not start.settled.any():
+    if not _is_stirred(system) or not start.settled.any():
         return start
     exact = exact and not math.isnan(start.expected)
     per_step = cost_per_step(controller, system, aim.steps, charges_sums=True, exact=exact)
@@ -61,6 +61,16 @@ def aimed_cost(controller: Controller, system: System, aim: Aim, exact: bool = T
         return LongRun(np.full(len(aim.states), per_step), per_step if exact else math.nan)
     added = aim.steps * per_step
     return LongRun(start.costs + added, start.expected + added if exact else math.nan)
+
+
+def _is_stirred(system: System) -> bool:
+    """Whether the cost has a part per step, which takes dense matrices to find.
+
+    With the state in view and no sums, a disturbance costs what the states that it leaves do.
+    """
+    is_disturbed = system.span == math.inf and system.disturbance is not None
+    is_plain = system.C is None and system.integrated is None
+    return (system.is_noisy or (is_disturbed and not is_plain)) and system.order <= RICCATI_LIMIT
 
 
 def _first_sums(system: System, rng: np.random.Generator, count: int) -> np.ndarray | None:

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 Messages = dict[int, np.ndarray]
 Arrivals = Mapping[int, Any]
 Rounds = Generator[Messages, Arrivals, np.ndarray]

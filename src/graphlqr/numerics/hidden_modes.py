@@ -128,7 +128,8 @@ def _pbh(A: np.ndarray, B: np.ndarray) -> Mode | None:
     One singular value decomposition for each eigenvalue would cost n⁴, so the test runs on the
     slow part of the Schur form, at the eigenvalues that two cheaper tests suspect.
     """
-    A, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers that it never uses.
+        A, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     B = _unit_columns(B / units[:, None])
     form, basis, count = scipy.linalg.schur(
         A.T, sort=lambda real, imaginary: abs(complex(real, imaginary)) > _NEARLY_MARGINAL

@@ -104,7 +104,9 @@ def _of_blocks(blocks: np.ndarray) -> Radius:
         radii, errors = np.abs(np.linalg.eigvalsh(blocks)).max(axis=1), skew + 1e-14 * sizes
     else:
         distinct = {block.tobytes(): block for block in blocks}.values()
-        blocks = np.stack([matrix_balance(block, permute=False)[0] for block in distinct])
+        # SciPy also casts the scales to integers, which it does not use and which may overflow.
+        with np.errstate(invalid="ignore"):
+            blocks = np.stack([matrix_balance(block, permute=False)[0] for block in distinct])
         push = 1e-14 * np.abs(blocks).max(axis=(1, 2), keepdims=True)
         noise = push * np.random.default_rng(0).standard_normal(blocks.shape)
         radii, moved = (np.abs(np.linalg.eigvals(b)).max(axis=1) for b in (blocks, blocks + noise))

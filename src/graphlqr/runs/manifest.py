@@ -32,19 +32,26 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             raise GraphlqrError(
                 f"{file} has format {stored}; upgrade graphlqr, which reads up to {FORMAT}"
             )
-        if manifest.pop("checksum", None) is None:
-            _check_without_checksum(manifest, file)
-        return upgraded(manifest)
+        has_checksum = manifest.pop("checksum", None) is not None
+        if not has_checksum:
+            _check_keys(manifest)
+        current = upgraded(manifest)
+    if not has_checksum:
+        _compare_with_copy(manifest, file)
+    return current
 
 
-def _check_without_checksum(manifest: dict[str, Any], file: Path) -> None:
-    """Without a checksum, there are still the keys, and the config's second copy."""
+def _check_keys(manifest: dict[str, Any]) -> None:
     if manifest["format"] not in range(1, FORMAT + 1):
         raise ValueError("its format is unknown")
     wrong = (manifest.keys() - {"notes"}) ^ _KEYS
     wrong |= _SECTIONS - manifest["config"].keys()
     if wrong:
         raise ValueError(f"the key {min(wrong)!r} is missing or unknown")
+
+
+def _compare_with_copy(manifest: dict[str, Any], file: Path) -> None:
+    """Every run has its config a second time, in ``config.yaml``."""
     copy = file.with_name("config.yaml")
     # A copy that is gone or is no YAML says nothing against the manifest.
     try:

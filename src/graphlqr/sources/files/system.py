@@ -95,6 +95,8 @@ def file(
     """
     options = locals()
     named = {part: options[part] for part in SPELLINGS if options[part] is not None}
+    # A period does not replace the file's own, but has to agree with it.
+    named.pop("period", None)
     if decimal not in (None, "point", "comma"):
         raise GraphlqrError(f"decimal must be point or comma, not {decimal!r}")
     reader = Reader(None if decimal is None else "." if decimal == "point" else ",", encoding)
