@@ -38,7 +38,8 @@ class Judge:
         self.process = np.diag(plant.get("process_noise", np.zeros(n))) @ conserving.T
         self.errors = np.diag(plant.get("measurement_noise", np.zeros(len(self.C))))
         self.kicks = self.process
-        if drawn.keys["horizon"] == "inf" and drawn.D is not None:
+        is_struck = drawn.keys["horizon"] == "inf" and drawn.D is not None
+        if is_struck:
             self.starts, self.kicks = drawn.D.T, np.vstack([self.process, drawn.D.T])
 
         self.summing, self.sum_weight = np.zeros((0, len(self.C))), 0.0
@@ -47,7 +48,10 @@ class Judge:
             self.summing = np.eye(len(self.C))[[held]] / (self.sensor_sizes[held] * time)
             self.holder = system.output_owners[held]
             self.sum_weight = frame.cost
-            self.sum_size = np.sqrt(np.square(self.starts / self.sizes).sum() / n)
+            # A sum starts as large as a state is on average, which is 1 unless something says more.
+            self.sum_size = 1.0
+            if is_struck or {"initial_covariance", "initial_states"} & set(drawn.system):
+                self.sum_size = np.sqrt(np.square(self.starts / self.sizes).sum() / n)
 
     def policy(self, sums=None, test=0):
         """A fresh one, perhaps with something in its integrator already."""

@@ -237,3 +237,12 @@ def test_nodes_over_udp_survive_late_and_lost_messages(tmp_path):
 def test_what_cannot_be_delayed_is_refused_by_name(tmp_path, controller, network, message):
     with pytest.raises(GraphlqrError, match=message):
         by_default(tmp_path, chain(6), controller, network=network)
+
+
+def test_a_lost_link_takes_its_listed_delay_with_it(tmp_path):
+    evaluation = {"link_failure": [0.5], "draws": 4}
+    run = by_default(tmp_path, chain(6), "truncated_lqr", network=NETWORK, evaluation=evaluation)
+    whole, cuts = run.system(), [run.system(0, test) for test in range(1, 5)]
+    assert any(not cut.links[0, 1] for cut in cuts)
+    for cut in cuts:
+        assert (dense(cut.link_delays) == dense(whole.link_delays) * dense(cut.links)).all()

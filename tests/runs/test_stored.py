@@ -82,4 +82,5 @@ def test_every_stored_row_has_a_score(folder):
     column = "long_run_cost" if run.config["trainer"].get("long_run") else "normalized_cost"
     wanted = written["score" if "score" in written else column]
     assert run.results["score"].tolist() == pytest.approx(wanted.tolist())
-    assert f"{run.results['score'].median():.3f}" in run.summary()
+    nominal = run.results.query("test == 0")
+    assert f"{nominal['score'].median():.3f}" in run.summary()

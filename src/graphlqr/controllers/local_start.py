@@ -36,6 +36,7 @@ def local_start(system: System, wires: Wires, per_node: bool) -> LinearStart | N
     A fit to all of a node's signals competes with one to its own alone, which no link can delay.
     """
     plant = augmented(system, wires)
+    assert plant.C is not None
     rng, width = np.random.default_rng(0), plant.outputs // plant.nodes
     count = int(np.clip(4e6 // plant.outputs, 8, 128))
     starts = admissible(system, rng.standard_normal((count, system.order)))
@@ -48,7 +49,7 @@ def local_start(system: System, wires: Wires, per_node: bool) -> LinearStart | N
         # Each kind of node has its own slots, so it has a say in the weights on its own inputs.
         acts = np.isin(np.arange(wires.outputs), wires.commands).reshape(plant.nodes, -1)
         gram = np.einsum("nst,ng->gst", gram, acts)[None]
-        cross, own = cross.sum(axis=0, keepdims=True), own.all(axis=0, keepdims=True)
+        cross, own = cross.sum(axis=0, keepdims=True), own.min(axis=0, keepdims=True)
         typical = typical.mean(axis=0, keepdims=True)
     else:
         gram = gram[:, None]

@@ -10,6 +10,7 @@ from graphlqr.seeds import Stream, generator
 from graphlqr.sources.geometric import with_spectrum_of
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.perturbation import gaussian, relative, without_links
+from graphlqr.systems.settings import on_surviving_links
 from graphlqr.systems.system import System
 
 
@@ -22,6 +23,13 @@ class Condition(NamedTuple):
     """Picks the test states. Variations of one system have none, and so share its states."""
     loss: tuple[float, int] | None = None
     """The probability that a packet is lost, and the seed of those draws."""
+
+    def adapted(self, config: Config, model: System) -> Config:
+        """The config that it is tested under: a lost link takes its listed delay with it."""
+        if self.columns["condition"] != "lost_links":
+            return config
+        network = on_surviving_links(config.network, model, self.system)
+        return config.model_copy(update={"network": network})
 
 
 def further_conditions(

@@ -52,8 +52,8 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
     require_transfer(config.controller, system.nodes, min(resized, default=system.nodes))
     once = config.evaluation.model_copy(update={"draws": 1})
     further = further_conditions(config.model_copy(update={"evaluation": once}), source, system, 0)
-    for each in (system, *(condition.system for condition in further)):
-        tested = problem_of(config, each)
+    problems = (problem_of(each.adapted(config, system), each.system) for each in further)
+    for tested in (problem_of(config, system), *problems):
         require_memory(config, tested, trains=False)
         if config.bound.name == "sdp":
             check_relaxation(tested, config.bound)

@@ -104,7 +104,8 @@ def posed_for_training(
     long_run = config.trainer.long_run
     long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
     config, notes = posed_for_testing(config, system, begun)
-    if (origin := origin_of_sizes(source.raw(0))) and not standard_form(system).frame.is_identity:
+    origin = origin_of_sizes(source.raw(0))
+    if origin and system.state_sizes is not None and not standard_form(system).frame.is_identity:
         notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
 
     notes = [*remarks(source.raw(0)), *notes]

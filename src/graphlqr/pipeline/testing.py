@@ -56,15 +56,16 @@ def examine(
         conditions = chain([nominal], conditions)
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
-        known = problem_of(config, condition.known)
+        adapted = condition.adapted(config, model)
+        known = problem_of(adapted, condition.known)
         controller = restored(
             config.controller, solution.weights, solution.home, known, condition.loss
         )
         ready = prepared if condition is nominal else None
         with waiting("the optimum", condition.system.order > SMALL):
-            test = ready or trial(config, condition.system, index, condition.keys)
+            test = ready or trial(adapted, condition.system, index, condition.keys)
         with waiting("testing and proving", condition.system.order > SMALL):
-            return measure(config, controller, test, multipliers)
+            return measure(adapted, controller, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)
     solved = not solution.facts.get("status", "").startswith("no solution")

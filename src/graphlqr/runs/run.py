@@ -13,6 +13,7 @@ from graphlqr.config import DataConfig, NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
+from graphlqr.systems.settings import on_surviving_links
 from graphlqr.systems.system import System
 
 # Reports read runs too, and should not wait for torch to load.
@@ -162,14 +163,17 @@ class Run:
             realization: Counted from 0.
             test: The test condition, as in the results' column.
         """
-        self._row(realization, test)
-        return self._posed(self.store.facts(realization)["systems"][test])
+        is_cut = self._row(realization, test)["condition"] == "lost_links"
+        whole = self.model(realization) if is_cut else None
+        return self._posed(self.store.facts(realization)["systems"][test], whole)
 
-    def _posed(self, digest: str) -> System:
-        return self.store.system(digest).under(
-            PlantConfig.parse(self.config["plant"]),
-            NetworkConfig.parse(self.config.get("network", {})),
-        )
+    def _posed(self, digest: str, whole: System | None = None) -> System:
+        """``whole`` is the system as it was before it lost links."""
+        system = self.store.system(digest)
+        network = NetworkConfig.parse(self.config.get("network", {}))
+        if whole is not None:
+            network = on_surviving_links(network, whole, system)
+        return system.under(PlantConfig.parse(self.config["plant"]), network)
 
     def _row(self, realization: int, test: int) -> dict[str, Any]:
         rows = self.store.facts(realization)["rows"]

@@ -1,7 +1,7 @@
 """The plant as a controller's signals see it, so that tools for static controllers apply."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,7 +91,7 @@ def as_seen(system: System, layout: Layout, memory: int) -> Seen:
     if padded is not system:
         A, Q = (dense(matrix[kept][:, kept]) for matrix in (padded.A, padded.Q))
         B, R = dense(padded.B[kept]), dense(padded.R)
-        unused = {"final_cost": None, "cross_weight": None}
+        unused: dict[str, Any] = {"final_cost": None, "cross_weight": None}
         padded = replace(padded, A=A, B=B, Q=Q, R=R, state_nodes=kept // width, **unused)
     return Seen(padded, slots, np.argsort(places))
 

@@ -110,13 +110,24 @@ def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
             "network.link_delays lists single links"
         )
     if network.link_delays:
-        key, delays = "network.link_delays", sp.lil_array(delays)
-        listed = listed_links(system, key, network.link_delays, lambda i, j: system.links[i, j])
-        for ends, steps in listed.items():
+        delays = sp.lil_array(delays)
+        for ends, steps in _listed_delays(system, network).items():
             delays[ends] = steps
         delays = sp.csr_array(delays)
     delays.eliminate_zeros()
     return fields | ({"link_delays": delays} if delays.nnz else {})
+
+
+def on_surviving_links(network: NetworkConfig, whole: System, cut: System) -> NetworkConfig:
+    """Without the delays of the links that ``whole`` has and ``cut`` has lost."""
+    listed = _listed_delays(whole, network)
+    kept = [(j, i, steps) for (i, j), steps in listed.items() if cut.links[i, j]]
+    return network.model_copy(update={"link_delays": kept})
+
+
+def _listed_delays(system: System, network: NetworkConfig) -> dict[tuple[int, int], int]:
+    key = "network.link_delays"
+    return listed_links(system, key, network.link_delays, lambda i, j: system.links[i, j])
 
 
 def listed_links(
