@@ -88,7 +88,7 @@ def test_riccati_takes_over_from_conjugate_gradients(monkeypatch):
 )
 def test_chebyshev_where_the_interval_is_wider_than_the_spectrum(a, b, r, large, monkeypatch):
     if large:
-        monkeypatch.setattr(chebyshev, "SMALL", 0)
+        monkeypatch.setattr(chebyshev, "DENSE_COPY_LIMIT", 0)
         monkeypatch.setattr(chebyshev, "DENSE_LIMIT", 0)
     system = diffusion(np.random.default_rng(0), 100, a=a, b=b, r=r)
     x = states(system)

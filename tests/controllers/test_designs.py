@@ -12,7 +12,7 @@ from builders import benchmark, by_hand, chain, controller, general, quick, stat
 
 from graphlqr import GraphlqrError, System, certify, optimum, simulate
 from graphlqr.analysis.certificates.linearisation import jacobian
-from graphlqr.controllers.expected_cost import ExpectedCost
+from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.errors import NoSolution
 from graphlqr.runs.policy import Policy
 from graphlqr.systems.riccati import stationary_gain

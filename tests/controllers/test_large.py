@@ -7,7 +7,8 @@ import torch
 from builders import by_default, chain, controller
 
 from graphlqr import progress
-from graphlqr.controllers import local_linear, local_lqr
+from graphlqr.controllers import local_linear
+from graphlqr.design import local_lqr
 from graphlqr.numerics.linalg import dense
 from graphlqr.sources.district import district
 from graphlqr.sources.grid.model import grid

@@ -24,10 +24,10 @@ from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.controllers.base import Controller
 from graphlqr.rollout.plain import Plant, draw_noise, trajectory
 from graphlqr.systems.integrators import with_integrators
-from graphlqr.systems.riccati import RICCATI_LIMIT
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, flat_states
+from graphlqr.thresholds import RICCATI_LIMIT
 
 
 class Aim(NamedTuple):

@@ -6,9 +6,10 @@ from scipy.fft import dct
 from scipy.sparse.linalg import ArpackError, eigsh
 
 from graphlqr.analysis.conjugate_gradients import TOLERANCE, conjugate_gradient_optimum
-from graphlqr.numerics.linalg import DENSE_LIMIT, SMALL, dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.rollout.plain import Simulation
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT, DENSE_LIMIT
 
 _NEGLIGIBLE = 1e-13
 
@@ -23,7 +24,7 @@ def chebyshev_optimum(system: System, states: np.ndarray, horizon: int) -> Simul
     x = np.ascontiguousarray(states[..., 0].T)
     with np.errstate(all="ignore"):
         values = _expanded(system, x, horizon, system.polynomials.interval)
-        if values is None and system.nodes > SMALL:
+        if values is None and system.nodes > DENSE_COPY_LIMIT:
             values = _expanded(system, x, horizon, _occupied_interval(system))
         if values is None and system.nodes <= DENSE_LIMIT:
             eigenvalues, modes = np.linalg.eigh(dense(system.S))

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.numerics.linalg import SMALL, dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.system import System, remembered
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 @remembered
@@ -17,7 +18,7 @@ def unstable_fixed_mode(system: System, hops: int) -> complex | None:
     Memory at the nodes cannot move it either. It is enough to try random gains, since those that
     leave a movable eigenvalue where it is are a set of measure zero. Large systems are not tested.
     """
-    if system.order > SMALL:
+    if system.order > DENSE_COPY_LIMIT:
         return None
     plant = well_scaled(without_marginal_modes(system, unseen=True)).system
     A, B, C = (

@@ -14,10 +14,11 @@ from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.errors import GraphlqrError, require
-from graphlqr.numerics.linalg import SMALL, Matrix, dense, require_dense_size
+from graphlqr.numerics.linalg import Matrix, dense, require_dense_size
 from graphlqr.systems.signals import signals_of
 from graphlqr.systems.standard import outward
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 def gain_matrix(controller: Controller | np.ndarray, system: System) -> Matrix:
@@ -95,7 +96,7 @@ def linear_law(core: Core) -> dict[str, Any]:
         listeners, speakers = controller.pairs.numpy()
         starts = np.searchsorted(listeners, np.arange(system.nodes + 1))
         gain = sp.bsr_array((heard_gains(controller), speakers, starts), padded).tocsr()
-    elif system.is_dense or loop_order(controller) <= SMALL or installation(controller):
+    elif system.is_dense or loop_order(controller) <= DENSE_COPY_LIMIT or installation(controller):
         if not acts_linearly(controller, J := jacobian(controller)):
             return {}
         J = outward(J, u.extended(len(J) - inputs), x.extended(len(J) - inputs))

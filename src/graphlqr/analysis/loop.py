@@ -10,10 +10,10 @@ from graphlqr.analysis.certificates import linearisation
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
 from graphlqr.controllers.installed import Integrating, reduced
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import core_of
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
 from graphlqr.systems.marginal import (
     marginal_modes,
@@ -24,12 +24,7 @@ from graphlqr.systems.marginal import (
 from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.standard import inward, well_scaled
 from graphlqr.systems.system import System
-
-LOOP_LIMIT = 2000
-"""The most states, the controller's memory included, of a loop that is analysed as a matrix."""
-
-SPARSE_LIMIT = 250_000
-"""The most states of a plant whose loop is analysed as a sparse matrix."""
+from graphlqr.thresholds import DENSE_LOOP_LIMIT, SPARSE_LOOP_LIMIT
 
 
 class ClosedLoop:
@@ -54,7 +49,7 @@ class ClosedLoop:
         self.controller, self.plant = reduced(steady, quiet, charges_sums)
         self.charges_sums = charges_sums and system.integrated is not None
         self.order = self.plant.order + system.nodes * self.controller.memory_size
-        is_small = self.order <= LOOP_LIMIT and not steady.is_random
+        is_small = self.order <= DENSE_LOOP_LIMIT and not steady.is_random
         self.fits = is_small and (fits_dense(self.plant) or self._keeps_a_marginal_mode())
 
     @torch.no_grad()
@@ -153,7 +148,7 @@ class ClosedLoop:
 
     @cached_property
     def own_sparse_jacobian(self) -> sp.csr_array | None:
-        if not sp.issparse(self.system.A) or self.system.order > SPARSE_LIMIT:
+        if not sp.issparse(self.system.A) or self.system.order > SPARSE_LOOP_LIMIT:
             return None
         return linearisation.sparse_jacobian(self.controller, self.system)
 
@@ -171,9 +166,9 @@ class ClosedLoop:
         system = self.system
         if not self.fits and (own := self.own_sparse_jacobian) is not None:
             return radius_of(linearisation.closed_loop(system.A, system.B, self.on_state(own)))
-        if self.order <= LOOP_LIMIT:
+        if self.order <= DENSE_LOOP_LIMIT:
             return radius_of(self.matrix)
-        if system.order > SPARSE_LIMIT:
+        if system.order > SPARSE_LOOP_LIMIT:
             return UNKNOWN
         return radius_of(linearisation.loop_operator(self.controller, system))
 

@@ -22,8 +22,9 @@ from graphlqr.rollout.plain import (
 )
 from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.observer import needs_estimator
-from graphlqr.systems.riccati import RICCATI_LIMIT, fits_dense, require_riccati_size
+from graphlqr.systems.riccati import fits_dense, require_riccati_size
 from graphlqr.systems.system import System, flat_states
+from graphlqr.thresholds import RICCATI_LIMIT
 
 
 def optimum(

@@ -10,9 +10,7 @@ from graphlqr.numerics.margins import Margins, loop_margins
 from graphlqr.rollout.plain import SUPPORTS
 from graphlqr.systems.features import require_support
 from graphlqr.systems.system import System
-
-MARGINS_LIMIT = 500
-"""The most states, the controller's memory included, of a loop whose margins are computed."""
+from graphlqr.thresholds import MARGINS_LIMIT
 
 
 class NoMargins(GraphlqrError):

@@ -15,12 +15,13 @@ from graphlqr.analysis.filters import (
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered
 from graphlqr.controllers.gnn import GNN
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.scaled import Scaled, core_of
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import SMALL, dense, norm_bound, spectral_norm
+from graphlqr.numerics.linalg import dense, norm_bound, spectral_norm
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.features import COSTS, NOISE, Feature, unsupported
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 # Clipping moves no input away from zero, nor two inputs apart, so the bounds hold under a limit.
 _SUPPORTS = NOISE | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
@@ -69,11 +70,13 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
     if interval is not None:
         sizes = [filter_size(taps, interval) for taps in filters]
         slopes = [filter_lipschitz(taps, interval) for taps in filters]
-    elif max(system.nodes for system in systems) <= SMALL:
+    elif max(system.nodes for system in systems) <= DENSE_COPY_LIMIT:
         sizes = [max(operator_size(taps, dense(s.S)) for s in systems) for taps in filters]
         slopes = [math.nan] * len(filters)
     else:
-        raise NotApplicable(f"filter norms on a directed graph are limited to {SMALL} nodes")
+        raise NotApplicable(
+            f"filter norms on a directed graph are limited to {DENSE_COPY_LIMIT} nodes"
+        )
     depth = len(controller.layers)
     series = sizes[:depth]
     chain = sum(slopes[i] * math.prod(series[:i] + series[i + 1 :]) for i in range(depth))
@@ -203,7 +206,7 @@ def _norms(system: System) -> tuple[float, float, float, float]:
     form = system.paper_form
     if form is None:
         raise NotApplicable("the system is not in the paper's form A X Abar + B U Bbar")
-    if system.is_dense or system.nodes <= SMALL:
+    if system.is_dense or system.nodes <= DENSE_COPY_LIMIT:
         a, b = spectral_norm(form.A), spectral_norm(form.B)
     elif (functions := system.polynomials) is not None:
         low, high = functions.interval

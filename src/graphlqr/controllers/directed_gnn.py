@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import uniform
-from graphlqr.controllers.linear_start import carry, fitted_filter
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import can_design_exactly, node_reads
-from graphlqr.controllers.nonlinearities import Name
+from graphlqr.design.linear_start import carry, fitted_filter
+from graphlqr.design.long_run_gain import can_design_exactly, node_reads
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.nonlinearities import Name
 from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented, pair_wires, seats

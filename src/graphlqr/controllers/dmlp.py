@@ -7,9 +7,9 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
-from graphlqr.controllers.linear_start import best_filter, carry
-from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.design.linear_start import best_filter, carry
+from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
 from graphlqr.systems.system import System
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from graphlqr.controllers.base import Controller, Shallow
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 
 
 def probe(controller: Controller, width: int) -> torch.Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
 from graphlqr.controllers.directed_gnn import DirectedGNN
-from graphlqr.controllers.linear_start import best_filter, carry
-from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.design.linear_start import best_filter, carry
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
 from graphlqr.systems.system import System
 
 

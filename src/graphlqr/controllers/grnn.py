@@ -9,11 +9,11 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Law, Shallow, uniform
-from graphlqr.controllers.linear_start import best_filter, carry
-from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
 from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.design.linear_start import best_filter, carry
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, require_dense_size
+from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
 from graphlqr.systems.system import System
 
 # A learned weight this close to zero is exactly zero, so that an ℓ1 penalty really removes links.

@@ -11,7 +11,7 @@ from graphlqr.controllers.base import Controller, Law
 from graphlqr.controllers.forms import starts_at_rest
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.operator import Operator
-from graphlqr.controllers.pointwise import NONLINEAR_LIMIT, Pointwise, is_opaque, wires_of
+from graphlqr.controllers.pointwise import Pointwise, is_opaque, wires_of
 from graphlqr.controllers.wiring import Wiring
 from graphlqr.controllers.wrapper import Wrapper, innermost, is_intact
 from graphlqr.errors import GraphlqrError
@@ -19,6 +19,7 @@ from graphlqr.systems.integrators import holders, integration, with_integrators
 from graphlqr.systems.layout import slots_for
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented, direct_wires, with_noise_states
+from graphlqr.thresholds import NONLINEAR_PROOF_LIMIT
 
 
 def installed(inner: Controller, system: System) -> Controller:
@@ -181,7 +182,7 @@ def reduced(
     system = system.changed(
         integrated=None, integral_time=None, link_delays=None, actuator_delay=None
     )
-    provable = system.circuit is None and system.order <= NONLINEAR_LIMIT
+    provable = system.circuit is None and system.order <= NONLINEAR_PROOF_LIMIT
     if system.C is None and not (is_opaque(controller) and provable):
         return controller, system
     return _pointwise(controller, system)

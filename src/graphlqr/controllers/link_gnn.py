@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import Timing, uniform
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.long_run_gain import EXACT_LIMIT
-from graphlqr.controllers.nonlinearities import Name
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.nonlinearities import Name
 from graphlqr.systems.system import System
+from graphlqr.thresholds import EXACT_DESIGN_LIMIT
 
 _POLISH = {"max_epochs": 4, "learning_rate": 0.002}
 _FROM_LOCAL_MODELS = {"max_epochs": 15, "learning_rate": 0.01}
@@ -61,7 +61,7 @@ class LinkGNN(LocalLinear):
         """Without a limit the start is all but optimal, and long training would only disturb it."""
         if system.bounds is not None:
             return cls.recipe
-        is_designed = system.order <= EXACT_LIMIT
+        is_designed = system.order <= EXACT_DESIGN_LIMIT
         return {**cls.recipe, **(_POLISH if is_designed else _FROM_LOCAL_MODELS)}
 
     def gains(self) -> Tensor:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller, Law
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.structured import ignoring
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots

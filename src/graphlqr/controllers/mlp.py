@@ -8,9 +8,9 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NODES, Controller, uniform
-from graphlqr.controllers.linear_start import best_static_gain, carry
-from graphlqr.controllers.nonlinearities import NONLINEARITIES, Name
+from graphlqr.design.linear_start import best_static_gain, carry
 from graphlqr.numerics.linalg import require_dense_size
+from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
 from graphlqr.systems.features import Feature
 from graphlqr.systems.system import System
 

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NODES, Timing
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.local_lqr import LOOKAHEAD, opinions
-from graphlqr.controllers.long_run_gain import best_weights, can_design_exactly, node_reads
-from graphlqr.numerics.linalg import SMALL
+from graphlqr.design.local_lqr import LOOKAHEAD, opinions
+from graphlqr.design.long_run_gain import best_weights, can_design_exactly, node_reads
 from graphlqr.numerics.structured import Row
 from graphlqr.systems.features import Feature
 from graphlqr.systems.graphs import reach
@@ -20,6 +19,7 @@ from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
 from graphlqr.systems.wires import augmented, pair_wires
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 class ModelAware(LocalLinear):
@@ -47,7 +47,7 @@ class ModelAware(LocalLinear):
         self, system: System, hops: NonNegativeInt = 3, lookahead: PositiveInt | None = None
     ) -> None:
         super().__init__(system, hops, stores_pairs=False)
-        self.is_dense = system.is_dense and system.order <= SMALL
+        self.is_dense = system.is_dense and system.order <= DENSE_COPY_LIMIT
         listeners, speakers = self.pairs.numpy()
         nearer = sum((reach(self.links, h) for h in range(hops)), 0 * self.within)
         distances = hops - np.asarray(nearer[listeners, speakers], dtype=np.int64)

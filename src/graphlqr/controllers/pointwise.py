@@ -7,15 +7,12 @@ from torch import Tensor
 from graphlqr.controllers.base import ANY_NODES, Controller, Shallow
 from graphlqr.controllers.forms import checked_shallow, is_altered
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.features import Feature
 from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import Wires, filter_wires, pair_wires, seats
-
-NONLINEAR_LIMIT = 1000
-"""The most states that a proof takes with a nonlinearity or a limit, unless there are modes."""
 
 
 def wires_of(controller: Controller, system: System) -> Wires | None:

@@ -11,20 +11,19 @@ from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
 from graphlqr.controllers.base import Timing, designed
-from graphlqr.controllers.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
-from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.local_lqr import LOOKAHEAD, affordable_lookahead, opinions
-from graphlqr.controllers.local_start import local_start
-from graphlqr.controllers.long_run_gain import EXACT_LIMIT, cost_of
-from graphlqr.controllers.memory_starts import cut_observer, low_pass
-from graphlqr.controllers.node_design import Budget, Pattern, best_at_each_node
+from graphlqr.design.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
+from graphlqr.design.expected_cost import ExpectedCost
+from graphlqr.design.local_lqr import LOOKAHEAD, affordable_lookahead, opinions
+from graphlqr.design.local_start import local_start
+from graphlqr.design.long_run_gain import cost_of
+from graphlqr.design.memory_starts import cut_observer, low_pass
+from graphlqr.design.node_design import Budget, Pattern, best_at_each_node
 from graphlqr.errors import GraphlqrError, NoSolution
-from graphlqr.numerics.linalg import SMALL, require_dense_size, spectral_radius
+from graphlqr.numerics.linalg import require_dense_size, spectral_radius
 from graphlqr.numerics.structured import UNFINISHED
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import (
-    RICCATI_LIMIT,
     finite_horizon_gains,
     fits_dense,
     long_run_optimum,
@@ -35,6 +34,7 @@ from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
 from graphlqr.systems.wires import augmented, pair_wires, seats, with_noise_states
+from graphlqr.thresholds import DENSE_COPY_LIMIT, EXACT_DESIGN_LIMIT, RICCATI_LIMIT
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
 # longer one rules it out, and barely moves a gain that is stable anyway.
@@ -57,7 +57,7 @@ FROM_A_DESIGN = {
 
 def _fits_exact_design(system: System, hops: int) -> bool:
     """Whether the plant is small, and stays within dense methods with what is on its way."""
-    if system.order > EXACT_LIMIT:
+    if system.order > EXACT_DESIGN_LIMIT:
         return False
     if system.link_delays is None and system.actuator_delay is None:
         return True
@@ -122,7 +122,7 @@ class SparseGain(LocalLinear):
             raise GraphlqrError("controller.under_limit would not keep controller.damping")
         if self.chooses:
             advice = "Choose links on a reduced model."
-            require_dense_size(system.order, "choosing entries or links", advice, SMALL)
+            require_dense_size(system.order, "choosing entries or links", advice, DENSE_COPY_LIMIT)
         if memory:
             advice = "Lower controller.memory, or use controller=grnn."
             require_dense_size(

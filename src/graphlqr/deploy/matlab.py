@@ -26,11 +26,12 @@ from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy.check import labels_of
 from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.linalg import DENSE_LIMIT, dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.integrators import integration, reference_map, with_integrators
 from graphlqr.systems.standard import Axis, Frame, outward, shared_sizes
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented
+from graphlqr.thresholds import DENSE_LIMIT
 
 FORMAT = 2
 

@@ -21,11 +21,11 @@ from graphlqr.deploy import runtime
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
 from graphlqr.integrity import with_checksum
-from graphlqr.numerics.linalg import DENSE_LIMIT
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.routes import delays_on, routes
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_LIMIT
 
 FILE_LIMIT = 100_000
 _CHECKED_NODES = 5_000

@@ -7,15 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, svds
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.thresholds import DENSE_LIMIT
 
 # A NumPy array or a SciPy CSR array; ``A`` and ``B`` of a large grid are LinearOperators.
 Matrix: TypeAlias = Any
-
-DENSE_LIMIT = 4000
-"""The most rows a square dense matrix may have: 128 MB, and about a minute to decompose."""
-
-SMALL = 600
-"""Up to this many rows, analysis of a sparse system may work on dense copies."""
 
 
 def dense(matrix: Matrix) -> np.ndarray:

@@ -11,12 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, aslinearoperator, eigs
 
 from graphlqr.numerics.linalg import Matrix, dense
+from graphlqr.thresholds import DENSE_BLOCK_LIMIT
 
 ACCURACY = 1e-6
 """The largest estimated error of a radius that is reported."""
-
-_DENSE_BLOCK = 1000
-"""The most rows of a sparse matrix's block that are decomposed as a dense one."""
 
 
 class Radius(NamedTuple):
@@ -87,7 +85,7 @@ def groups(labels: np.ndarray) -> Iterator[np.ndarray]:
 
 def _by_size(matrix: Matrix, labels: np.ndarray) -> Iterator[Radius]:
     for members in groups(labels):
-        if sp.issparse(matrix) and members.shape[1] > _DENSE_BLOCK:
+        if sp.issparse(matrix) and members.shape[1] > DENSE_BLOCK_LIMIT:
             yield from (_by_arnoldi(matrix[own][:, own]) for own in members)
             continue
         parts = min(len(members), math.ceil(members.size * members.shape[1] / 4e6))

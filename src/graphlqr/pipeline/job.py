@@ -28,6 +28,7 @@ from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import available_threads, parallel_map, using
+from graphlqr.thresholds import PARALLEL_TESTS_LIMIT
 from graphlqr.training.tracking import harmless, log_results, tracking
 
 Figures: TypeAlias = Callable[[Run], Mapping[str, Path]]
@@ -81,7 +82,7 @@ def missing(config: Config, store: Store) -> list[int]:
 
 def for_each(work: Callable[[Any], None], items: Sequence[Any], like: System, threads: int) -> None:
     """Large systems are tested one at a time, to spare memory."""
-    parallel_map(work, items, threads if like.order <= 10_000 else 1)
+    parallel_map(work, items, threads if like.order <= PARALLEL_TESTS_LIMIT else 1)
 
 
 @contextmanager

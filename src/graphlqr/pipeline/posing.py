@@ -13,7 +13,7 @@ from graphlqr.components import Component, target_of
 from graphlqr.config import Config, NetworkConfig, PlantConfig
 from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
-from graphlqr.controllers.long_run_gain import can_design_exactly
+from graphlqr.design.long_run_gain import can_design_exactly
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.plain import SUPPORTS
 from graphlqr.seeds import Stream

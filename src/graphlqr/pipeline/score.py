@@ -19,8 +19,8 @@ from graphlqr.controllers.scaled import core_of
 from graphlqr.pipeline.trial import Trial
 from graphlqr.runs.results import HORIZON, LONG_RUN, Baseline
 from graphlqr.systems.observer import has_dense_optimum
-from graphlqr.systems.riccati import RICCATI_LIMIT
 from graphlqr.systems.system import flat_states
+from graphlqr.thresholds import RICCATI_LIMIT
 
 
 def aims_at_long_run(config: Config) -> bool:

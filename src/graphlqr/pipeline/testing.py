@@ -10,7 +10,6 @@ import numpy as np
 from graphlqr.config import Config
 from graphlqr.controllers.factory import restored
 from graphlqr.files import prefixed
-from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline.comparison import add_comparison
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
 from graphlqr.pipeline.metrics import measure
@@ -21,6 +20,7 @@ from graphlqr.runs.results import has_failed
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 class Solution(NamedTuple):
@@ -62,9 +62,9 @@ def examine(
             config.controller, solution.weights, solution.home, known, condition.loss
         )
         ready = prepared if condition is nominal else None
-        with waiting("the optimum", condition.system.order > SMALL):
+        with waiting("the optimum", condition.system.order > DENSE_COPY_LIMIT):
             test = ready or trial(adapted, condition.system, index, condition.keys)
-        with waiting("testing and proving", condition.system.order > SMALL):
+        with waiting("testing and proving", condition.system.order > DENSE_COPY_LIMIT):
             return measure(adapted, controller, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)

@@ -7,7 +7,6 @@ from typing import Unpack
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
-from graphlqr.numerics.linalg import SMALL
 from graphlqr.pipeline import job
 from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
 from graphlqr.pipeline.repair import repair
@@ -21,6 +20,7 @@ from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.storage import describes
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 from graphlqr.training.processes import inherited_call, is_main_process, leading
 
 _TINY = 64
@@ -137,7 +137,7 @@ def _produce(
     # Testing small systems is mostly Python, which threads cannot share out. The part that needs
     # no controller is therefore done while the compiled rollout leaves the interpreter idle.
     helper, engine = ThreadPoolExecutor(1), synthesizer.engine
-    if threads > 1 and engine and engine.frees_interpreter and like.order <= SMALL:
+    if threads > 1 and engine and engine.frees_interpreter and like.order <= DENSE_COPY_LIMIT:
         synthesizer.before_training = lambda i, home: ahead.update(
             {i: helper.submit(prepare, home, i)}
         )

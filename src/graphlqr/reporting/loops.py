@@ -19,9 +19,8 @@ from graphlqr.reporting.statistics import plain
 from graphlqr.reporting.style import COLOURS, log_scale
 from graphlqr.runs.run import Run
 from graphlqr.systems.standard import standard_form
+from graphlqr.thresholds import MODES_FIGURE_LIMIT
 
-MODES_LIMIT = 1000
-"""The most states of a loop whose modes and gains are drawn."""
 _ROWS = 4
 _BEHIND = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 
@@ -46,7 +45,7 @@ def loop_items(run: Run, index: int) -> Iterator[Item]:
         yield Item(name, title, caption, response_figure(found))
         yield Item(name, "", response_caption(found), response_cells(found))
     loop = ClosedLoop(controller, system)
-    if loop.order <= MODES_LIMIT:
+    if loop.order <= MODES_FIGURE_LIMIT:
         yield from _modes(loop)
         yield Item("gains", "The network and its gains", _GAINS, _gains_figure(loop))
 

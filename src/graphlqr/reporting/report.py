@@ -21,9 +21,10 @@ from graphlqr.reporting.leaderboard import leaderboard
 from graphlqr.reporting.link_budget import link_budget
 from graphlqr.reporting.overview import background, overview
 from graphlqr.reporting.review import margins_item, plant_lines, verdict_lines
-from graphlqr.reporting.run_figure import RESPONSE_LIMIT, first_solved
+from graphlqr.reporting.run_figure import first_solved
 from graphlqr.reporting.style import styled
 from graphlqr.runs.results import to_csv
+from graphlqr.thresholds import RESPONSE_FIGURE_LIMIT
 
 _CLOSE_LOOKS = 3
 _EXPERIMENTS = {
@@ -92,9 +93,9 @@ def _loops(sweep: Collection) -> Iterator[Item]:
             len(run.realizations) > 1
         )
         try:
-            if run.system(index).order > RESPONSE_LIMIT:
+            if run.system(index).order > RESPONSE_FIGURE_LIMIT:
                 raise GraphlqrError(
-                    f"the plant has over {RESPONSE_LIMIT:,} states; use graphlqr-response"
+                    f"the plant has over {RESPONSE_FIGURE_LIMIT:,} states; use graphlqr-response"
                 )
             items = list(loop_items(run, index))
         except GraphlqrError as error:

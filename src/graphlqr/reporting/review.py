@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from graphlqr.numerics.linalg import SMALL, dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import loop_margins
 from graphlqr.numerics.spectrum import radius_of
 from graphlqr.reporting.collection import Collection
@@ -20,6 +20,7 @@ from graphlqr.runs.results import LONG_RUN
 from graphlqr.runs.run import Run
 from graphlqr.systems.signals import described, signals_of
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 def plant_lines(run: Run) -> list[str]:
@@ -42,7 +43,9 @@ def plant_lines(run: Run) -> list[str]:
         lines.append(f"On {where}, messages are late by {_range(late.data)}, in steps.")
     if system.actuator_delay is not None:
         lines.append(f"Commands are late by {_range(system.actuator_delay)}, in steps.")
-    if system.order <= SMALL and not math.isnan(radius := radius_of(dense(system.A)).value):
+    if system.order <= DENSE_COPY_LIMIT and not math.isnan(
+        radius := radius_of(dense(system.A)).value
+    ):
         state = "stable" if radius < 1 - 2e-6 else "unstable" if radius > 1 + 2e-6 else "marginal"
         lines.append(f"With no control it is {state}: the spectral radius is {radius:.6g}.")
     return lines

@@ -14,9 +14,8 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.style import COLOURS, Shown, finished, log_scale, styled
 from graphlqr.runs.run import Run
 from graphlqr.systems.system import System
+from graphlqr.thresholds import RESPONSE_FIGURE_LIMIT
 
-RESPONSE_LIMIT = 5000
-"""The most states of a plant whose response a figure or a report shows unasked."""
 _DRAWN_NODES = 450
 
 
@@ -28,7 +27,7 @@ def save_run_figure(run: Run, path: str | Path | None = None) -> Figure:
 def run_figure(run: Run, with_response: bool = True) -> Figure:
     system, solved = run.system(run.realizations[0]), first_solved(run)
     found = None
-    if with_response and solved is not None and system.order <= RESPONSE_LIMIT:
+    if with_response and solved is not None and system.order <= RESPONSE_FIGURE_LIMIT:
         # The curves are stored, so they can be drawn even if the controller cannot be loaded.
         with contextlib.suppress(GraphlqrError):
             found = run.response(solved)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from graphlqr.config import TrainerConfig
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.expected_cost import ExpectedCost
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.mlp import MLP
 from graphlqr.controllers.pointwise import Pointwise
+from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
 from graphlqr.rollout import plain

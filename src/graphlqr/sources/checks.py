@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
-from graphlqr.numerics.linalg import DENSE_LIMIT, Matrix
+from graphlqr.numerics.linalg import Matrix
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_LIMIT
 
 ENTRY_LIMIT = 100_000_000
 """Entries of a dense array, or nonzeros of a sparse one: about a gigabyte."""

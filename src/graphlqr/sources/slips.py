@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.numerics.linalg import SMALL, Matrix, dense, spectral_radius
+from graphlqr.numerics.linalg import Matrix, dense, spectral_radius
 from graphlqr.numerics.scaling import rescaled
 from graphlqr.sources.checks import warn
 from graphlqr.sources.ownership import BY_QUANTITY
 from graphlqr.systems.standard import rough_sizes
 from graphlqr.systems.system import System
+from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 
 def check_discrete(A: Matrix, B: Matrix) -> None:
@@ -19,7 +20,7 @@ def check_discrete(A: Matrix, B: Matrix) -> None:
         return
     if diagonal.sum() == 0 and not has_integrator:
         return
-    full = entries == len(diagonal) ** 2 and len(diagonal) <= SMALL
+    full = entries == len(diagonal) ** 2 and len(diagonal) <= DENSE_COPY_LIMIT
     if full and 0.3 < spectral_radius(dense(A)) < 3:
         return
     warn(

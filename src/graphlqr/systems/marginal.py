@@ -12,12 +12,10 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from graphlqr.numerics.hidden_modes import hidden_directions, hidden_mode, sparse_hidden_directions
-from graphlqr.numerics.linalg import SMALL, dense
+from graphlqr.numerics.linalg import dense
 from graphlqr.systems.standard import outward, well_scaled
 from graphlqr.systems.system import System, remembered
-
-MODES_LIMIT = 2000
-"""The most states of a system whose marginal modes are looked for."""
+from graphlqr.thresholds import DENSE_COPY_LIMIT, MARGINAL_MODES_LIMIT
 
 
 class Marginal(NamedTuple):
@@ -38,13 +36,13 @@ class Marginal(NamedTuple):
 
 def mode_limit(system: System) -> int:
     """The most states for which every mode is examined. Above it, only the eigenvalue 1 is."""
-    return MODES_LIMIT if system.is_dense else SMALL
+    return MARGINAL_MODES_LIMIT if system.is_dense else DENSE_COPY_LIMIT
 
 
 @remembered
 def marginal_modes(system: System) -> Marginal:
     none = np.zeros((system.order, 0))
-    if system.order > MODES_LIMIT or system.circuit is not None:
+    if system.order > MARGINAL_MODES_LIMIT or system.circuit is not None:
         return Marginal(none, none)
     _, A, B, Q, _ = well_scaled(system).system.matrices()
     if system.order > mode_limit(system):

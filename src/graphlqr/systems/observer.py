@@ -9,17 +9,12 @@ import numpy as np
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.riccati import backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, projector, without_marginal_modes
-from graphlqr.systems.riccati import (
-    RICCATI_LIMIT,
-    fits_dense,
-    long_run_optimum,
-    require_riccati_size,
-    solved,
-)
+from graphlqr.systems.riccati import fits_dense, long_run_optimum, require_riccati_size, solved
 from graphlqr.systems.standard import Frame, outward, standard_form, well_scaled
 from graphlqr.systems.states import second_moment, steady_noise
 from graphlqr.systems.system import System
 from graphlqr.systems.wires import augmented, direct_wires
+from graphlqr.thresholds import RICCATI_LIMIT
 
 _FLOOR = 1e-10
 """A variance, in typical sizes, that stands in for no noise at all and keeps the filter defined."""

@@ -5,13 +5,12 @@ from itertools import islice
 import numpy as np
 
 from graphlqr.errors import NoSolution
-from graphlqr.numerics.linalg import SMALL, dense, require_dense_size
+from graphlqr.numerics.linalg import dense, require_dense_size
 from graphlqr.numerics.riccati import Regulator, backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.standard import outward, well_scaled
 from graphlqr.systems.system import Result, System, remembered
-
-RICCATI_LIMIT = 2000
+from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
 
 _NO_SOLUTION = (
     "the Riccati equation has no stabilising solution: a mode on or outside the unit circle "
@@ -21,7 +20,7 @@ _NO_SOLUTION = (
 
 def fits_dense(system: System) -> bool:
     """Whether the analysis that every run gets may work on dense matrices."""
-    return system.order <= (RICCATI_LIMIT if system.is_dense else SMALL)
+    return system.order <= (RICCATI_LIMIT if system.is_dense else DENSE_COPY_LIMIT)
 
 
 def require_riccati_size(system: System, what: str) -> None:

@@ -16,11 +16,11 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
 from graphlqr.systems.layout import Layout
 from graphlqr.systems.memory import selectors
-from graphlqr.systems.riccati import RICCATI_LIMIT
 from graphlqr.systems.routes import Routes, delays_on
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, remembered
+from graphlqr.thresholds import RICCATI_LIMIT
 
 TAPE_LIMIT = 20_000_000
 

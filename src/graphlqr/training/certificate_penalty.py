@@ -11,19 +11,18 @@ from torch import Tensor, nn
 
 from graphlqr.analysis.certificates.enclosure import sector
 from graphlqr.analysis.certificates.interval import interval_modes
-from graphlqr.analysis.certificates.lmi import ORDER_LIMIT
-from graphlqr.analysis.certificates.subject import NONLINEAR_LIMIT
 from graphlqr.components import Component
 from graphlqr.controllers.base import Controller, Shallow, Timing
 from graphlqr.controllers.forms import checked_shallow
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.memory import as_seen
 from graphlqr.systems.modes import Modes, modes_of
 from graphlqr.systems.riccati import fits_dense, stabilising_optimum
 from graphlqr.systems.system import System
+from graphlqr.thresholds import MARGINAL_MODES_LIMIT, MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
 from graphlqr.training.loop_conditions import FrequencyCondition, WindowCondition
 from graphlqr.training.penalties import Penalty
 
@@ -72,9 +71,11 @@ class CertificatePenalty(Penalty):
                 system.order,
                 "penalty=certificate, on a system with no common eigenvectors,",
                 "Train with penalty=none and read the spectral radius.",
-                NONLINEAR_LIMIT,
+                NONLINEAR_PROOF_LIMIT,
             )
-            kind = FrequencyCondition if system.order <= ORDER_LIMIT else WindowCondition
+            kind = (
+                FrequencyCondition if system.order <= MULTIPLIER_SEARCH_LIMIT else WindowCondition
+            )
             self.condition = kind(as_seen(system, controller.layout, 0), form, name, rate)
             self.footprint = kind.matrices * system.order**2
         # Small weights start near the certified set.
@@ -99,7 +100,7 @@ class CertificatePenalty(Penalty):
         else:
             radius = (
                 spectral_radius(dense(without_marginal_modes(system).A))
-                if system.order <= 2000
+                if system.order <= MARGINAL_MODES_LIMIT
                 else 0.0
             )
         return controller | {"linear_path": radius > 0.999}

@@ -11,10 +11,10 @@ from graphlqr.analysis.certificates import reasons, search
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure
 from graphlqr.analysis.certificates.deep import DeepEnclosure
-from graphlqr.analysis.certificates.lmi import ORDER_LIMIT, LmiProver
+from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.search import Prover
-from graphlqr.analysis.certificates.subject import NONLINEAR_LIMIT, Subject
+from graphlqr.analysis.certificates.subject import Subject
 from graphlqr.analysis.certificates.units import in_user_units
 from graphlqr.analysis.certificates.verification import verify
 from graphlqr.analysis.certificates.witness import Judge, Witness
@@ -23,6 +23,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.rollout.plain import IDEAL
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.system import System
+from graphlqr.thresholds import MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
 
 __all__ = ["certify", "verify"]
 
@@ -103,7 +104,7 @@ def _provers(
     if plain and (modes := modes_of(system)) is not None:
         assert subject.form is not None
         prover: Prover = ModalProver(modes, subject.form, enclosure.nonlinearity)
-    elif subject.nonlinearity == "identity" or len(enclosure.order) <= NONLINEAR_LIMIT:
+    elif subject.nonlinearity == "identity" or len(enclosure.order) <= NONLINEAR_PROOF_LIMIT:
         prover = LmiProver(enclosure, hint, options.lmi_limit, subject.radius, len(subject.plants))
     else:
         return
@@ -123,7 +124,7 @@ def _global(
 ) -> _Proof | None:
     if subject.is_limited:
         provers = []
-        if _can_clip(subject, NONLINEAR_LIMIT):
+        if _can_clip(subject, NONLINEAR_PROOF_LIMIT):
             base = subject.judge.first
             clipped = ClippedEnclosure(base, np.full(base.B.shape[1], np.inf))
             provers = [(LmiProver(clipped, hint, 0, plants=len(subject.plants)), subject.judge)]
@@ -178,7 +179,7 @@ def _regional(subject: Subject, provers: list[tuple[Prover, Judge]]) -> _Proof |
             if not subject.is_limited:
                 return _Proof(prover.name, judge, witness)
             proofs.append(_Proof(prover.name, judge, witness))
-            if prover is not subject.interval and _can_clip(subject, ORDER_LIMIT):
+            if prover is not subject.interval and _can_clip(subject, MULTIPLIER_SEARCH_LIMIT):
                 # A linear path may do better alone than with the help of units that saturate.
                 alone = [False] if subject.saturates and subject.judge.first.path.any() else []
                 for saturates in (subject.saturates, *alone):

@@ -13,9 +13,7 @@ from graphlqr.controllers.gnn import GNN, collapsed
 from graphlqr.numerics.definite import exceeds
 from graphlqr.numerics.linalg import dense, is_symmetric
 from graphlqr.systems.memory import Seen
-
-UNIT_LIMIT = 2500
-"""The most hidden units, over all nodes and layers, that get multipliers for each layer."""
+from graphlqr.thresholds import HIDDEN_UNITS_LIMIT
 
 _ANGLES = np.pi * np.linspace(0, 1, 13) ** 2
 
@@ -56,7 +54,9 @@ class DeepEnclosure(Enclosure):
         return float(np.linalg.norm(taps, 2, axis=(1, 2)) @ powers)
 
     def takes(self, multipliers: np.ndarray) -> bool:
-        shapes = [(1,), (1, self.feature.max() + 1)][: 1 + (len(self.feature) <= UNIT_LIMIT)]
+        shapes = [(1,), (1, self.feature.max() + 1)][
+            : 1 + (len(self.feature) <= HIDDEN_UNITS_LIMIT)
+        ]
         fine = (multipliers > 0).all() and np.isfinite(multipliers).all()
         return bool(multipliers.shape in shapes and fine)
 
@@ -108,7 +108,7 @@ class DeepEnclosure(Enclosure):
 
         At the best ones, the worst signal is as large entering each feature as leaving it.
         """
-        if len(self.feature) > UNIT_LIMIT:
+        if len(self.feature) > HIDDEN_UNITS_LIMIT:
             return None
         middle, radius = sector(self.nonlinearity, math.inf)
         (C, D, W), closed = self._channels(middle), self.loop(math.inf, self.guess()).closed

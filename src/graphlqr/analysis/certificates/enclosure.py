@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from graphlqr.analysis.certificates.linearisation import closed_loop
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.linalg import dense, spectral_norm
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.memory import Seen
 from graphlqr.systems.system import System
 

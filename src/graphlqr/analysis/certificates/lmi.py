@@ -17,9 +17,7 @@ from graphlqr.numerics.definite import exceeds
 from graphlqr.numerics.lyapunov import balanced_sizes, lyapunov_matrix
 from graphlqr.numerics.scaling import rescaled
 from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
-
-ORDER_LIMIT = 300
-"""The most states for which the Riccati equation is solved again and again."""
+from graphlqr.thresholds import MULTIPLIER_SEARCH_LIMIT
 
 CVXPY = threading.Lock()
 """cvxpy numbers its variables with a global counter, so threads take turns."""
@@ -41,7 +39,7 @@ class LmiProver:
         """
         self.spare = 1e-4 if plants == 1 else 2e-2
         self.enclosure, self.hint, self.solver_limit = enclosure, hint, solver_limit
-        self.radius, self.is_large = radius, len(enclosure.order) > ORDER_LIMIT
+        self.radius, self.is_large = radius, len(enclosure.order) > MULTIPLIER_SEARCH_LIMIT
         self.scales: tuple[float, ...] = (1.0,)
         self.remark = "no multipliers were found that pass the check"
         self.sizes = np.ones(len(enclosure.order))

@@ -6,13 +6,18 @@ from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.enclosure import ShallowEnclosure
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.search import Prover
-from graphlqr.analysis.certificates.subject import GRID_LIMIT, NONLINEAR_LIMIT, Subject
+from graphlqr.analysis.certificates.subject import Subject
 from graphlqr.analysis.certificates.witness import SLOWEST
-from graphlqr.analysis.loop import LOOP_LIMIT, SPARSE_LIMIT
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.numerics.spectrum import radius_of
 from graphlqr.systems.modes import why_no_modes
+from graphlqr.thresholds import (
+    DENSE_LOOP_LIMIT,
+    GRID_PROOF_LIMIT,
+    NONLINEAR_PROOF_LIMIT,
+    SPARSE_LOOP_LIMIT,
+)
 
 
 def unproved_step(subject: Subject) -> str | None:
@@ -112,8 +117,8 @@ def why_not(subject: Subject, provers: list[Prover]) -> str:
     if subject.is_dense:
         return "no certificate is known for this kind of controller"
     return (
-        f"the loop is too large: general systems are limited to {NONLINEAR_LIMIT:,} states, and "
-        "to fewer where a node hears many others; under a linear controller, to "
-        f"{LOOP_LIMIT:,} if dense, {GRID_LIMIT:,} for a grid and "
-        f"{SPARSE_LIMIT:,} if the loop is sparse"
+        f"the loop is too large: general systems are limited to {NONLINEAR_PROOF_LIMIT:,} states, "
+        "and to fewer where a node hears many others; under a linear controller, to "
+        f"{DENSE_LOOP_LIMIT:,} if dense, {GRID_PROOF_LIMIT:,} for a grid and "
+        f"{SPARSE_LOOP_LIMIT:,} if the loop is sparse"
     )

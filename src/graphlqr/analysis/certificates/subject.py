@@ -21,26 +21,25 @@ from graphlqr.analysis.certificates.quadratic import QuadraticJudge
 from graphlqr.analysis.certificates.schedule import ScheduleJudge
 from graphlqr.analysis.certificates.sparse import SparseLoop
 from graphlqr.analysis.certificates.witness import SLOWEST, Judge, Witness
-from graphlqr.analysis.loop import LOOP_LIMIT, ClosedLoop
+from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow, is_altered, starts_at_rest
 from graphlqr.controllers.gnn import GNN
 from graphlqr.controllers.mlp import MLP
-from graphlqr.controllers.nonlinearities import NONLINEARITIES
 from graphlqr.controllers.operator import Operator
 from graphlqr.controllers.optim import Optim
-from graphlqr.controllers.pointwise import NONLINEAR_LIMIT
-from graphlqr.numerics.linalg import DENSE_LIMIT, dense
+from graphlqr.numerics.linalg import dense
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.spectrum import Radius, radius_of
 from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
 from graphlqr.systems.memory import Seen, as_seen
 from graphlqr.systems.system import System
-
-_READ_LIMIT = 20_000_000
-"""The most signals × states of a dense proof with a nonlinearity."""
-
-GRID_LIMIT = DENSE_LIMIT
-"""The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
+from graphlqr.thresholds import (
+    DENSE_LOOP_LIMIT,
+    GRID_PROOF_LIMIT,
+    NONLINEAR_PROOF_LIMIT,
+    NONLINEAR_READS_LIMIT,
+)
 
 SUPPORTS = NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
 """A certificate concerns the loop without its noise, and no cost."""
@@ -127,9 +126,12 @@ class Subject(ClosedLoop):
         if self.fits:
             return True
         if self.nonlinearity != "identity":
-            small = self.order <= NONLINEAR_LIMIT and self.order * self.plant.outputs <= _READ_LIMIT
+            small = (
+                self.order <= NONLINEAR_PROOF_LIMIT
+                and self.order * self.plant.outputs <= NONLINEAR_READS_LIMIT
+            )
             return small and self.interval is None
-        return self.order <= (LOOP_LIMIT if self.system.circuit is None else GRID_LIMIT)
+        return self.order <= (DENSE_LOOP_LIMIT if self.system.circuit is None else GRID_PROOF_LIMIT)
 
     @property
     def is_resampled(self) -> bool:
@@ -165,7 +167,7 @@ class Subject(ClosedLoop):
         if name is None or self.function is None:
             return None
         seen = system.C is None or not controller.memory_size
-        if self.form and seen and (self.order <= LOOP_LIMIT or not controller.is_linear):
+        if self.form and seen and (self.order <= DENSE_LOOP_LIMIT or not controller.is_linear):
             shallow = ShallowEnclosure(
                 as_seen(system, controller.layout, controller.memory_size), self.form, name
             )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from graphlqr.controllers.nonlinearities import LEAK
+from graphlqr.numerics.nonlinearities import LEAK
 from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.cubic import Cubic
 from graphlqr.rollout.fused.layout import Variant

@@ -17,9 +17,7 @@ from graphlqr.sources.grid.machines import RatingColumn, machines_of, read_machi
 from graphlqr.sources.grid.step import Swing, exact_step, sparse_step, unsampled
 from graphlqr.systems.graphs import support_matrix
 from graphlqr.systems.system import Continuous, System
-
-EXACT_LIMIT = 300
-"""The most machines for which ``step=auto`` takes the exact, dense step."""
+from graphlqr.thresholds import EXACT_SAMPLING_LIMIT
 
 _COARSE = 1.0
 """Radians per step past which the sparse step's error, about ``angle⁵ / 720``, exceeds 0.1%."""
@@ -83,7 +81,7 @@ def grid(
     mass = 2 * units.inertia * units.rating / synchronous_speed
     friction = units.damping * units.rating / synchronous_speed
     swing = Swing(network, mass, friction, angle_unit, power_unit * units.rating)
-    if step == "exact" or (step == "auto" and nodes <= EXACT_LIMIT):
+    if step == "exact" or (step == "auto" and nodes <= EXACT_SAMPLING_LIMIT):
         matrices = (S.toarray(), *exact_step(swing, dt), Q.toarray(), R.toarray())
         flow = Continuous(*unsampled(swing))
         return System(*matrices, names=units.names, period=dt, continuous=flow)

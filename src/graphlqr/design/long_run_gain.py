@@ -1,4 +1,13 @@
-"""The linear gain of a given structure that costs least over an unending run of a system."""
+"""The linear gain of a given structure that costs least over an unending run of a system.
+
+For ``u = K x`` the cost is ``tr(P Σ)``, where ``Σ`` is the second moment of what excites the plant
+and ``P`` solves the Lyapunov equation
+
+    P = Q + N K + KᵀNᵀ + KᵀR K + (A + B K)ᵀ P (A + B K).
+
+This module states that problem in balanced units, without the marginal modes that need no control.
+``numerics.structured`` then minimises it over the free entries of ``K``.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -15,13 +24,11 @@ from graphlqr.systems.riccati import TRACE_OF_COST, long_run_optimum, stabilisin
 from graphlqr.systems.standard import inward, well_scaled
 from graphlqr.systems.states import excitation
 from graphlqr.systems.system import System
-
-EXACT_LIMIT = 400
-"""The most states for which a design solves Lyapunov equations again and again, unless asked to."""
+from graphlqr.thresholds import EXACT_DESIGN_LIMIT
 
 
 def can_design_exactly(system: System) -> bool:
-    return system.order <= EXACT_LIMIT
+    return system.order <= EXACT_DESIGN_LIMIT
 
 
 class Found(NamedTuple):
@@ -38,7 +45,7 @@ class Posed(NamedTuple):
     """The centralised gain."""
     Q: np.ndarray
     moment: np.ndarray
-    """With ``Q``, what the problem's own are without their traces, in the system's unit of cost."""
+    """``Q`` and ``Σ`` without the small multiples of the identity that ``problem`` adds to them."""
 
     def cost(self, gain: np.ndarray) -> float:
         A, B, _, R = self.problem[:4]
@@ -51,8 +58,12 @@ class Posed(NamedTuple):
 def best_weights(
     system: System, rows: Mapping[int, Row], starts: Sequence[Weights] = (), iterations: int = 150
 ) -> Found | None:
-    """``rows`` has the inputs that act, in the system's own coordinates. ``None`` if unstable."""
-    if (task := posed(system, rows, blind=False)) is None:
+    """The cheapest weights that are found, or ``None`` if none make the loop stable.
+
+    ``rows`` gives the structure of each input that acts, in the system's own coordinates.
+    """
+    task = posed(system, rows, blind=False)
+    if task is None:
         return None
     weights = best_structured(task.problem, task.rows, task.ideal, starts, iterations)
     if weights is None:
@@ -61,8 +72,13 @@ def best_weights(
 
 
 def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
-    """``blind`` says that the rows ignore the marginal modes that cost nothing, which may stay."""
-    if (optimum := long_run_optimum(system) if blind else stabilising_optimum(system)) is None:
+    """The design problem in balanced units, or ``None`` if no controller stabilises the plant.
+
+    ``blind`` says that the rows do not react to the marginal modes that cost nothing. Those modes
+    are then left as they are, and otherwise they must be stabilised too.
+    """
+    optimum = long_run_optimum(system) if blind else stabilising_optimum(system)
+    if optimum is None:
         return None
     plant, (x, u, cost) = well_scaled(without_marginal_modes(system, unseen=blind))
     acting, place = np.argsort(u.order)[list(rows)], np.argsort(x.order)
@@ -70,7 +86,7 @@ def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
     B, R = B[:, acting], R[np.ix_(acting, acting)]
     N = None if plant.cross_weight is None else dense(plant.cross_weight)[:, acting]
     P, moment = inward(optimum.P, x.dual, x) / cost, inward(excitation(system), x, x.dual)
-    # A trace of both on every state keeps stable the modes that nothing else excites or charges.
+    # A little cost and noise on every state keeps stable the modes that would have neither.
     identity, remembers = np.eye(len(A)), not R.diagonal().all()
     loose = remembers or (marginal_modes(system).unseen.size and not blind)
     noise = moment / (P * moment).sum() + 1e-5 * identity / np.trace(P)
@@ -83,7 +99,7 @@ def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
 
 
 def cost_of(system: System, gain: np.ndarray) -> float:
-    """Of a gain that is blind to what costs nothing; infinite if the loop is not stable."""
+    """The cost of a gain that ignores the costless marginal modes; infinite if it is unstable."""
     A, B, Q, R = map(dense, without_marginal_modes(system, unseen=True).matrices()[1:])
     if (powers := squares(A + B @ gain)) is None:
         return np.inf

@@ -15,7 +15,7 @@ from graphlqr.systems.system import System
 
 
 def low_pass(system: System, ways: Routes, memory: int, slowest: float) -> np.ndarray:
-    """Each node smooths its own measurements, over times from 2 steps up to ``slowest``."""
+    """Smooth a node's own measurements, ``m ← (1 − 1/T) m + y/T``, with T up to ``slowest``."""
     y, u = system.signals().x, system.signals().u
     blocks = np.zeros((len(ways.source), u.width + memory, y.width + memory))
     for pair in np.flatnonzero(ways.hops == 0):

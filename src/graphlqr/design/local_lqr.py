@@ -1,4 +1,15 @@
-"""The LQR problem of each node's neighbourhood, solved for many nodes at a time."""
+"""The LQR problem of each node's neighbourhood, solved for many nodes at a time.
+
+Each node keeps the rows and columns of ``A``, ``B``, ``Q``, ``R`` and ``N`` that belong to the
+nodes within some hops of it. From ``P = Q`` it then repeats the Riccati step
+
+    V = [A B]ᵀ P [A B] + Σ_j [A_j B_j]ᵀ P̄ [A_j B_j]
+    K = −(R + V_uu)⁻¹ (V_ux + Nᵀ)
+    P ← Q + V_xx + (V_xu + N) K
+
+The sum charges the state that leaks to the nodes ``j`` outside: ``[A_j B_j]`` are their rows, and
+``P̄`` is the mean of the diagonal blocks of ``P``.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -39,15 +50,21 @@ def affordable_lookahead(system: System, steps: int) -> int:
 
 @remembered
 def opinions(system: System, hops: int, lookahead: int, by_kind: bool = True) -> np.ndarray:
-    """Of each pair's gain, (pairs, 2, G, F): the listener's, then the speaker's."""
+    """Two estimates of the gain from each node's state to each nearby node's input.
+
+    The shape is (pairs, 2, G, F). The first comes from the local problem of the node that acts,
+    and the second from that of the node whose state is read.
+    """
     model = _model(system, hops, by_kind)
     layout, within = model.layout, model.within
     found = np.zeros((within.nnz, 2, layout.u.width, layout.x.width))
 
     def solve(nodes: np.ndarray) -> None:
-        pairs = within.indptr[nodes, None] + np.arange(np.diff(within.indptr[nodes[0] :][:2])[0])
+        size = within.indptr[nodes[0] + 1] - within.indptr[nodes[0]]
+        pairs = within.indptr[nodes, None] + np.arange(size)
         near, each = within.indices[pairs], np.arange(len(nodes))
-        gain, me = _gains(model, nodes, near, lookahead), (near == nodes[:, None]).argmax(axis=1)
+        gain = _gains(model, nodes, near, lookahead)
+        me = (near == nodes[:, None]).argmax(axis=1)  # A node's place in its own neighbourhood.
         found[pairs, 0], found[pairs, 1] = gain[each, me].swapaxes(1, 2), gain[each, :, :, me]
         bar.update(len(nodes))
 
@@ -81,7 +98,7 @@ def _model(system: System, hops: int, by_kind: bool) -> _Model:
 
 
 def _largest_effects(circuit: Circuit) -> sp.csr_array:
-    """Written out whole, the step would be dense."""
+    """``[A B]ᵀ`` of a factorised step, cut to the largest entries, since in full it is dense."""
     step, parts = circuit.block(0, circuit.inputs), []
     for first in range(0, circuit.inputs, 128):
         columns = (step @ np.eye(circuit.inputs, min(128, circuit.inputs - first), -first)).T
@@ -92,7 +109,7 @@ def _largest_effects(circuit: Circuit) -> sp.csr_array:
 
 
 def _batches(model: _Model) -> Iterator[np.ndarray]:
-    """Nodes whose neighbourhoods are of one size, and few enough for the cache."""
+    """Group the nodes whose neighbourhoods are of one size, in batches that fit the cache."""
     x, u = model.layout.x, model.layout.u
     counts = [np.ones(x.nodes), *((slots.entries >= 0).sum(axis=1) for slots in (x, u))]
     sizes = (model.within @ np.column_stack(counts)).astype(int)

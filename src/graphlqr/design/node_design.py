@@ -1,4 +1,10 @@
-"""Free weights at each node of an augmented plant, perhaps within a budget."""
+"""Design each node's weights ``W_i`` in ``u_i = W_i s_i``, perhaps within a budget of links.
+
+The signals ``s_i = C_i z`` are what node ``i`` has in hand. The state ``z`` of the augmented plant
+includes late messages and memory, so this is a static output feedback of fixed structure. A design
+descends on the exact cost with every allowed weight free, prunes down to the budget, and finally
+raises the damping if that is asked for.
+"""
 
 import math
 from collections import OrderedDict
@@ -7,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphlqr.controllers.long_run_gain import Posed, node_reads, posed
+from graphlqr.design.long_run_gain import Posed, node_reads, posed
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
 from graphlqr.numerics.structured import (
@@ -24,6 +30,7 @@ from graphlqr.systems.storage import digest, system_digest
 from graphlqr.systems.system import System
 
 _WORTH_AN_OFFSET = 1.05
+"""A gain that reacts to a costless mode is chosen only if it is cheaper by this factor."""
 _REMEMBERED = 16
 
 
@@ -138,7 +145,8 @@ def _designs(
         if (task := posed(plant, rows, blind)) is not None:
             choices = list(map(Choice, task.rows, effects))
             design = _Design(task, choices, outputs, pattern, iterations, handicap)
-            designs += [design] * design.begin(masks, starts)
+            if design.begin(masks, starts):
+                designs.append(design)
         if all(np.trace(ignoring(effect)) > len(effect) - 0.5 for effect in effects):
             break
     return designs
@@ -161,6 +169,7 @@ class _Design:
         self.prunings: dict[tuple[str, object], Pruning] = {}
 
     def begin(self, masks: list[np.ndarray], starts: Sequence[np.ndarray]) -> bool:
+        """Descend with every allowed weight free. Returns whether a stable loop was found."""
         rows, keeps = zip(*map(Choice.within, self.choices, masks), strict=True)
         begun = [[s[o, m] for o, m in zip(self.outputs, masks, strict=True)] for s in starts]
         found = best_structured(self.task.problem, rows, self.task.ideal, begun, self.iterations)
@@ -169,6 +178,7 @@ class _Design:
         return found is not None
 
     def within(self, budget: Budget, damping: float, spare_iterations: int) -> Designed | None:
+        """Prune to the budget, finish the descent, and raise the damping."""
         kept: Kept | None = self.full
         self.sparsest = (math.inf, "")
         for kind, after in (("links", None), ("entries", budget.links)):

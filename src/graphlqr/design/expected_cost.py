@@ -1,4 +1,9 @@
-"""The exact expected cost of a static linear gain."""
+"""The exact expected cost of a static linear gain over a finite horizon, as a torch module.
+
+With ``L = A + B K`` and the stage weight ``W = Q + N K + KᵀNᵀ + KᵀR K``, each step back in time
+turns the cost-to-go ``P`` into ``W + LᵀP L``. The cost is ``tr(P Σ)`` for initial states of second
+moment ``Σ``.
+"""
 
 import torch
 from torch import Tensor, nn

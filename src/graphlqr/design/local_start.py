@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.controllers.local_lqr import affordable_lookahead, opinions
+from graphlqr.design.local_lqr import affordable_lookahead, opinions
 from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.states import admissible

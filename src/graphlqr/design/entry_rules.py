@@ -1,4 +1,4 @@
-"""What a user says of single entries and links of a gain, on the gain's blocks."""
+"""Turn ``controller.forbid``, ``fix`` and ``prices`` into masks over the blocks of a gain."""
 
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator, Field, FiniteFloat, NonNegativeInt
 
-from graphlqr.controllers.node_design import Pattern
+from graphlqr.design.node_design import Pattern
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.routes import Routes
 from graphlqr.systems.settings import listed_links

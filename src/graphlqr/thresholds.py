@@ -1,0 +1,63 @@
+"""The sizes at which one method gives way to another.
+
+Dense linear algebra takes time in proportion to the cube of the number of states, so most of these
+mark where it becomes too slow. A limit on what a file or a generator may hold is kept beside the
+code that refuses it.
+"""
+
+# Dense matrices.
+
+DENSE_LIMIT = 4000
+"""The most rows that a square dense matrix may have: 128 MB, and about a minute to decompose."""
+DENSE_COPY_LIMIT = 600
+"""The most rows of a sparse system that routine analysis turns into dense matrices."""
+DENSE_BLOCK_LIMIT = 1000
+"""The most rows of a diagonal block of a sparse matrix whose eigenvalues are all computed."""
+
+# The plant.
+
+EXACT_SAMPLING_LIMIT = 300
+"""The most machines of a grid that ``step=auto`` samples exactly, which makes ``A`` dense."""
+MARGINAL_MODES_LIMIT = 2000
+"""The most states of a plant in which modes on the unit circle are looked for."""
+
+# Designs and the optimum.
+
+RICCATI_LIMIT = 2000
+"""The most states for which a Riccati equation is solved."""
+EXACT_DESIGN_LIMIT = 400
+"""The most states for which a design descends on the exact cost, unless ``method`` asks for it."""
+
+# The closed loop. Its states include the controller's memory.
+
+DENSE_LOOP_LIMIT = 2000
+"""The most states of a loop that is analysed as a dense matrix."""
+SPARSE_LOOP_LIMIT = 250_000
+"""The most states of a plant whose loop is analysed as a sparse matrix."""
+MARGINS_LIMIT = 500
+"""The most states of a loop whose gain, phase and delay margins are computed."""
+
+# Proofs.
+
+MULTIPLIER_SEARCH_LIMIT = 300
+"""The most states for which the search for a proof solves one Riccati equation after another."""
+NONLINEAR_PROOF_LIMIT = 1000
+"""The most states of a proof with a nonlinearity or a limit, unless it can go mode by mode."""
+NONLINEAR_READS_LIMIT = 20_000_000
+"""The most signals × states of a dense proof with a nonlinearity."""
+GRID_PROOF_LIMIT = DENSE_LIMIT
+"""The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
+HIDDEN_UNITS_LIMIT = 2500
+"""The most hidden units, over all nodes and layers, that get multipliers for each layer."""
+
+# Figures.
+
+RESPONSE_FIGURE_LIMIT = 5000
+"""The most states of a plant whose response a figure or a report shows unasked."""
+MODES_FIGURE_LIMIT = 1000
+"""The most states of a loop whose modes and gains are drawn."""
+
+# Threads.
+
+PARALLEL_TESTS_LIMIT = 10_000
+"""The most states of systems that are tested several at a time. Larger ones would fill memory."""
