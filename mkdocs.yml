@@ -52,6 +52,7 @@ nav:
       - how-to/grids.md
       - how-to/andes.md
       - how-to/scale.md
+      - how-to/upgrade.md
   - Reference:
       - reference/words.md
       - reference/config.md

@@ -178,3 +178,12 @@ def test_no_panel_of_a_runs_figure_overlaps_another_or_leaves_the_page(run, tmp_
     assert len(boxes) == 4
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_a_noisy_loop_settles_when_it_would_without_the_noise():
+    noisy = make_system([[1.0]], [[1.0]], S=[[0]]).under(graphlqr.PlantConfig(process_noise=0.5))
+    rows = graphlqr.response([[-0.5]], noisy, [5.0], steps=60).summary().set_index(["loop", "kind"])
+    assert rows.loc[("controller", "state"), "settling_time"] == 6  # 0.5⁶ < 2% < 0.5⁵
+    assert np.isnan(rows.loc[("open loop", "state"), "settling_time"])
+    # At rest and without noise, even a loop that diverges would seem to have settled.
+    assert graphlqr.response([[0.5]], noisy, steps=60).summary()["settling_time"].isna().all()

@@ -3,14 +3,15 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
-from builders import controller
+from builders import by_default, controller
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from loops import plant
 
 from graphlqr import Certificate, certify
-from graphlqr.reporting.verdict import verdict
+from graphlqr.reporting.verdict import stability_sentence, verdict
 from graphlqr.runs.results import results_table
 
 SIZES = st.floats(1e-12, 1e12)
@@ -55,3 +56,27 @@ def test_only_an_unstable_plant_is_beyond_a_bounded_input_and_only_a_gnn_has_a_p
     note = certify(made, system).note
     assert "bounded input" in note
     assert ("cannot stabilise" in note) == (a > 1) and ("path" in note) == (name == "gnn")
+
+
+@pytest.mark.parametrize(
+    ("certified", "settled", "words"),
+    [
+        ([True], [1.0], "Certified."),
+        ([True, True], [1.0, 1.0], "All 2 loops are certified."),
+        ([True, False], [1.0, 1.0], "1 of 2 loops is certified."),
+        ([False], [1.0], "Not certified, although every test state settles."),
+        ([False, False], [1.0, 0.9999], "Not certified, and 99.9% of the test states settle."),
+        ([False, False], [1.0, np.nan], "Not certified."),
+    ],
+)
+def test_the_first_sentence_claims_no_more_than_every_row_shows(certified, settled, words):
+    rows = pd.DataFrame({"certified": certified, "stable_fraction": settled})
+    assert stability_sentence(rows) == words
+
+
+def test_the_closing_text_leads_with_the_verdict_and_leaves_routine_notes_out(tmp_path):
+    run = by_default(tmp_path, "tanks", "sparse_gain", plant={"process_noise": 0.01})
+    text = " ".join(run.summary().split())
+    assert text.startswith(f"Certified. It costs {run.results['score'][0] - 1:.2%} more than")
+    assert "without its noise" in text
+    assert "horizon=auto chose" in " ".join(run.notes) and "horizon=auto" not in text

@@ -47,6 +47,7 @@ class Response:
     system: System
     """The plant."""
     _case: dict[str, Any] = field(default_factory=dict)
+    _controller: Controller | None = None
 
     def __repr__(self) -> str:
         return (
@@ -67,6 +68,18 @@ class Response:
     def has_reference(self) -> bool:
         """Whether a set point was given, which ``cost`` does not know of."""
         return self._case["reference"] is not None
+
+    @cached_property
+    def without_noise(self) -> "Response":
+        """The same controller, start, disturbance and reference with the noise turned off."""
+        if not self.system.is_noisy or self._controller is None:
+            return self
+        return response(self._controller, self.system.noise_free(), **self._case)
+
+    @property
+    def is_noise_alone(self) -> bool:
+        """Whether only noise moves the plant, so that there is nothing to settle from."""
+        return self.system.is_noisy and not self.without_noise.states.any()
 
     @cached_property
     def open_loop(self) -> "Response":
@@ -115,8 +128,9 @@ class Response:
 
         ``peak`` is the largest magnitude and ``final`` the last value. ``settling_time`` is when
         the signal last comes within 2% of its largest distance from its end, which is zero unless
-        a disturbance or reference acts; NaN if it has not settled. Inputs also have ``effort``,
-        the integral of their square, and ``time_at_limit``.
+        a disturbance or reference acts; NaN if it has not settled. Noise never lets a signal rest,
+        so this time is that of ``without_noise``. Inputs also have ``effort``, the integral of
+        their square, and ``time_at_limit``.
         """
         period, bounds, parts = self.system.period or 1.0, self.system.bounds, []
         is_driven = any(self._case[key] is not None for key in ("disturbance", "reference"))
@@ -124,10 +138,12 @@ class Response:
             if not len(values := loop.of(kind)):
                 continue
             labels, _, units = zip(*signals_of(self.system, kind), strict=True)
-            ends = values[-1] if is_driven else np.zeros(len(labels))
+            quiet = loop.without_noise.of(kind)
+            ends = quiet[-1] if is_driven else np.zeros(len(labels))
             part: dict[str, Any] = {"loop": name, "kind": kind, "signal": labels, "unit": units}
             part |= {"peak": np.abs(values).max(axis=0), "final": values[-1]}
-            part["settling_time"] = settling_times(self.time, values, ends)
+            settled = settling_times(self.time, quiet, ends)
+            part["settling_time"] = np.nan if self.is_noise_alone else settled
             if kind == "input":
                 with np.errstate(over="ignore"):
                     part["effort"] = period * (values**2).sum(axis=0)
@@ -232,7 +248,7 @@ def response(
     case = {"initial_state": x, "disturbance": disturbance, "reference": reference}
     case |= {"steps": steps, "start": start, "seed": seed}
     times = np.arange(steps) * (system.period or 1.0)
-    return Response(times, path.numpy(), applied.numpy(), seen, system, case)
+    return Response(times, path.numpy(), applied.numpy(), seen, system, case, controller)
 
 
 def _start(given: Any, system: System) -> np.ndarray:

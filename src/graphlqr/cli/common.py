@@ -6,6 +6,7 @@ import gc
 import importlib
 import io
 import os
+import shlex
 import sys
 import traceback
 import unicodedata
@@ -177,6 +178,8 @@ def _finish(run: Any, draw: bool, show: bool) -> Any:
         if draw:
             names.append("figure.png")
         print_saved(run.path, *names, "the controllers")
+        folder = shlex.quote(shown(run.path))
+        print(f"Next, for responses, margins and all notes: graphlqr-report {folder}")
     return run
 
 

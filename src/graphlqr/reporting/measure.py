@@ -1,5 +1,7 @@
 """What the scores in a table are ratios of, in words."""
 
+import math
+
 import pandas as pd
 
 from graphlqr.reporting.statistics import median, number
@@ -27,6 +29,19 @@ def measures(rows: pd.DataFrame) -> list[str]:
 def measure_title(rows: pd.DataFrame) -> str:
     kinds = measures(rows) or [_BASELINES[Baseline.OPTIMUM]]
     return f"cost ÷ {kinds[0] if len(kinds) == 1 else 'the baseline that each row is against'}"
+
+
+def cost_sentence(rows: pd.DataFrame) -> str:
+    """How the median score compares with its baseline; empty if there is no score."""
+    score, baseline = median(rows["score"]), " or ".join(measures(rows))
+    who = "It costs" if len(rows) == 1 else f"At the median of {len(rows)} tests it costs"
+    if 1 - 1e-9 <= score < 2:
+        return f"{who} {abs(score - 1):.2%} more than {baseline}."
+    if math.isfinite(score):
+        return f"{who} {score:.3g} times as much as {baseline}."
+    if score == math.inf and (rows["aim"] == LONG_RUN).any():
+        return f"{who} infinitely much over an unending run: the loop does not settle."
+    return ""
 
 
 def beside_the_score(rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, str]:

@@ -116,7 +116,8 @@ def response_cells(response: Response, labels: Sequence[str] | None = None) -> p
         for row in summary.loc[[(kind, label)]].to_dict("records"):
             figures = {key.replace("_", " "): value for key, value in list(row.items())[2:]}
             cells = {key: plain(value) for key, value in figures.items()}
-            cells["settling time"] = cells["settling time"] or "not settled"
+            if not cells["settling time"] and not response.is_noise_alone:
+                cells["settling time"] = "not settled"
             lines.append({"signal": label, "unit": row["unit"], "loop": row["loop"], **cells})
     return table(lines)
 
@@ -125,9 +126,10 @@ def response_caption(response: Response) -> str:
     unit = "the unit of the period" if response.system.period else "steps"
     costs = "; ".join(f"{name} {loop.cost:.4g}" for name, loop in response.loops.items())
     costs = "" if response.has_reference else f" The cost of this run: {costs}."
+    noise = " That is judged with the noise turned off." if response.system.is_noisy else ""
     return (
         f"Times are in {unit}. A signal has settled once it stays within 2% of its largest "
-        "distance from its end: zero, or after a step its last value. "
+        f"distance from its end: zero, or after a step its last value.{noise} "
         "Effort is the integral of the square."
         f"{costs}"
     )

@@ -12,11 +12,10 @@ from graphlqr.numerics.margins import loop_margins
 from graphlqr.numerics.spectrum import radius_of
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, table
-from graphlqr.reporting.measure import measures
+from graphlqr.reporting.measure import cost_sentence
 from graphlqr.reporting.robustness import margin_cells
 from graphlqr.reporting.statistics import median
 from graphlqr.reporting.verdict import sentence, verdict
-from graphlqr.runs.results import LONG_RUN
 from graphlqr.runs.run import Run
 from graphlqr.systems.signals import described, signals_of
 from graphlqr.systems.system import System
@@ -58,21 +57,12 @@ def _range(values: Any) -> str:
 
 def verdict_lines(run: Run, rows: pd.DataFrame) -> list[str]:
     """How well it does, what is proved, and what was decided for the user."""
-    cost, free = median(rows["score"]), median(rows["open_loop_score"])
-    bound = " or ".join(measures(rows))
-    who = "It costs" if len(rows) == 1 else f"At the median of {len(rows)} tests it costs"
-    lines = []
-    if math.isfinite(cost):
-        size = (
-            f"{abs(cost - 1):.2%} more than"
-            if 1 - 1e-9 <= cost < 2
-            else f"{cost:.3g} times as much as"
-        )
+    cost, free = cost_sentence(rows), median(rows["open_loop_score"])
+    if math.isfinite(median(rows["score"])) and free > 0:
         idle = f"costs {free:.3g} times that" if math.isfinite(free) else "does not settle"
-        lines.append(f"{who} {size} {bound}." + f" With no control the plant {idle}." * (free > 0))
-    elif cost == math.inf and (rows["aim"] == LONG_RUN).any():
-        lines.append(f"{who} infinitely much over an unending run: the loop does not settle.")
-    return [*lines, *verdict(rows), *map(sentence, run.notes)]
+        cost += f" With no control the plant {idle}."
+    lines = [cost, *verdict(rows), *map(sentence, run.notes)]
+    return [line for line in lines if line]
 
 
 def margins_item(sweep: Collection) -> Iterator[Item]:

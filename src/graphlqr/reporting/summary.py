@@ -1,4 +1,4 @@
-"""The closing table of a run or a sweep."""
+"""The closing text of a run or a sweep."""
 
 import textwrap
 from typing import Any
@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 from graphlqr.config import PlantConfig
 from graphlqr.reporting.collection import Collection
-from graphlqr.reporting.measure import beside_the_score, measure_title
+from graphlqr.reporting.measure import beside_the_score, cost_sentence, measure_title
 from graphlqr.reporting.robustness import margins_sentence
 from graphlqr.reporting.statistics import (
     by_condition,
@@ -19,12 +19,26 @@ from graphlqr.reporting.statistics import (
     scored,
     span,
 )
-from graphlqr.reporting.verdict import plainly_scored, sentence, undecided, verdict
+from graphlqr.reporting.verdict import (
+    plainly_scored,
+    sentence,
+    stability_sentence,
+    undecided,
+    verdict,
+)
 from graphlqr.runs.results import Baseline, at_odds
 from graphlqr.runs.run import Run
 
+_ROUTINE_NOTES = (
+    "horizon=auto chose",
+    "typical sizes were taken from",
+    "the optimum is centralised LQG",
+)
+"""How the notes begin that say what was decided as usual. Only the report shows them."""
+
 
 def run_summary(run: Run) -> str:
+    """The verdict, the table, what is proved, and the notes that qualify them."""
     config, results = run.config, scored(run.results)
     if results.empty:
         return "This shard has no realizations."
@@ -50,11 +64,20 @@ def run_summary(run: Run) -> str:
         verdicts += [f"{condition}:"] * named + ["  " * named + s for s in said]
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(shown)}"
-    verdicts += _loose_bound(results) + [sentence(note) for note in run.notes]
+    verdicts += _loose_bound(results)
+    verdicts += [sentence(note) for note in run.notes if not note.startswith(_ROUTINE_NOTES)]
     if run.store.manifest["format"] == 1 and PlantConfig.parse(config["plant"]).noisy:
         verdicts.append("Stability and proofs concern the loop without its noise.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
-    return "\n".join(["", textwrap.fill(title, 100), "", _table(lines), "", *wrapped])
+    lead = textwrap.fill(_lead(conditions), 100)
+    return "\n".join(["", lead, "", textwrap.fill(title, 100), "", _table(lines), "", *wrapped])
+
+
+def _lead(conditions: list[tuple[str, pd.DataFrame]]) -> str:
+    """The verdict on the first test condition, which is named if there could be doubt."""
+    name, rows = conditions[0]
+    text = f"{stability_sentence(rows)} {cost_sentence(rows)}".strip()
+    return text if name == "nominal" and len(conditions) == 1 else f"{name}: {text}"
 
 
 def sweep_summary(sweep: Collection) -> str:

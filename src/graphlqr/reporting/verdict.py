@@ -8,10 +8,25 @@ import pandas as pd
 
 from graphlqr.numerics.rounding import rounded, safe_rate
 from graphlqr.numerics.spectrum import ACCURACY
+from graphlqr.reporting.statistics import percent
 from graphlqr.runs.results import LONG_RUN, Baseline, disagreement
 
 _SUMS = " whose conserved sums are zero"
 _UNSEEN = ", apart from marginal modes that Q does not see"
+
+
+def stability_sentence(rows: pd.DataFrame) -> str:
+    """Whether these loops are certified, and if not, whether their test states settle."""
+    proved, settled = rows["certified"].sum(), rows["stable_fraction"].mean()
+    if proved == len(rows):
+        return "Certified." if proved == 1 else f"All {proved} loops are certified."
+    if proved:
+        return f"{proved} of {len(rows)} loops {'is' if proved == 1 else 'are'} certified."
+    if rows["stable_fraction"].isna().any():
+        return "Not certified."
+    if settled == 1:
+        return "Not certified, although every test state settles."
+    return f"Not certified, and {percent(settled)} of the test states settle."
 
 
 def verdict(rows: pd.DataFrame) -> list[str]:
