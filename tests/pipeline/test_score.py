@@ -132,3 +132,21 @@ def test_over_a_given_horizon_the_score_is_the_normalized_cost(tmp_path):
         "optimum",
     )
     assert row["open_loop_score"] == row["normalized_open_loop"]
+
+
+def test_lqg_settles_on_a_plant_that_conserves_a_sum(tmp_path):
+    # Water moves between two tanks, and none is added or lost.
+    tanks = make_system(
+        [[0.9, 0.1], [0.1, 0.9]], [[1.0], [-1.0]], C=[[1.0, 0]], S=[[0]], period=1.0
+    )
+    run = by_default(tmp_path, tanks, "optim", plant={"process_noise": 0.1})
+    row, policy, x = run.results.iloc[0], run.policy(), np.array([1.0, -1.0])
+    for _ in range(200):
+        x = tanks.A @ x + tanks.B @ policy(x[None, :1])[0]
+    assert np.abs(x).max() < 1e-9
+    assert (row["stable_fraction"], row["certified"], row["certified_scope"]) == (
+        1,
+        True,
+        "conserved",
+    )
+    assert row["score"] == pytest.approx(1, abs=0.02)

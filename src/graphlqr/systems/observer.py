@@ -76,13 +76,14 @@ def optimal_estimator(system: System, horizon: int | None) -> Estimator | None:
         if optimum is None or settled is None:
             return None
         K, L = optimum.K[None], settled[0][None]
-        A = dense(without_marginal_modes(plant).A)
     else:
         final = None if plant.final_cost is None else dense(plant.final_cost)
         gains = backwards(A, B, Q, R, plant.dense_cross_weight(), final)
         K = np.stack(list(islice(gains, horizon - 1))[::-1])
         noise = _noise(plant.changed(span=None))
         L = np.stack([gain for gain, _ in islice(_filters(model, noise), horizon - 1)])
+    # The estimate of a conserved sum is always zero. Left in, it would be a marginal mode.
+    A = dense(without_marginal_modes(plant).A)
     return Estimator(A, B @ np.linalg.inv(to_u), np.linalg.solve(from_y, C), to_u @ K, L @ from_y)
 
 
