@@ -68,7 +68,7 @@ def gallery(folder: Path) -> None:
 
 
 def tables(folder: Path) -> None:
-    for name in ("plants", "sensors", "unstable"):
+    for name in ("plants", "sensors", "unstable", "thresholds"):
         printed = subprocess.check_output(
             [sys.executable, HERE / f"{name}.py"], cwd=folder, text=True
         )
