@@ -19,7 +19,7 @@ PATH = np.eye(3, k=1) + np.eye(3, k=-1)
 
 def leading(run):
     """The table's first figure for each row."""
-    lines = run.summary().split("\n\n")[1].splitlines()
+    lines = run.summary().split("\n\n")[2].splitlines()
     width = len(lines[1].split()[0])
     return {line[:width].strip(): float(line[width:].split()[0]) for line in lines[2:]}
 
