@@ -246,3 +246,11 @@ def test_a_lost_link_takes_its_listed_delay_with_it(tmp_path):
     assert any(not cut.links[0, 1] for cut in cuts)
     for cut in cuts:
         assert (dense(cut.link_delays) == dense(whole.link_delays) * dense(cut.links)).all()
+
+
+def test_a_surviving_link_keeps_its_delay_where_nodes_are_named_by_numbers(tmp_path):
+    path = np.eye(4, k=1) + np.eye(4, k=-1)
+    system = make_system(0.5 * np.eye(4), np.eye(4), S=path, names=["1", "2", "3", "4"])
+    keys = {"network": {"link_delays": [[3, 4, 2]]}, "evaluation": {"link_failure": [1e-9]}}
+    run = by_default(tmp_path, system, "truncated_lqr", **keys)
+    assert np.argwhere(dense(run.system(0, 1).link_delays)).tolist() == [[2, 3], [3, 2]]

@@ -120,8 +120,9 @@ def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
 
 def on_surviving_links(network: NetworkConfig, whole: System, cut: System) -> NetworkConfig:
     """Without the delays of the links that ``whole`` has and ``cut`` has lost."""
-    listed = _listed_delays(whole, network)
-    kept = [(j, i, steps) for (i, j), steps in listed.items() if cut.links[i, j]]
+    listed, names = _listed_delays(whole, network), whole.node_names()
+    # By name, since an index would be taken for the name of a node that is called by a number.
+    kept = [(names[j], names[i], steps) for (i, j), steps in listed.items() if cut.links[i, j]]
     return network.model_copy(update={"link_delays": kept})
 
 
