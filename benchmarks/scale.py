@@ -23,8 +23,8 @@ def time_steps(nodes: int, out: Path) -> None:
     import numpy as np
     import torch
 
-    from graphlqr.controllers.base import Shallow
     from graphlqr.controllers.gnn import GNN
+    from graphlqr.laws.node_law import Shallow
     from graphlqr.rollout.fused.engine import FusedRollout
     from graphlqr.sources.diffusion import diffusion
 

@@ -19,7 +19,7 @@ import graphlqr
 from graphlqr import GraphlqrError
 from graphlqr.config import DataConfig
 from graphlqr.numerics.linalg import dense
-from graphlqr.rollout.plain import draw_noise
+from graphlqr.plants.plant import draw_noise
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states, struck_by_disturbance
 

@@ -25,12 +25,12 @@ from .config import CertificateConfig as CertificateConfig
 from .config import NetworkConfig as NetworkConfig
 from .config import PlantConfig as PlantConfig
 from .controllers.base import Controller as Controller
-from .controllers.operator import Operator as Operator
 from .deploy.export import export as export
 from .deploy.grid_loop import simulate_grid as simulate_grid
 from .errors import GraphlqrError as GraphlqrError
 from .errors import GraphlqrWarning as GraphlqrWarning
 from .errors import LongRunWarning as LongRunWarning
+from .numerics.operator import Operator as Operator
 from .pipeline.evaluate import evaluate as evaluate
 from .pipeline.lightning import LightningParts as LightningParts
 from .pipeline.lightning import lightning_parts as lightning_parts

@@ -10,9 +10,13 @@ code that refuses it.
 DENSE_LIMIT = 4000
 """The most rows that a square dense matrix may have: 128 MB, and about a minute to decompose."""
 DENSE_COPY_LIMIT = 600
-"""The most rows of a sparse system that routine analysis turns into dense matrices."""
+"""The most states for which dense methods come first, where a scalable method exists too."""
 DENSE_BLOCK_LIMIT = 1000
 """The most rows of a diagonal block of a sparse matrix whose eigenvalues are all computed."""
+DENSE_OPERATOR_LIMIT = 40_000
+"""The most entries of a sparse matrix that torch multiplies faster as a dense one."""
+SPARSE_GAIN_FROM = 20_000
+"""The fewest weights on pairs of nodes that a simulation gathers into one sparse matrix."""
 
 # The plant.
 
@@ -36,6 +40,10 @@ SPARSE_LOOP_LIMIT = 250_000
 """The most states of a plant whose loop is analysed as a sparse matrix."""
 MARGINS_LIMIT = 500
 """The most states of a loop whose gain, phase and delay margins are computed."""
+DELAY_STATES_LIMIT = 20_000_000
+"""The most numbers that delays may keep on their way."""
+KEPT_STEPS_LIMIT = 2_000_000
+"""The most numbers of a simulation that are kept, so that its long run can go on from them."""
 
 # Proofs.
 

@@ -12,13 +12,14 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from graphlqr import CertificateConfig, Controller, System, certify, verify
+from graphlqr.analysis.certificates.context import ProofContext
 from graphlqr.analysis.certificates.interval import is_positive
-from graphlqr.analysis.certificates.linearisation import flat_step
 from graphlqr.analysis.certificates.lmi import LmiProver, solve_lmi
 from graphlqr.analysis.certificates.modal import ModalProver
-from graphlqr.analysis.certificates.subject import Subject
 from graphlqr.controllers.gf import GraphFilter
 from graphlqr.controllers.gnn import GNN
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.jacobians import flat_step
 from graphlqr.numerics.linalg import dense
 from graphlqr.runs.policy import Policy
 from graphlqr.sources.diffusion import diffusion
@@ -113,7 +114,7 @@ def test_the_margin_of_a_scalar_loop_is_nearly_the_true_one():
 def test_the_modal_multipliers_are_as_good_as_a_general_optimiser_finds(seed):
     system = benchmark(seed, a_norm=0.5)
     made, certificate = at_the_edge("gnn", system, seed, features=3)
-    prover = ModalProver(modes_of(system), Subject(made, system).form, "tanh")
+    prover = ModalProver(modes_of(system), ProofContext(ClosedLoop(made, system)).form, "tanh")
     best = minimize(
         lambda d: prover.least_rate(np.exp(d)[None], np.inf), np.zeros(3), method="Nelder-Mead"
     )
@@ -136,7 +137,7 @@ def test_a_wrong_answer_from_the_solver_certifies_nothing(monkeypatch):
     system = general(a_norm=0.7)
     made, _ = at_the_edge("gnn", system, 0, features=3)
     made.layers[1].data *= 3
-    assert solve_lmi(Subject(made, system).enclosure) is None
+    assert solve_lmi(ProofContext(ClosedLoop(made, system)).enclosure) is None
     monkeypatch.setattr(LmiProver, "matrix", lambda *arguments: np.eye(system.order))
     assert not certify(made, system).certified
 
@@ -187,7 +188,7 @@ def test_no_state_in_a_trained_gnns_region_escapes(tmp_path):
             "no common",
         ),
         (
-            replace(diffusion(np.random.default_rng(0), 700), polynomials=None),
+            replace(diffusion(np.random.default_rng(0), 2100), polynomials=None),
             {"nonlinearity": "relu"},
             "too large",
         ),
@@ -238,7 +239,7 @@ def test_the_iterative_spectral_radius_is_the_dense_one():
     large = replace(diffusion(np.random.default_rng(0), 620), polynomials=None)
     made = controller("gnn", large, scale=0.3)
     copy = System(*map(dense, large.matrices()))
-    radii = [Subject(made, system).spectral_radius for system in (large, copy)]
+    radii = [ProofContext(ClosedLoop(made, system)).spectral_radius for system in (large, copy)]
     assert radii[0] == pytest.approx(radii[1], abs=1e-5)
 
 

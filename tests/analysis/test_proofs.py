@@ -11,8 +11,8 @@ from builders import controller, general, quick
 from loops import SCALES, filter_law, network, path, plant, simulated, starts
 
 from graphlqr import PlantConfig, certify, verify
-from graphlqr.analysis.certificates.linearisation import jacobian, sparse_jacobian
 from graphlqr.analysis.long_run import long_run
+from graphlqr.loop.jacobians import jacobian, sparse_jacobian
 from graphlqr.numerics.definite import exceeds
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.spectrum import radius_of

@@ -11,9 +11,9 @@ import torch
 from builders import benchmark, by_hand, chain, controller, general, quick, states
 
 from graphlqr import GraphlqrError, System, certify, optimum, simulate
-from graphlqr.analysis.certificates.linearisation import jacobian
 from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.errors import NoSolution
+from graphlqr.loop.jacobians import jacobian
 from graphlqr.runs.policy import Policy
 from graphlqr.systems.riccati import stationary_gain
 

@@ -7,8 +7,8 @@ import torch
 from builders import by_default, chain, controller
 
 from graphlqr import progress
-from graphlqr.controllers import local_linear
 from graphlqr.design import local_lqr
+from graphlqr.laws import relay
 from graphlqr.numerics.linalg import dense
 from graphlqr.sources.district import district
 from graphlqr.sources.grid.model import grid
@@ -43,7 +43,7 @@ def test_a_factorised_grid_gets_the_opinions_of_the_exact_one():
 
 
 def test_a_long_simulation_mixes_as_training_does(monkeypatch):
-    monkeypatch.setattr(local_linear, "_DENSE_PAIRS", 0)
+    monkeypatch.setattr(relay, "SPARSE_GAIN_FROM", 0)
     made = controller("link_gnn", chain(), scale=0.3)
     x = torch.randn(3, 9, 1, dtype=torch.float64)
     with torch.inference_mode():

@@ -13,7 +13,8 @@ from graphlqr.components import choices, complete
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.controllers.gnn import GNN
-from graphlqr.rollout.plain import Plant, rollout_cost
+from graphlqr.plants.plant import Plant
+from graphlqr.rollout.plain import rollout_cost
 from graphlqr.runs.policy import Policy
 
 ALL = choices("controller")

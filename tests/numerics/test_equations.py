@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from graphlqr.numerics.lyapunov import both_sums, cost_to_go, covariance, squares
 from graphlqr.numerics.riccati import regulator
 from graphlqr.numerics.scaling import spread_sizes
-from graphlqr.numerics.structured import Problem, Row, best_structured, gain_of
+from graphlqr.numerics.structured import GainProblem, Row, best_structured, gain_of
 
 seeds = st.integers(0, 999)
 
@@ -65,7 +65,7 @@ def test_no_nearby_gain_beats_the_structured_one(seed, shared):
     rng = np.random.default_rng(seed)
     A, identity = 1.1 * np.eye(4) + scaled(rng.standard_normal((4, 4)), 0.5), np.eye(4)
     rows = [Row(np.array([i, (i + 1) % 4]), np.eye(2), 0 if shared else i) for i in range(4)]
-    problem = Problem(A, identity, identity, identity, positive(rng, 4))
+    problem = GainProblem(A, identity, identity, identity, positive(rng, 4))
     found = np.ravel(best_structured(problem, rows, regulator(*problem[:4]).K))
 
     def cost(entries):
@@ -81,7 +81,7 @@ def test_no_nearby_gain_beats_the_structured_one(seed, shared):
 def test_a_structure_that_cannot_stabilise_gives_nothing():
     A, identity = np.diag([1.5, 0.5]), np.eye(2)
     rows = [Row(np.array([1]), np.eye(1), i) for i in range(2)]
-    problem = Problem(A, identity, identity, identity, identity)
+    problem = GainProblem(A, identity, identity, identity, identity)
     assert best_structured(problem, rows, regulator(*problem[:4]).K) is None
 
 

@@ -20,8 +20,9 @@ from graphlqr.controllers.factory import restored
 from graphlqr.controllers.installed import installed, static_form
 from graphlqr.deploy import runtime
 from graphlqr.numerics.linalg import dense
+from graphlqr.plants.plant import Plant
 from graphlqr.rollout.engines import Fused, Task, choose_engine
-from graphlqr.rollout.plain import Plant, rollout_cost
+from graphlqr.rollout.plain import rollout_cost
 from graphlqr.rollout.stack import Stack
 from graphlqr.runs.policy import Policy
 from graphlqr.training.module import Member

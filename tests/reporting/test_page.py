@@ -10,7 +10,7 @@ from builders import by_default
 from playwright.sync_api import sync_playwright
 
 import graphlqr
-from graphlqr.analysis.loop import ClosedLoop
+from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.reporting.loops import node_gains
 from graphlqr.reporting.overview import paired_difference
 
@@ -59,7 +59,9 @@ def test_its_modes_and_gains_are_those_of_the_matrices(run):
         )
     scaled = K * system.state_sizes / system.input_sizes[:, None]
     wanted = np.linalg.norm(scaled[system.input_owners == 0][:, system.state_owners == 1])
-    assert node_gains(ClosedLoop(run.controller(), system))[0, 1] == pytest.approx(wanted)
+    assert node_gains(ClosedLoop(run.controller(), system).linearised())[0, 1] == pytest.approx(
+        wanted
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from graphlqr import PlantConfig
-from graphlqr.controllers.base import Shallow
+from graphlqr.laws.node_law import Shallow
+from graphlqr.plants.plant import Plant
 from graphlqr.rollout.centralised import CentralisedRollout
 from graphlqr.rollout.fused import cubic, jit, kernel, layout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.modal import ModalRollout, modal_model
-from graphlqr.rollout.plain import Plant, rollout_cost
+from graphlqr.rollout.plain import rollout_cost
 from graphlqr.sources.grid.model import grid
 from graphlqr.systems.memory import with_memory
 

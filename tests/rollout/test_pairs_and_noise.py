@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from graphlqr import NetworkConfig, PlantConfig, make_system
 from graphlqr.config import TrainerConfig
 from graphlqr.controllers.installed import static_form
+from graphlqr.plants.plant import draw_noise
 from graphlqr.rollout.engines import Eager, Fused, Task, choose_engine
 from graphlqr.rollout.fused import cubic, layout, plan
-from graphlqr.rollout.plain import draw_noise
 from graphlqr.rollout.stack import Stack
 from graphlqr.sources.grid.model import grid
 from graphlqr.systems.standard import standard_form

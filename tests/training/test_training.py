@@ -9,7 +9,8 @@ from builders import benchmark, by_hand, controller, quick, states
 import graphlqr
 from graphlqr import GraphlqrError
 from graphlqr.config import Config, DataConfig
-from graphlqr.rollout.plain import Plant, rollout_cost
+from graphlqr.plants.plant import Plant
+from graphlqr.rollout.plain import rollout_cost
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
 from graphlqr.training.data import InitialStates, Source

@@ -10,12 +10,12 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import new_controller, restored
 from graphlqr.errors import NoSolution
 from graphlqr.numerics.linalg import square_root
+from graphlqr.systems.augmented import with_noise_states
 from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System
-from graphlqr.systems.wires import with_noise_states
 
 
 def centralised_controller(system: System, horizon: int | None = None) -> Controller | None:

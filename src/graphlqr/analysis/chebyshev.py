@@ -6,8 +6,8 @@ from scipy.fft import dct
 from scipy.sparse.linalg import ArpackError, eigsh
 
 from graphlqr.analysis.conjugate_gradients import TOLERANCE, conjugate_gradient_optimum
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.linalg import dense
-from graphlqr.rollout.plain import Simulation
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_COPY_LIMIT, DENSE_LIMIT
 

@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.linalg import Matrix, identity_multiple
-from graphlqr.rollout.plain import Simulation
 from graphlqr.systems.standard import rough_sizes, weighted_sizes
 from graphlqr.systems.system import System
 

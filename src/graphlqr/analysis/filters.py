@@ -8,7 +8,6 @@ from numpy.polynomial import polynomial
 
 from graphlqr.numerics.linalg import dense, is_symmetric
 from graphlqr.systems.system import System
-from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 Interval = tuple[float, float]
 
@@ -44,7 +43,7 @@ def spectral_interval(*systems: System) -> Interval | None:
             return None
         if system.polynomials is not None:
             ends += list(system.polynomials.interval)
-        elif system.is_dense or system.nodes <= DENSE_COPY_LIMIT:
+        elif system.can_diagonalise:
             ends += list(np.linalg.eigvalsh(dense(system.S))[[0, -1]])
         else:
             # Gershgorin's discs: iterations would crawl on a large graph's crowded spectrum.

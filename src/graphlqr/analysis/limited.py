@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.boxed import TOLERANCE, Boxed, least_within_bounds
 from graphlqr.numerics.linalg import dense
-from graphlqr.rollout.plain import Simulation
-from graphlqr.systems.riccati import fits_dense, long_run_optimum
+from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.standard import inward, well_scaled
 from graphlqr.systems.system import System
 
@@ -23,7 +23,7 @@ def why_unlimited(system: System) -> str | None:
     """Why the optimum under this system's limit is not known."""
     if system.is_noisy or system.C is not None:
         return "with noise or sensors"
-    return None if fits_dense(system) else "at this size"
+    return None if system.fits_dense else "at this size"
 
 
 def limited_optimum(system: System, x: np.ndarray, horizon: int, endless: bool = False) -> Limited:

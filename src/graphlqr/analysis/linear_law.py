@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian, loop_order
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.forms import checked_shallow
-from graphlqr.controllers.gnn import GNN
-from graphlqr.controllers.installed import installation
-from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.forms import checked_structure
 from graphlqr.controllers.scaled import Core, core_of
-from graphlqr.controllers.wrapper import innermost
+from graphlqr.controllers.wrapper import innermost, installation
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.loop.jacobians import acts_linearly, jacobian, loop_order
 from graphlqr.numerics.linalg import Matrix, dense, require_dense_size
+from graphlqr.numerics.operator import matrix_of
 from graphlqr.systems.signals import signals_of
 from graphlqr.systems.standard import outward
 from graphlqr.systems.system import System
@@ -60,11 +59,11 @@ def state_space(controller: Controller | np.ndarray, system: System) -> Any:
     law = _required_law(controller, system)
     matrices = [[], [], [], dense(law["K"])] if "K" in law else [law[f"{m}k"] for m in "ABCD"]
     # python-control keeps the dot for the names of subsystems.
-    heard, applied = (
+    measured, applied = (
         [signal.label.replace(".", "_") for signal in signals_of(system, kind)]
         for kind in ("measurement", "input")
     )
-    return control.ss(*matrices, dt=system.period or True, inputs=heard, outputs=applied)
+    return control.ss(*matrices, dt=system.period or True, inputs=measured, outputs=applied)
 
 
 def _required_law(controller: Controller | np.ndarray, system: System) -> dict[str, Any]:
@@ -81,35 +80,43 @@ def _required_law(controller: Controller | np.ndarray, system: System) -> dict[s
     return law
 
 
-def heard_gains(controller: LocalLinear) -> np.ndarray:
-    return (controller.gains() * controller.heard).numpy(force=True)
-
-
 def linear_law(core: Core) -> dict[str, Any]:
     """``u = K x``; with memory, ``m⁺ = Ak m + Bk x`` and ``u = Ck m + Dk x``."""
     controller, system, x, u = core.controller, core.system, core.frame.y, core.frame.u
     if not controller.is_linear:
         return {}
-    order, inputs, layout = system.outputs, system.B.shape[1], controller.layout
-    padded = (system.nodes * layout.u.width, system.nodes * layout.x.width)
-    if not controller.memory_size and isinstance(controller, LocalLinear):
-        listeners, speakers = controller.pairs.numpy()
-        starts = np.searchsorted(listeners, np.arange(system.nodes + 1))
-        gain = sp.bsr_array((heard_gains(controller), speakers, starts), padded).tocsr()
-    elif system.is_dense or loop_order(controller) <= DENSE_COPY_LIMIT or installation(controller):
-        if not acts_linearly(controller, J := jacobian(controller)):
-            return {}
-        J = outward(J, u.extended(len(J) - inputs), x.extended(len(J) - inputs))
-        if not controller.memory_size:
-            return {"K": J}
-        (Dk, Ck), (Bk, Ak) = (np.hsplit(rows, [order]) for rows in np.vsplit(J, [inputs]))
-        return {"Ak": Ak, "Bk": Bk, "Ck": Ck, "Dk": Dk}
-    elif isinstance(controller, GNN) and (form := checked_shallow(controller)):
-        S, gain = sp.csr_array(system.S), sp.csr_array(padded)
-        power = sp.eye_array(system.nodes, format="csr")
-        for k, tap in enumerate(form.linear[0].numpy()):
-            power = S @ power if k else power
-            gain = gain + sp.kron(power, tap.T, format="csr")
+    law = None if controller.memory_size else checked_structure(controller)
+    is_small = system.is_dense or loop_order(controller) <= DENSE_COPY_LIMIT
+    if law is not None and law.relay is not None:
+        gain = law.relay.matrix()
+    elif law is not None and law.is_shared_filter and not is_small:
+        gain = _filter_matrix(law.collapsed(), system.nodes)
+    elif is_small or system.fits_dense or installation(controller):
+        return _from_the_jacobian(core)
     else:
         return {}
+    layout = controller.layout
     return {"K": outward(gain[layout.u.places][:, layout.x.places], u, x).tocsc()}
+
+
+def _filter_matrix(law: NodeLaw, nodes: int) -> sp.csr_array:
+    """``Σ_k Sᵏ ⊗ H[k]ᵀ``, by Horner's rule."""
+    *earlier, last = law.layers[0][0].numpy(force=True)
+    identity = sp.eye_array(nodes)
+    shift = sp.kron(sp.csr_array(matrix_of(law.support, nodes)), sp.eye_array(last.shape[1]))
+    gain = sp.kron(identity, last.T)
+    for tap in reversed(earlier):
+        gain = shift @ gain + sp.kron(identity, tap.T)
+    return sp.csr_array(gain)
+
+
+def _from_the_jacobian(core: Core) -> dict[str, Any]:
+    controller, system, frame = core
+    J, inputs = jacobian(controller), system.B.shape[1]
+    if not acts_linearly(controller, J):
+        return {}
+    J = outward(J, frame.u.extended(len(J) - inputs), frame.y.extended(len(J) - inputs))
+    if not controller.memory_size:
+        return {"K": J}
+    (Dk, Ck), (Bk, Ak) = (np.hsplit(rows, [system.outputs]) for rows in np.vsplit(J, [inputs]))
+    return {"Ak": Ak, "Bk": Bk, "Ck": Ck, "Dk": Dk}

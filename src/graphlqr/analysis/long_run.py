@@ -1,17 +1,24 @@
-"""Whether a loop settles, and what it costs over an unending run without noise."""
+"""Whether a loop settles, and what it costs over an unending run without noise.
+
+A stable linear loop ``z⁺ = M z`` with stage cost ``zᵀW z`` costs ``zᵀP z``, where
+``P = W + MᵀP M``. Any other loop is simulated until its linearisation's ``P`` accounts for the
+rest.
+"""
 
 import math
-from itertools import chain, islice
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.analysis.optimum import optimum
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
-from graphlqr.rollout.plain import SUPPORTS, Plant, Simulation, Step, trajectory
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.trajectory import Simulation, Step
+from graphlqr.plants.plant import SUPPORTS, External
 from graphlqr.systems.features import NOISE, require_support
 from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.observer import has_dense_optimum, least_transient_weight, needs_estimator
@@ -55,91 +62,104 @@ def long_run(
         ``costs``, (batch,), infinite where the state does not settle; and for a linear loop the
         ``expected`` cost.
     """
-    return continued(controller, system, states, steps, [])
+    require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
+    return continued(ClosedLoop(controller, system), states, steps)
 
 
 def continued(
-    controller: Controller | np.ndarray,
-    system: System,
+    loop: ClosedLoop,
     states: np.ndarray,
     steps: int,
-    begun: list[Step],
+    begun: Sequence[Step] = (),
     sums: np.ndarray | None = None,
 ) -> LongRun:
-    """``long_run``, which need not simulate again the steps that have ``begun`` it.
+    """``long_run`` without the loop's noise. It goes on from any steps that have ``begun`` it.
 
     With ``sums``, (batch, integrators), the integrators start there and their squares count too.
     """
-    require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
-    loop = ClosedLoop(controller, system.changed(final_cost=None), charges_sums=sums is not None)
-    x = loop.frame.x.inward(flat_states(states, system.layout()))
-    if loop.sums.size:
-        padded = np.pad(x, ((0, 0), (0, loop.plant.order - system.order)))
-        scaled = well_scaled(loop.plant).frame.x.inward(padded)
-        if np.abs(scaled @ loop.sums).max() > 1e-8 * np.abs(scaled).max():
+    linear, system = loop.linearised(charges_sums=sums is not None), loop.system
+    states = flat_states(states, system.layout())
+    x = linear.frame.x.inward(states)
+    if linear.sums.size:
+        padded = np.pad(x, ((0, 0), (0, linear.plant.order - system.order)))
+        scaled = well_scaled(linear.plant).frame.x.inward(padded)
+        if np.abs(scaled @ linear.sums).max() > 1e-8 * np.abs(scaled).max():
             raise GraphlqrError("this plant conserves a sum, which must be zero in the states")
-    P = loop.cost_to_go() if loop.has_linearisation else None
-    exact = loop.is_linear and not loop.time_varying and system.actuator_limit is None
-    if loop.has_linearisation and P is None:
-        if loop.must_settle:
+    P = linear.cost_to_go() if linear.has_linearisation else None
+    is_exact = linear.is_linear and not linear.time_varying and system.actuator_limit is None
+    if linear.has_linearisation and P is None:
+        if linear.must_settle:
             return LongRun(np.full(len(x), np.nan))
-        return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if exact else math.nan)
-    if exact and P is not None:
-        plant = loop.given
+        return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if is_exact else math.nan)
+    P = None if P is None else linear.frame.cost * P
+    if is_exact and P is not None:
+        plant = linear.given
         if sums is not None:
             x, plant = np.hstack([x, sums]), with_integrators(plant)
-        P = loop.frame.cost * P[: plant.order, : plant.order]
+        P = P[: plant.order, : plant.order]
         return LongRun(_quadratic(P, x), float((P * second_moment(plant)).sum()))
-    if sums is not None:
-        begun = [Step(torch.from_numpy(x), None, loop.memory_with(sums))]
-    elif not loop.frame.is_identity:
-        begun = []  # Those steps are in the user's units.
+
+    quiet = repeat(External())
+    if begun and not loop.controller.is_random:
+        path = chain(begun[:-1], loop.run(begun[-1].x.numpy(), quiet, begun[-1].memory))
+    else:
+        path = chain(loop.run(states, quiet, loop.memory_with(sums)))
+    longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
     with torch.inference_mode(), np.errstate(all="ignore"):
-        costs = loop.frame.cost * _simulated(loop, P, x, steps, begun)
-    if np.isinf(costs).any() and loop.must_settle:
+        costs = _simulated(loop, path, P, steps, longest, charges_sums=sums is not None)
+    if np.isinf(costs).any() and linear.must_settle:
         costs[np.isinf(costs)] = np.nan
     return LongRun(costs)
 
 
 def _simulated(
-    loop: ClosedLoop, P: np.ndarray | None, x: np.ndarray, steps: int, begun: list[Step]
+    loop: ClosedLoop,
+    path: Iterator[Step],
+    P: np.ndarray | None,
+    steps: int,
+    longest: float,
+    charges_sums: bool,
 ) -> np.ndarray:
-    plant, sizes = Plant(loop.given), well_scaled(loop.given).frame.x.sizes
-    last, memory = (begun[-1].x, begun[-1].memory) if begun else (torch.from_numpy(x), None)
-    path = chain(begun[:-1], trajectory(loop.running, plant, last, None, memory=memory))
-    longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
+    """Follow each trajectory in chunks, until its cost is known, or it is seen not to settle."""
+    linear = loop.linearised(charges_sums=charges_sums)
+    sizes = linear.frame.x.outward(well_scaled(linear.given).frame.x.sizes)
 
     def to_go(step: Step) -> np.ndarray:
         assert P is not None
-        added, own = loop.running.unfolded(step.memory)
-        # A controller that counts its steps does so in its last number.
-        own = own[..., : own.shape[-1] - loop.time_varying]
-        return _quadratic(P, torch.cat([step.x, added, own.flatten(1)], 1).numpy())
+        added, own = linear.running.unfolded(step.memory)
+        if linear.time_varying:
+            own = own[..., :-1]  # The last number counts the steps.
+        x = linear.frame.x.inward(step.x.numpy())
+        return _quadratic(P, np.hstack([x, added.numpy(), own.flatten(1).numpy()]))
 
-    def norm(step: Step) -> np.ndarray:
-        return np.asarray(np.linalg.norm(step.x.numpy() / sizes, axis=1))
+    def norm(x: torch.Tensor) -> np.ndarray:
+        return np.asarray(np.linalg.norm(x.numpy() / sizes, axis=1))
 
     now, time = next(path), 0
-    start, spent, costs = norm(now), np.zeros(len(x)), np.full(len(x), np.nan)
-    peak = previous_peak = np.full(len(x), np.inf)
+    start = norm(now.x)
+    spent, costs = np.zeros_like(start), np.full_like(start, np.nan)
+    peak = previous_peak = np.full_like(start, np.inf)
     while np.isnan(costs).any() and time < longest:
         # Chunks grow with time, so that a slow loop's decay shows in each.
-        length, before, paid = max(_CHUNK, time // 4), now, np.zeros(len(x))
-        previous_peak, peak = peak, norm(now)
+        length, before, paid = max(_CHUNK, time // 4), now, np.zeros_like(start)
+        previous_peak, peak = peak, norm(now.x)
         for index, following in enumerate(islice(path, length)):
-            paid += (plant.stage_cost(now.x, now.u) + loop.cost_of_sums(now.memory)).numpy()
+            of_sums = loop.cost_of_sums(now.memory) if charges_sums else 0.0
+            paid += (loop.plant.cost(now.x, now.u) + of_sums).numpy()
             now = following
-            peak = np.maximum(peak, norm(now)) if index % 4 == 0 else peak
-        spent, time, size = spent + paid, time + length, norm(now)
-        rest, done = np.zeros(len(x)), size <= _SETTLED * start
+            if index % 4 == 0:
+                peak = np.maximum(peak, norm(now.x))
+        spent, time, size = spent + paid, time + length, norm(now.x)
+        rest, done = np.zeros_like(start), size <= _SETTLED * start
         if P is not None:
+            # The linearisation accounts for the rest once it has foretold what this chunk cost.
             rest = to_go(now)
             error = np.abs(to_go(before) - rest - paid)
             done = (error <= 0.01 * paid) & (error * rest <= _SETTLED * paid * (spent + rest))
             done = (done & (size <= 10 * start)) | (size <= _SETTLED**2 * start)
-            done &= time >= steps or not loop.time_varying
-        moved = np.linalg.norm((now.x - before.x).numpy() / sizes, axis=1)
-        if P is None and loop.controller.is_linear:
+            done &= time >= steps or not linear.time_varying
+        moved = norm(now.x - before.x)
+        if P is None and linear.controller.is_linear:
             # It may also come to rest in a direction that costs nothing.
             done |= (paid <= _SETTLED**2 * spent) & (moved <= _SETTLED * start)
         lost = ~(size <= 1e30 * start) | (moved <= 1e-9 * size)

@@ -10,19 +10,15 @@ from graphlqr.analysis.limited import limited_optimum, why_unlimited
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.optim import Optim
 from graphlqr.errors import GraphlqrWarning
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.boxed import TOLERANCE
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.rollout.plain import (
-    IDEAL,
-    SUPPORTS,
-    Simulation,
-    checked_noise,
-    require_steps,
-    simulate,
-)
+from graphlqr.plants.plant import IDEAL, SUPPORTS, checked_noise
+from graphlqr.problem import unhindered
+from graphlqr.rollout.plain import require_steps, simulate
 from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.observer import needs_estimator
-from graphlqr.systems.riccati import fits_dense, require_riccati_size
+from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.system import System, flat_states
 from graphlqr.thresholds import RICCATI_LIMIT
 
@@ -75,7 +71,7 @@ def optimum(
         uniform = None not in map(identity_multiple, (system.Q, system.R))
         if system.polynomials and uniform and system.cross_weight is None:
             return chebyshev_optimum(system, x[..., None], horizon)
-        if system.circuit is not None or not fits_dense(system):
+        if system.circuit is not None or not system.fits_dense:
             return conjugate_gradient_optimum(system, x, horizon)
     except NotConverged:
         if system.order > RICCATI_LIMIT:
@@ -85,14 +81,6 @@ def optimum(
 
 def _warn(message: str) -> None:
     warnings.warn(message, GraphlqrWarning, stacklevel=3)
-
-
-def unhindered(system: System) -> System:
-    """The plant as the optimum has it."""
-    spared = ["actuator_limit", "actuator_range", "link_delays", "integrated", "integral_time"]
-    # Past the size of a Kalman filter, the optimum that knows the state is the floor that is left.
-    spared += ["measurement_noise"] * (system.order > RICCATI_LIMIT)
-    return system.changed(**dict.fromkeys(spared))
 
 
 def riccati_optimum(

@@ -1,11 +1,11 @@
 """What a loop does over time, in the user's own order and units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import product, repeat
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,14 @@ import torch
 from graphlqr.analysis.centralised import centralised_controller
 from graphlqr.analysis.transients import at_the_limit, settling_times
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.open_loop import OpenLoop
-from graphlqr.controllers.scaled import fitted
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import to_csv, write_text
+from graphlqr.loop.closed_loop import ClosedLoop, open_loop_on
 from graphlqr.numerics.stage_cost import stage_costs
-from graphlqr.rollout.plain import Plant, draw_noise, require_steps
+from graphlqr.plants.plant import draw_noise
+from graphlqr.rollout.plain import require_steps
 from graphlqr.sources.checks import as_numbers
 from graphlqr.systems.integrators import set_point
-from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.signals import Kind, signals_of
 from graphlqr.systems.system import System
 
@@ -30,6 +29,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUMBERS = 200_000_000
+
+
+class Case(NamedTuple):
+    """What a response is to, as ``graphlqr.response`` takes it."""
+
+    initial_state: np.ndarray
+    steps: int
+    disturbance: Any = None
+    reference: Any = None
+    start: int = 0
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +56,8 @@ class Response:
     """(steps, measurements), without their noise."""
     system: System
     """The plant."""
-    _case: dict[str, Any] = field(default_factory=dict)
-    _controller: Controller | None = None
+    _case: Case = field(default_factory=lambda: Case(np.zeros(0), 0))
+    _loop: ClosedLoop | None = None
 
     def __repr__(self) -> str:
         return (
@@ -67,14 +77,14 @@ class Response:
     @property
     def has_reference(self) -> bool:
         """Whether a set point was given, which ``cost`` does not know of."""
-        return self._case["reference"] is not None
+        return self._case.reference is not None
 
     @cached_property
     def without_noise(self) -> "Response":
         """The same controller, start, disturbance and reference with the noise turned off."""
-        if not self.system.is_noisy or self._controller is None:
+        if not self.system.is_noisy or self._loop is None:
             return self
-        return response(self._controller, self.system.noise_free(), **self._case)
+        return response_of(self._loop, self._case, with_noise=False)
 
     @property
     def is_noise_alone(self) -> bool:
@@ -85,9 +95,8 @@ class Response:
     def open_loop(self) -> "Response":
         """The same start, disturbance and noise with no control."""
         bare = dict.fromkeys(("link_delays", "actuator_delay", "integrated", "integral_time"))
-        system = self.system.changed(**bare)
-        case: dict[str, Any] = {**self._case, "reference": None}
-        return response(OpenLoop(system), system, **case)
+        loop = open_loop_on(self.system.changed(**bare))
+        return response_of(loop, self._case._replace(reference=None))
 
     @cached_property
     def optimum(self) -> "Response | None":
@@ -97,8 +106,8 @@ class Response:
         for dense matrices, or no such controller exists.
         """
         system = self.system.changed(link_delays=None)
-        best = centralised_controller(system) if fits_dense(system) else None
-        return None if best is None else response(best, system, **self._case)
+        best = centralised_controller(system) if system.fits_dense else None
+        return None if best is None else response_of(ClosedLoop(best, system), self._case)
 
     @property
     def loops(self) -> dict[str, "Response"]:
@@ -133,7 +142,7 @@ class Response:
         their square, and ``time_at_limit``.
         """
         period, bounds, parts = self.system.period or 1.0, self.system.bounds, []
-        is_driven = any(self._case[key] is not None for key in ("disturbance", "reference"))
+        is_driven = self._case.disturbance is not None or self.has_reference
         for (name, loop), kind in product(self.loops.items(), self.kinds):
             if not len(values := loop.of(kind)):
                 continue
@@ -217,38 +226,48 @@ def response(
         The trajectory, which also gives those of the open loop and the optimum.
     """
     require_steps(steps)
-    controller, plant = fitted(controller, system), Plant(system)
+    loop = ClosedLoop(controller, system)
     if steps * system.order > _NUMBERS:
         raise GraphlqrError(f"steps × states may be at most {_NUMBERS:,}; lower steps")
-    x = _start(initial_state, system)
-    if disturbance is not None and system.disturbance is None:
-        raise GraphlqrError("this system has no disturbance matrix; give make_system one")
-    D = np.zeros((system.order, 0)) if system.disturbance is None else system.disturbance
-    drifts = _over_time("disturbance", disturbance, D.shape[1], steps, start) @ D.T
-    shifts = np.zeros((steps - 1, 1))
-    if reference is not None:
-        held = 1 if system.integrated is None else len(system.integrated)
-        shifts = np.asarray(
-            set_point(system, _over_time("reference", reference, held, steps, start))
+    case = Case(_start(initial_state, system), steps, disturbance, reference, start, seed)
+    return response_of(loop, case)
+
+
+def response_of(loop: ClosedLoop, case: Case, with_noise: bool = True) -> Response:
+    system = loop.system if with_noise else loop.system.noise_free()
+    noise = draw_noise(system, np.random.default_rng(case.seed), case.steps, 1)
+    externals = loop.plant.noise(torch.from_numpy(noise) if with_noise else None, case.steps - 1)
+    driven = (
+        external._replace(disturbance=disturbance, set_point=offset)
+        for external, disturbance, offset in zip(
+            externals, _disturbances(system, case), _set_points(system, case), strict=False
         )
-    noise = torch.from_numpy(draw_noise(system, np.random.default_rng(seed), steps, 1))
-    states, inputs, law = [torch.from_numpy(x)[None]], [], controller.flat_law()
+    )
     with torch.inference_mode():
-        memory = controller.initial_memory(
-            controller.state_wiring.spread(plant.sense(states[0], None))
-        )
-        for time, (drift, shift) in enumerate(zip(drifts, shifts, strict=True)):
-            kicks = noise[time] if system.is_noisy else None
-            demand, memory = law(plant.sense(states[-1], kicks) - torch.from_numpy(shift), memory)
-            inputs.append(plant.clip(demand))
-            states.append(plant.advance(states[-1], inputs[-1], kicks) + torch.from_numpy(drift))
-        path = torch.cat(states)
-        applied = torch.cat([path.new_zeros(0, system.B.shape[1]), *inputs])
-        seen = plant.sense(path, None).numpy()
-    case = {"initial_state": x, "disturbance": disturbance, "reference": reference}
-    case |= {"steps": steps, "start": start, "seed": seed}
-    times = np.arange(steps) * (system.period or 1.0)
-    return Response(times, path.numpy(), applied.numpy(), seen, system, case, controller)
+        path = list(loop.run(case.initial_state[None], driven))
+        states = torch.cat([step.x for step in path])
+        measurements = loop.plant.dynamics.measure(states).numpy()
+    inputs = np.array([step.u[0].numpy() for step in path if step.u is not None])
+    time = np.arange(case.steps) * (system.period or 1.0)
+    inputs = inputs.reshape(-1, system.B.shape[1])
+    return Response(time, states.numpy(), inputs, measurements, system, case, loop)
+
+
+def _disturbances(system: System, case: Case) -> Iterable[torch.Tensor | None]:
+    if case.disturbance is None:
+        return repeat(None)
+    if system.disturbance is None:
+        raise GraphlqrError("this system has no disturbance matrix; give make_system one")
+    values = _over_time("disturbance", case.disturbance, system.disturbance.shape[1], case)
+    return torch.from_numpy(values)
+
+
+def _set_points(system: System, case: Case) -> Iterable[torch.Tensor | None]:
+    """What to take off the measurements at each step."""
+    if case.reference is None:
+        return repeat(None)
+    held = 1 if system.integrated is None else len(system.integrated)
+    return torch.as_tensor(set_point(system, _over_time("reference", case.reference, held, case)))
 
 
 def _start(given: Any, system: System) -> np.ndarray:
@@ -265,8 +284,9 @@ def _start(given: Any, system: System) -> np.ndarray:
     return x.astype(float)
 
 
-def _over_time(name: str, value: Any, count: int, steps: int, start: int) -> np.ndarray:
-    values = as_numbers(name, 0.0 if value is None else value).real.astype(float)
+def _over_time(name: str, value: Any, count: int, case: Case) -> np.ndarray:
+    """(steps − 1, count)"""
+    steps, values = case.steps, as_numbers(name, value).real.astype(float)
     if values.shape == (steps - 1, count):
         return values
     if values.ndim > 1 or values.size not in (1, count) or not np.isfinite(values).all():
@@ -274,4 +294,4 @@ def _over_time(name: str, value: Any, count: int, steps: int, start: int) -> np.
             f"{name} must be {count} finite numbers, or have shape {(steps - 1, count)}, "
             f"but it has shape {values.shape}"
         )
-    return np.asarray((np.arange(steps - 1) >= start)[:, None] * (values * np.ones(count)))
+    return np.asarray((np.arange(steps - 1) >= case.start)[:, None] * (values * np.ones(count)))

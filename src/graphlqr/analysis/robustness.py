@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import Margins, loop_margins
-from graphlqr.rollout.plain import SUPPORTS
+from graphlqr.plants.plant import SUPPORTS
 from graphlqr.systems.features import require_support
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MARGINS_LIMIT
@@ -32,9 +33,12 @@ def margins(controller: Controller | np.ndarray, system: System) -> Margins:
         The fields that the results have columns for. The phase is in degrees.
     """
     require_support("margins", system, SUPPORTS)
-    loop = ClosedLoop(controller, system)
-    order = loop.plant.order
-    if (size := order + system.nodes * loop.controller.memory_size) > MARGINS_LIMIT:
+    return margins_of(ClosedLoop(controller, system).linearised())
+
+
+def margins_of(loop: LinearisedLoop) -> Margins:
+    order, size = loop.plant.order, loop.order
+    if size > MARGINS_LIMIT:
         raise NoMargins(
             f"margins are limited to loops of {MARGINS_LIMIT} states, the controller's memory "
             f"included, but this one has {size:,}"
@@ -47,4 +51,4 @@ def margins(controller: Controller | np.ndarray, system: System) -> Margins:
     B = np.vstack([dense(loop.system.B), np.zeros((size - order, inputs))])
     # A law's other outputs write to memory, and those loops stay closed.
     K, real = loop.jacobian[:inputs], loop.plant.R.diagonal() > 0
-    return loop_margins(A + B[:, ~real] @ K[~real], B[:, real], K[real], system.period or 1.0)
+    return loop_margins(A + B[:, ~real] @ K[~real], B[:, real], K[real], loop.given.period or 1.0)

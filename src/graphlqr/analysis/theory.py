@@ -13,8 +13,7 @@ from graphlqr.analysis.filters import (
     spectral_interval,
 )
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.forms import is_altered
-from graphlqr.controllers.gnn import GNN
+from graphlqr.controllers.forms import checked_structure
 from graphlqr.controllers.scaled import Scaled, core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, norm_bound, spectral_norm
@@ -58,12 +57,13 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
         *systems: The plants that it may run on.
     """
     controller, systems = _in_own_units(controller, *systems)
-    if not isinstance(controller, GNN) or is_altered(controller):
+    law = checked_structure(controller)
+    if law is None or not law.is_shared_filter:
         raise NotApplicable("the paper's theorems cover the GNN and the graph filter only")
-    if NONLINEARITIES[controller.nonlinearity].slopes is None:
-        raise NotApplicable(f"the {controller.nonlinearity} does not satisfy |σ(x)| ≤ |x|")
-    path = [] if controller.linear is None else [controller.linear]
-    filters = [taps.numpy(force=True) for taps in [*controller.layers, *path]]
+    if NONLINEARITIES[law.nonlinearity].slopes is None:
+        raise NotApplicable(f"the {law.nonlinearity} does not satisfy |σ(x)| ≤ |x|")
+    path = [] if law.linear is None else [law.linear]
+    filters = [taps[0].numpy(force=True) for taps in [*law.layers, *path]]
     if not all(np.isfinite(taps).all() for taps in filters):
         raise NotApplicable("the weights are not finite")
     interval = spectral_interval(*systems)
@@ -77,7 +77,7 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
         raise NotApplicable(
             f"filter norms on a directed graph are limited to {DENSE_COPY_LIMIT} nodes"
         )
-    depth = len(controller.layers)
+    depth = len(law.layers)
     series = sizes[:depth]
     chain = sum(slopes[i] * math.prod(series[:i] + series[i + 1 :]) for i in range(depth))
     return Constants(
@@ -206,7 +206,7 @@ def _norms(system: System) -> tuple[float, float, float, float]:
     form = system.paper_form
     if form is None:
         raise NotApplicable("the system is not in the paper's form A X Abar + B U Bbar")
-    if system.is_dense or system.nodes <= DENSE_COPY_LIMIT:
+    if system.can_diagonalise:
         a, b = spectral_norm(form.A), spectral_norm(form.B)
     elif (functions := system.polynomials) is not None:
         low, high = functions.interval

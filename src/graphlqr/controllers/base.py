@@ -8,11 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from graphlqr.controllers.wiring import Wiring
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import NodeLaw, Shallow
+from graphlqr.laws.wiring import Wiring
+from graphlqr.numerics.nonlinearities import NONLINEARITIES
+from graphlqr.numerics.operator import Operator
 from graphlqr.systems.features import COSTS, NOISE, Feature, require_support
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
+from graphlqr.wording import counted
 
 Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """One control step: (state, memory) → (input, next memory)."""
@@ -34,22 +38,6 @@ class Timing(NamedTuple):
     """Whether that is also what is scored: ``horizon=inf``."""
     paper: bool = False
     """Whether the job follows ``protocol=paper``."""
-
-
-class Shallow(NamedTuple):
-    """``U = σ(Σ_k SᵏX hidden[k]) readout + Σ_k SᵏX linear[k]``.
-
-    The leading axis has length 1 for weights that all nodes share, else N. A missing hidden layer
-    has H = 0, and a missing linear path has no taps. For a controller with memory, ``X`` is the
-    state and then the memory, and ``U`` is the input and then the next memory.
-    """
-
-    hidden: Tensor
-    """(1 or N, taps, F, H)"""
-    readout: Tensor
-    """(1 or N, H, G)"""
-    linear: Tensor
-    """(1 or N, taps or 0, F, G)"""
 
 
 class Controller(nn.Module):
@@ -102,6 +90,12 @@ class Controller(nn.Module):
     is_random: bool = False
     """Whether the step depends on chance, or on anything else but its arguments."""
     nonlinearity: str | None = None
+    runs_its_structure: bool = False
+    """Whether the step is computed from ``structure``. Otherwise the two are compared."""
+    is_learning_links: bool = False
+    """Whether training changes its support, so that ``structure`` does not describe it yet."""
+    trains_pointwise: bool = False
+    """For weights on pairs: whether training may see them as one layer at each node."""
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -115,10 +109,12 @@ class Controller(nn.Module):
         core: Any = self
         while isinstance(inner := core._modules.get("inner"), Controller):
             core = inner
-        reach = "centralised" if self.hops is None else f"{self.hops} hop{'s' * (self.hops != 1)}"
+        reach = "centralised" if self.hops is None else counted(self.hops, "hop")
         parts = [f"{self.nodes:,} nodes", reach, f"{self.parameter_count():,} parameters"]
-        parts += ["linear"] if self.is_linear else [self.nonlinearity] if self.nonlinearity else []
-        parts += [f"memory {self.memory_size}"] * bool(self.memory_size)
+        if self.is_linear or self.nonlinearity:
+            parts.append("linear" if self.is_linear else str(self.nonlinearity))
+        if self.memory_size:
+            parts.append(f"memory {self.memory_size}")
         return f"<{type(core).__name__}: {', '.join(parts)}>"
 
     @classmethod
@@ -162,6 +158,10 @@ class Controller(nn.Module):
     def initial_memory(self, x: Tensor) -> Tensor:
         return x.new_zeros(*x.shape[:-1], self.memory_size)
 
+    def first_memory(self, y: Tensor) -> Tensor:
+        """The same for flat measurements."""
+        return self.initial_memory(self.state_wiring.spread(y))
+
     def unfolded(self, memory: Tensor, deep: bool = True) -> tuple[Tensor, Tensor]:
         """The flat states that wrappers add to the plant, and the memory that is left."""
         return memory.flatten(1)[:, :0], memory
@@ -177,8 +177,34 @@ class Controller(nn.Module):
         return False
 
     def shallow(self) -> Shallow | None:
-        """The weights in the form that the fast rollouts and the certificates know."""
+        """The weights as one hidden layer on shifts by ``self.support``, if it is that."""
         return None
+
+    def structure(self) -> NodeLaw | None:
+        """What each node computes, or ``None`` if that is not known. By default, ``shallow``."""
+        form, support = self.shallow(), getattr(self, "support", None)
+        name = self.nonlinearity or "identity"
+        if form is None or not isinstance(support, Operator) or name not in NONLINEARITIES:
+            return None
+        layers: tuple[Tensor, ...] = (form.hidden, form.readout[:, None])
+        linear = form.linear if form.linear.numel() else None
+        if linear is not None and not form.hidden.numel():
+            layers, linear = (linear,), None
+        return NodeLaw(layers, name, support, linear, memory=self.memory_size, unsent=self.unsent)
+
+    def scheduled_gains(self) -> Tensor | None:
+        """``K(t)``, (steps, inputs, states), if it is ``u = K(t) x`` until it is ``steady``."""
+        return None
+
+    def in_user_units(
+        self, weights: Mapping[str, np.ndarray], frame: Frame
+    ) -> dict[str, np.ndarray] | None:
+        """Its ``weights``, changed to act on the user's own signals. ``None`` if they cannot be."""
+        return None if weights else {}
+
+    def stacking_shape(self) -> tuple[object, ...]:
+        """What the weights of controllers must have in common to train in one stack."""
+        return tuple(weight.shape for weight in self.parameters())
 
     def gain(self) -> Tensor | None:
         """The dense ``K`` of ``u = K x``, if training should use the exact expected cost."""

@@ -12,10 +12,12 @@ from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.design.linear_start import carry, fitted_filter
 from graphlqr.design.long_run_gain import can_design_exactly, node_reads
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.nonlinearities import Name
+from graphlqr.systems.augmented import augmented
 from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
-from graphlqr.systems.wires import augmented, pair_wires, seats
+from graphlqr.systems.wires import pair_wires
 
 
 class DirectedGNN(LocalLinear):
@@ -26,6 +28,7 @@ class DirectedGNN(LocalLinear):
     """
 
     transfers, by_kind, is_linear, trains_pointwise = True, True, False, True
+    nonlinearity: str
     shares: Tensor
     """(pairs, shifts): each pair's entry in ``I``, ``L``, ``L²``, ..., ``U``, ``U²``, ..."""
 
@@ -66,27 +69,27 @@ class DirectedGNN(LocalLinear):
         taps = torch.cat([path, self.hidden], dim=1).reshape(self.shares.shape[1], -1)
         return (self.shares @ taps).reshape(len(self.shares), self.states, -1).mT
 
-    def network(self) -> tuple[Tensor, Tensor]:
+    def structure(self) -> NodeLaw:
+        # The gains give the linear path, and then the hidden units themselves.
         units = torch.eye(self.inputs + len(self.readout)).to(self.readout)[:, self.inputs :]
-        return units, self.readout
+        layers = (units[None, None], self.readout[None, None])
+        return NodeLaw(layers, self.nonlinearity, relay=self.relay(self.gains()))
 
     def warm_start(self, system: System) -> bool:
         self.readout.data.zero_()
         if not can_design_exactly(system):
             return False
         ways = routes(system, self.hops)
-        plant, (places, most) = (
-            augmented(system, pair_wires(system, self.layout, 0, ways)),
-            seats(ways),
-        )
-        seated = np.zeros((self.nodes * most, self.shares.shape[1]))
-        seated[places[ways.find(*self.pairs.numpy())]] = self.shares.numpy()
+        plant = augmented(system, pair_wires(system, self.layout, 0, ways))
+        places, most = ways.padded_places()
+        padded = np.zeros((self.nodes * most, self.shares.shape[1]))
+        padded[places[ways.find(*self.pairs.numpy())]] = self.shares.numpy()
         reads = []
-        for node, shares in enumerate(np.split(seated, self.nodes)):
+        for node, shares in enumerate(np.split(padded, self.nodes)):
             columns, block = node_reads(plant, node)
             reads.append((columns, np.kron(shares.T, np.eye(self.states)) @ block))
         if (start := fitted_filter(plant, self.layout, reads, per_node=False)) is None:
             return False
         path = [self.hidden, self.readout] if self.linear is None else [self.linear]
-        carry(start.gain[0], start.gram[0], [w.data for w in path], self.nonlinearity or "tanh")
+        carry(start.gain[0], start.gram[0], [w.data for w in path], self.nonlinearity)
         return True

@@ -4,22 +4,24 @@ from collections.abc import Mapping
 
 import numpy as np
 from pydantic import PositiveInt
-from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
-from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.controllers.base import uniform
+from graphlqr.controllers.structured import StructuredController
 from graphlqr.design.linear_start import best_filter, carry
-from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.numerics.nonlinearities import Name
+from graphlqr.numerics.operator import Operator
 from graphlqr.systems.system import System
 
 
-class DistributedMLP(Controller):
+class DistributedMLP(StructuredController):
     """Node ``i`` feeds its entries of ``x, Sx, S²x, ...`` to its own hidden layer.
 
     On a graph of another size, node ``i`` runs the network of node ``i mod N``.
     """
 
-    transfers, supports = True, ANY_NETWORK
+    transfers = True
+    measuring_weights, acting_weights = ("hidden",), ("readout",)
     nonlinearity: str
 
     def __init__(
@@ -34,14 +36,10 @@ class DistributedMLP(Controller):
         self.hidden = uniform(self.nodes, taps, self.states, features, fan_in=taps * self.states)
         self.readout = uniform(self.nodes, features, self.inputs, fan_in=features)
         self.nonlinearity = nonlinearity
-        self.is_linear = nonlinearity == "identity"
-        self.hops = taps - 1
-        self.messages = system.links.nnz * self.hops * self.states
+        self.declare(system)
 
-    def forward(self, x: Tensor) -> Tensor:
-        by_node = shifts(self.support, x, self.hidden.shape[1]).transpose(0, 1)
-        signal = NONLINEARITIES[self.nonlinearity].apply(by_node @ self.hidden.flatten(1, 2))
-        return (signal @ self.readout).transpose(0, 1)
+    def structure(self) -> NodeLaw:
+        return NodeLaw((self.hidden, self.readout[:, None]), self.nonlinearity, self.support)
 
     def warm_start(self, system: System) -> bool:
         self.readout.data.zero_()
@@ -52,10 +50,6 @@ class DistributedMLP(Controller):
         ):
             carry(gain, gram, layers, self.nonlinearity)
         return True
-
-    def shallow(self) -> Shallow:
-        no_path = self.hidden.new_zeros(self.nodes, 0, self.states, self.inputs)
-        return Shallow(self.hidden, self.readout, no_path)
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         nodes = np.arange(self.nodes)

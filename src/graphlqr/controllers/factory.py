@@ -10,7 +10,6 @@ import torch
 from graphlqr.components import Component, options_of, target_of
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.installed import installed
-from graphlqr.controllers.lossy import Lossy
 from graphlqr.controllers.scaled import Scaled, form_under
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.integrators import with_integrators
@@ -74,12 +73,9 @@ def restored(
     if system is not home and not _same_nodes(home, system, kind.by_kind):
         raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
     scaled, frame = form_under(system, *_carried_sizes(home, system))
-    heard = with_integrators(scaled)
-    controller = new_controller(component, heard, trusted=False).eval()
+    controller = new_controller(component, with_integrators(scaled), trusted=False).eval()
     controller.load_weights(weights)
-    if loss is not None and controller.hops != 0:
-        controller = Lossy(controller, heard, *loss)
-    controller = installed(controller, scaled)
+    controller = installed(controller, scaled, loss)
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
 
 

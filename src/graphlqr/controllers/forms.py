@@ -3,13 +3,12 @@
 import numpy as np
 import torch
 
-from graphlqr.controllers.base import Controller, Shallow
-from graphlqr.controllers.operator import Operator, shifts
-from graphlqr.numerics.nonlinearities import NONLINEARITIES
+from graphlqr.controllers.base import Controller
+from graphlqr.laws.node_law import NodeLaw, Shallow
 
 
 def probe(controller: Controller, width: int) -> torch.Tensor:
-    """Signals from tiny to huge, (4, N, width)."""
+    """Random signals from tiny to huge, (4, N, width)."""
     signals = np.random.default_rng(0).standard_normal((4, controller.nodes, width))
     return torch.from_numpy(signals * np.array([1e-9, 1.0, 1e3, 1e12])[:, None, None])
 
@@ -44,25 +43,22 @@ def agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
 
 
 @torch.no_grad()
+def checked_structure(controller: Controller) -> NodeLaw | None:
+    """The controller's ``structure``, unless it computes something else."""
+    law = None if controller.is_learning_links else controller.structure()
+    if law is None or is_altered(controller) or not starts_at_rest(controller):
+        return None
+    if controller.runs_its_structure:
+        return law
+    signals = probe(controller, controller.states + controller.memory_size)
+    x, memory = signals.split([controller.states, controller.memory_size], dim=-1)
+    declared, computed = (torch.cat(step(x, memory), -1) for step in (law.step, controller.law()))
+    return law if agree(declared, computed) else None
+
+
+@torch.no_grad()
 def checked_shallow(controller: Controller) -> Shallow | None:
-    """The controller's shallow form, unless it computes something else."""
-    form, support = controller.shallow(), getattr(controller, "support", None)
-    if form is None or not isinstance(support, Operator):
-        return None
-    if is_altered(controller) or not starts_at_rest(controller):
-        return None
-    x = probe(controller, controller.states + controller.memory_size)
-    shifted = shifts(support, x, form.hidden.shape[1]).transpose(0, 1)
-    if len(form.hidden) == 1:
-        shifted = shifted.flatten(0, 1)[None]
-    hidden = shifted @ form.hidden.flatten(1, 2)
-    if hidden.numel():
-        hidden = NONLINEARITIES[controller.nonlinearity or "identity"].apply(hidden)
-    u = hidden @ form.readout
-    if form.linear.numel():
-        u = u + shifted @ form.linear.flatten(1, 2)
-    u = u.reshape(controller.nodes, len(x), -1).transpose(0, 1)
-    parts = x.split([controller.states, controller.memory_size], dim=-1)
-    if not agree(u, torch.cat(controller.law()(*parts), dim=-1)):
-        return None
-    return Shallow(*(part.detach() for part in form))
+    """The same as one hidden layer, if it is no more than that."""
+    law = checked_structure(controller)
+    form = None if law is None else law.shallow()
+    return None if form is None else Shallow(*(part.detach() for part in form))

@@ -4,18 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic import PositiveInt
-from torch import Tensor, nn
+from torch import nn
 
-from graphlqr.controllers.base import ANY_NETWORK, Controller, Shallow, uniform
+from graphlqr.controllers.base import Controller, uniform
 from graphlqr.controllers.directed_gnn import DirectedGNN
-from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.controllers.structured import StructuredController
 from graphlqr.design.linear_start import best_filter, carry
 from graphlqr.errors import GraphlqrError
-from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.numerics.nonlinearities import Name
+from graphlqr.numerics.operator import Operator
 from graphlqr.systems.system import System
 
 
-class GNN(Controller):
+class GNN(StructuredController):
     """Each layer is ``Σ_{k<taps} Sᵏ X H[k]``, with no bias; the last one is linear.
 
     ``features`` and ``taps`` are one number, or one per hidden layer. ``linear_path`` adds a
@@ -23,7 +25,7 @@ class GNN(Controller):
     it is off unless ``penalty=certificate`` needs it.
     """
 
-    transfers, supports, by_kind = True, ANY_NETWORK, True
+    transfers, by_kind = True, True
     nonlinearity: str
 
     def __init__(
@@ -57,24 +59,18 @@ class GNN(Controller):
         if linear_path:
             self.linear = nn.Parameter(self.layers[0].new_zeros(*shapes[0][:2], self.inputs))
         self.nonlinearity = nonlinearity
-        self.is_linear = nonlinearity == "identity" or not widths
-        self.hops = sum(k - 1 for k, _, _ in shapes)
-        self.messages = system.links.nnz * sum((k - 1) * f for k, f, _ in shapes)
+        self.measuring_weights = ("layers.0", "linear")
+        self.acting_weights = (f"layers.{len(widths)}", "linear")
+        self.declare(system)
 
     @classmethod
     def variant(cls, options: Mapping[str, Any]) -> type[Controller]:
         return DirectedGNN if cls is GNN and options.get("directed") else cls
 
-    def forward(self, x: Tensor) -> Tensor:
-        first, *rest = self.layers
-        shifted = shifts(self.support, x, len(first))
-        signal = shifted @ first.flatten(0, 1)
-        for layer in rest:
-            signal = NONLINEARITIES[self.nonlinearity].apply(signal)
-            if len(layer) > 1:
-                signal = shifts(self.support, signal, len(layer))
-            signal = signal @ layer.flatten(0, 1)
-        return signal if self.linear is None else signal + shifted @ self.linear.flatten(0, 1)
+    def structure(self) -> NodeLaw:
+        linear = None if self.linear is None else self.linear[None]
+        layers = tuple(taps[None] for taps in self.layers)
+        return NodeLaw(layers, self.nonlinearity, self.support, linear)
 
     def warm_start(self, system: System) -> bool:
         layers = [layer.data.flatten(0, 1) for layer in self.layers]
@@ -84,31 +80,3 @@ class GNN(Controller):
         path = layers if self.linear is None else [self.linear.data.flatten(0, 1)]
         carry(start.gain[0], start.gram[0], path, self.nonlinearity)
         return True
-
-    def shallow(self) -> Shallow | None:
-        first, *rest = self.layers
-        if self.is_linear:
-            taps = collapsed(first, rest, self.linear)[None]
-            return Shallow(taps[..., :0], taps.new_zeros(1, 0, self.inputs), taps)
-        if len(rest) != 1 or len(rest[0]) != 1:
-            return None
-        linear = (
-            first.new_zeros(0, self.states, self.inputs) if self.linear is None else self.linear
-        )
-        return Shallow(first[None], rest[0], linear[None])
-
-
-def collapsed(taps: Tensor, layers: Sequence[Tensor], beside: Tensor | None) -> Tensor:
-    """Filters in series are one filter, whose taps are the convolution of theirs."""
-
-    def padded(taps: Tensor, before: int, length: int) -> Tensor:
-        return nn.functional.pad(taps, (0, 0, 0, 0, before, length - before - len(taps)))
-
-    for layer in layers:
-        length = len(taps) + len(layer) - 1
-        # A matrix product would round differently in stacks of different sizes.
-        terms = [(taps.unsqueeze(-2) * tap.T).sum(-1) for tap in layer]
-        taps = sum(
-            (padded(t, k, length) for k, t in enumerate(terms[1:], 1)), padded(terms[0], 0, length)
-        )
-    return taps if beside is None else taps + padded(beside, 0, len(taps))

@@ -1,6 +1,7 @@
 """The graph recurrent controller, after Yang and Matni (2021)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,19 +9,21 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import ANY_NETWORK, Controller, Law, Shallow, uniform
-from graphlqr.controllers.operator import Operator, shifts
+from graphlqr.controllers.base import Law, uniform
+from graphlqr.controllers.structured import StructuredController
 from graphlqr.design.linear_start import best_filter, carry
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.linalg import dense, require_dense_size
-from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
+from graphlqr.numerics.nonlinearities import Name
+from graphlqr.numerics.operator import Operator
 from graphlqr.systems.system import System
 
 # A learned weight this close to zero is exactly zero, so that an ℓ1 penalty really removes links.
 _DEAD_ZONE = 0.02
 
 
-class GRNN(Controller):
+class GRNN(StructuredController):
     """``Z = σ(Σ_k Sᵏ [X, Z⁻] H[k])`` and ``U = Z W``, where ``Z`` is each node's memory.
 
     With ``learn_links`` every link's weight in ``S`` is trained too; ``penalty=links`` prunes them.
@@ -28,10 +31,12 @@ class GRNN(Controller):
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "gradient_clip_val": 20.0}
-    transfers, supports, by_kind = True, ANY_NETWORK, True
+    transfers, by_kind = True, True
+    measuring_weights, acting_weights = ("hidden",), ("readout",)
     nonlinearity: str
     present: Tensor
-    heard: Tensor
+    used: Tensor
+    """Which rows of ``hidden`` have weights, (taps, signals, 1)."""
 
     def __init__(
         self,
@@ -47,25 +52,26 @@ class GRNN(Controller):
             raise GraphlqrError(
                 "with controller.late a message crosses one link a step: use taps=2"
             )
-        self.memory_size, self.hops, self.nonlinearity = features, taps - 1, nonlinearity
-        self.is_linear = nonlinearity == "identity"
+        self.late, self.nonlinearity = late, nonlinearity
         signals = self.states + features
         self.support = Operator(system.S)
         self.hidden = uniform(taps, signals, features, fan_in=taps * signals)
         self.readout = uniform(features, self.inputs, fan_in=features)
-        self.late, self.message_size = late, features if late else signals
-        self.unsent = signals - self.message_size
-        self.messages = system.links.nnz * self.hops * self.message_size
-        heard = torch.ones(taps, signals, 1, dtype=torch.bool)
-        heard[1:, : self.states] = not late
-        self.register_buffer("heard", heard, persistent=False)
-        self.hidden.data *= heard
-        self.link_weights = None
+        used = torch.ones(taps, signals, 1, dtype=torch.bool)
+        used[1:, : self.states] = not late
+        self.register_buffer("used", used, persistent=False)
+        self.hidden.data *= used
+        self.declare(system)
+        self.link_weights, self.runs_its_structure = None, not learn_links
         if learn_links:
             require_dense_size(system.nodes, "controller.learn_links", "Leave it off.", 1000)
             support = torch.tensor(dense(system.S))
             self.link_weights = nn.Parameter(support + _DEAD_ZONE * support.sign())
             self.register_buffer("present", support != 0, persistent=False)
+
+    @property
+    def is_learning_links(self) -> bool:  # type: ignore[override]
+        return self.link_weights is not None and self.training
 
     @classmethod
     def can_transfer(cls, options: Mapping[str, Any]) -> bool:
@@ -76,22 +82,23 @@ class GRNN(Controller):
         weights = self.link_weights
         return (weights - weights.clamp(-_DEAD_ZONE, _DEAD_ZONE)) * self.present
 
-    def _hidden(self) -> Tensor:
-        return torch.where(self.heard, self.hidden, 0.0) if self.late else self.hidden
+    def structure(self) -> NodeLaw:
+        hidden = torch.where(self.used, self.hidden, 0.0) if self.late else self.hidden
+        features = len(self.readout)
+        readout = torch.cat([self.readout, torch.eye(features).to(self.readout)], dim=1)
+        layers = (hidden[None], readout[None, None])
+        unsent = self.states if self.late else 0
+        return NodeLaw(layers, self.nonlinearity, self.support, memory=features, unsent=unsent)
 
     def law(self) -> Law:
-        learned = None if self.link_weights is None else self.learned_support()
-        hidden = self._hidden().flatten(0, 1)
-
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            shift = self.support if learned is None else lambda signal: signal @ learned.T
-            shifted = shifts(shift, torch.cat([x, memory], dim=-1), len(self.hidden))
-            memory = NONLINEARITIES[self.nonlinearity].apply(shifted @ hidden)
-            return memory @ self.readout, memory
-
-        return step
+        if self.link_weights is None:
+            return super().law()
+        learned = self.learned_support()
+        return replace(self.structure(), support=lambda signal: signal @ learned.T).step
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        if self.link_weights is None:
+            return super().step(x, memory)
         return self.law()(x, memory)
 
     def warm_start(self, system: System) -> bool:
@@ -107,21 +114,14 @@ class GRNN(Controller):
         carry(states @ start.gain[0], states @ start.gram[0] @ states.T, layers, self.nonlinearity)
         return self.memory_size >= self.inputs
 
-    def shallow(self) -> Shallow | None:
-        if self.link_weights is not None and self.training:
-            return None
-        readout = torch.cat([self.readout, torch.eye(self.memory_size).to(self.readout)], dim=1)
-        no_path = readout.new_zeros(1, 0, self.hidden.shape[1], readout.shape[1])
-        return Shallow(self._hidden()[None], readout[None], no_path)
-
     def load_weights(self, weights: Mapping[str, Any]) -> None:
         super().load_weights(weights)
         if self.link_weights is not None:
             kept = self.learned_support().detach()
             self.support = Operator(kept.numpy(force=True))
             links = int(kept.count_nonzero() - kept.diagonal().count_nonzero())
-            self.messages = links * (len(self.hidden) - 1) * self.message_size
+            self.messages = links * sum(self.structure().message_sizes)
 
     def parameter_count(self) -> int:
         links = 0 if self.link_weights is None else int(self.learned_support().count_nonzero())
-        return int(self.heard.sum()) * self.memory_size + self.readout.numel() + links
+        return int(self.used.sum()) * self.memory_size + self.readout.numel() + links

@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
-from torch import Tensor, nn
+from torch import nn
 
 from graphlqr.controllers.base import Timing, uniform
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.nonlinearities import Name
 from graphlqr.systems.system import System
 from graphlqr.thresholds import EXACT_DESIGN_LIMIT
@@ -28,6 +29,7 @@ class LinkGNN(LocalLinear):
 
     recipe: ClassVar[Mapping[str, Any]] = FROM_A_DESIGN | {"warm_start": True}
     is_linear, trains_pointwise = False, True
+    nonlinearity: str
 
     def __init__(
         self,
@@ -43,10 +45,10 @@ class LinkGNN(LocalLinear):
             raise GraphlqrError("a link_gnn with no nonlinearity is controller=sparse_gain")
         self.nonlinearity, self.long_run, self.is_designed = nonlinearity, long_run, False
         count = self.inputs + signals - 1
-        heard = self.states * torch.bincount(self.pairs[0])[self.pairs[0], None, None]
+        fan_in = self.states * torch.bincount(self.pairs[0])[self.pairs[0], None, None]
         blocks = torch.randn(self.pairs.shape[1], count, self.states, dtype=torch.float64)
         blocks[:, : self.inputs] = 0
-        self.blocks = nn.Parameter(blocks / heard.sqrt() / 2)
+        self.blocks = nn.Parameter(blocks / fan_in.sqrt() / 2)
         self.hidden = uniform(count, features, fan_in=count)
         self.readout = nn.Parameter(blocks.new_zeros(features, self.inputs))
 
@@ -64,11 +66,9 @@ class LinkGNN(LocalLinear):
         is_designed = system.order <= EXACT_DESIGN_LIMIT
         return {**cls.recipe, **(_POLISH if is_designed else _FROM_LOCAL_MODELS)}
 
-    def gains(self) -> Tensor:
-        return self.blocks
-
-    def network(self) -> tuple[Tensor, Tensor]:
-        return self.hidden, self.readout
+    def structure(self) -> NodeLaw:
+        layers = (self.hidden[None, None], self.readout[None, None])
+        return NodeLaw(layers, self.nonlinearity, relay=self.relay(self.blocks))
 
     def design(self, system: System, horizon: int) -> None:
         linear = SparseGain(system, self.hops, long_run=self.long_run)

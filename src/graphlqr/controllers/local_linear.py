@@ -1,117 +1,87 @@
-"""Linear controllers in which a node weighs what it hears from each node within ``hops``."""
+"""The base of the controllers that have a weight on each pair of nodes within ``hops``."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NETWORK, Controller, Law
-from graphlqr.controllers.operator import Operator
-from graphlqr.numerics.nonlinearities import NONLINEARITIES
+from graphlqr.controllers.structured import StructuredController
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.laws.relay import Relay
 from graphlqr.numerics.structured import ignoring
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.layout import Slots
 from graphlqr.systems.marginal import marginal_modes
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.standard import Frame, well_scaled
 from graphlqr.systems.system import System
 
-_DENSE_PAIRS = 20_000
 
-
-class LocalLinear(Controller):
+class LocalLinear(StructuredController):
     """``u_i = Σ_j gains[(i, j)] x_j``, over the pairs ``(i, j)`` in ``pairs``.
 
     A signal is relayed along shortest paths, so it crosses one link for each node that needs it.
     """
 
-    is_linear, supports = True, ANY_NETWORK
-    trains_pointwise = False
-    """Whether a penalty on the loop may see it as one layer at each node."""
+    is_linear = True
     hops: int
     pairs: Tensor
     """(2, pairs): listeners, then speakers."""
-    heard: Tensor
-    """Whether the pair is still within reach: stored pairs may outlive their links."""
+    within_reach: Tensor | None
+    """Stored pairs may outlive their links. ``None`` if all are still within reach."""
 
     def __init__(self, system: System, hops: int, stores_pairs: bool = True) -> None:
         super().__init__(system)
         self.hops, self.links, self.within = hops, system.links, reach(system.links, hops)
         pairs = torch.from_numpy(np.array(self.within.nonzero(), dtype=np.int64))
         self.register_buffer("pairs", pairs, persistent=stores_pairs)
-        self._listen()
+        self._count_links()
 
     @property
     def message_size(self) -> int:
         return self.states
 
-    def _listen(self) -> None:
+    def _count_links(self) -> None:
         listeners, speakers = self.pairs.numpy(force=True)
-        heard = np.asarray(self.within[listeners, speakers]) > 0
-        self.register_buffer("heard", torch.from_numpy(heard)[:, None, None], persistent=False)
-        self.link_count = int((heard & (listeners != speakers)).sum())
+        is_near = np.asarray(self.within[listeners, speakers]) > 0
+        mask = None if is_near.all() else torch.from_numpy(is_near)[:, None, None]
+        self.register_buffer("within_reach", mask, persistent=False)
+        self.link_count = int((is_near & (listeners != speakers)).sum())
         self.messages = self.link_count * self.message_size
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         if "pairs" in weights:
             self.pairs = self.pairs[:, :0]
         super().load_weights(weights)
-        self._listen()
+        self._count_links()
 
     def gains(self) -> Tensor:
-        """(pairs, G + memory, F + memory), unless a subclass has a law of its own."""
+        """``K_ij``, (pairs, G + memory, F + memory)."""
         raise NotImplementedError
 
-    def network(self) -> tuple[Tensor, Tensor] | None:
-        """``hidden`` and ``readout`` of a network that all nodes share, if there is one.
+    def relay(self, gains: Tensor) -> Relay:
+        """These blocks on the pairs that are still within reach."""
+        if self.within_reach is not None:
+            gains = gains * self.within_reach
+        return Relay(self.pairs, gains, (self.nodes, self.nodes), self.hops)
 
-        The gains then give signals ``s``, and the input is ``s[:G] + σ(s hidden) readout``.
-        """
-        return None
+    def structure(self) -> NodeLaw:
+        return NodeLaw(relay=self.relay(self.gains()), memory=self.memory_size)
 
-    def mix(self, blocks: Tensor, signal: Tensor) -> Tensor:
-        """Blocks (pairs, D, C) on a signal (batch, N, C) → (batch, N, D)."""
-        terms = (signal.index_select(1, self.pairs[1]).unsqueeze(2) * blocks).sum(-1)
-        empty = terms.new_zeros(signal.shape[0], self.nodes, blocks.shape[1])
-        return empty.scatter_add(1, self.pairs[0, :, None].expand_as(terms), terms)
+    def stacking_shape(self) -> tuple[object, ...]:
+        """The number of pairs is no part of it, since a stack pads them."""
+        return tuple(weight.shape[1:] for weight in self.parameters())
 
-    def mixer(self, blocks: Tensor) -> Callable[[Tensor], Tensor]:
-        """``mix`` with these blocks. A long simulation gets them as one sparse matrix."""
-        if len(blocks) * blocks[0].numel() < _DENSE_PAIRS or not torch.is_inference_mode_enabled():
-            return partial(self.mix, blocks)
-        listeners, speakers = self.pairs.numpy()
-        starts = np.searchsorted(listeners, np.arange(self.nodes + 1))
-        shape = (self.nodes * blocks.shape[1], self.nodes * blocks.shape[2])
-        product = Operator(sp.bsr_array((blocks.numpy(), speakers, starts), shape=shape))
-        return lambda signal: product(signal.flatten(1)).unflatten(1, (self.nodes, -1))
-
-    def law(self) -> Law:
-        mix = self.mixer(self.gains() * self.heard)
-        if (network := self.network()) is not None:
-            activate = NONLINEARITIES[self.nonlinearity or "identity"].apply
-
-            def through(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-                signals = mix(x)
-                u = signals[..., : self.inputs] + activate(signals @ network[0]) @ network[1]
-                return u, memory
-
-            return through
-        if not self.memory_size:
-            return lambda x, memory: (mix(x), memory)
-
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            both = mix(torch.cat([x, memory], dim=-1))
-            return both[..., : self.inputs], both[..., self.inputs :]
-
-        return step
-
-    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return self.law()(x, memory)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.step(x, self.initial_memory(x))[0]
+    def in_user_units(
+        self, weights: Mapping[str, np.ndarray], frame: Frame
+    ) -> dict[str, np.ndarray] | None:
+        if self.memory_size:
+            return None
+        listeners, sources = self.pairs.numpy()
+        of_inputs = self.layout.u.spread(frame.u.sizes)[listeners, :, None]
+        of_measurements = self.layout.x.spread(frame.y.sizes)[sources, None]
+        blocks = weights.keys() & {"gains", "blocks"}
+        return {**weights, **{n: weights[n] * of_inputs / of_measurements for n in blocks}}
 
     def as_matrix(self, blocks: Tensor) -> Tensor:
         """Gains (pairs, G, F) as a dense matrix on the plant's flat vectors."""

@@ -1,110 +1,79 @@
 """A distributed controller on links that lose packets. A node holds the last value that it got."""
 
-from collections import deque
-from collections.abc import Callable
-
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law
-from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.pointwise import Pointwise, wires_of
-from graphlqr.controllers.wrapper import Wrapper
+from graphlqr.controllers.pointwise import wirable_law
+from graphlqr.controllers.wrapper import Wrapper, installation_of
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.routes import delays_on, routes
+from graphlqr.laws.network import BehindWires, by_exchange, wires_for
 from graphlqr.systems.system import System
-from graphlqr.systems.wires import augmented, seats
-
-Gather = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Signals (batch, N, width) and arrivals (rounds, batch, links) → what each node has in hand."""
 
 
 class Lossy(Wrapper):
     """Each packet, one for every round and link, is lost by chance. Each rollout draws the same.
 
-    What nodes hold is not in the memory, so nothing can be proved of it, and it is never exported.
+    It includes the system's delays. What nodes hold belongs to one rollout and is not in the
+    memory, so nothing can be proved of it, and it is never exported.
     """
 
     def __init__(self, inner: Controller, system: System, probability: float, seed: int) -> None:
         super().__init__(inner, system)
-        wires = wires_of(inner, system)
-        if wires is None:
+        law = wirable_law(inner)
+        if law is None:
             raise GraphlqrError(
                 f"this {type(inner).__name__} does not support evaluation.packet_loss: that needs "
-                "one hidden layer of filters, or a gain on pairs of nodes"
+                "graph filters, or a gain on pairs of nodes"
             )
-        self.pointwise = Pointwise(inner, system, augmented(system, wires))
-        self.system, self.probability, self.seed = system, probability, seed
+        self.wires = wires_for(law, system, inner.layout, lossy=True)
+        self.local_law = BehindWires(law, system)(law)
+        self.includes, self.link_total = installation_of(system), system.links.nnz
+        self.probability, self.seed = probability, seed
         self.is_linear, self.nonlinearity, self.is_random = False, None, True
-        self.listeners, self.speakers = system.links.nonzero()
 
     def law(self) -> Law:
-        rng, pairs = np.random.default_rng(self.seed), isinstance(self.inner, LocalLinear)
-        gather = self._relay() if pairs else self._filter()
-
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            arrived = rng.random((self.hops or 0, len(x), len(self.speakers))) >= self.probability
-            signals = gather(torch.cat([x, memory], dim=-1).numpy(force=True), arrived)
-            out = self.pointwise(torch.from_numpy(signals))
-            return out[..., : self.inputs], out[..., self.inputs :]
-
-        return step
-
-    def _filter(self) -> Gather:
-        support = sp.csr_array(self.inner.get_submodule("support").source)
-        count = len(self.speakers)
-        weights = np.asarray(support[self.listeners, self.speakers]) if count else np.zeros(0)
-        summing = sp.csr_array((weights, (self.listeners, np.arange(count))), (self.nodes, count))
-        ages = delays_on(self.system, self.listeners, self.speakers)
-        lines = [_Line(self.speakers, ages) for _ in range(self.hops or 0)]
-
-        def gather(signal: np.ndarray, arrived: np.ndarray) -> np.ndarray:
-            shifted = [signal]
-            for line, arrivals in zip(lines, arrived, strict=True):
-                held = line.passed(shifted[-1], arrivals)
-                heard = np.stack([summing @ each for each in held])
-                shifted.append(support.diagonal()[:, None] * shifted[-1] + heard)
-            return np.concatenate(shifted, axis=-1)
-
-        return gather
-
-    def _relay(self) -> Gather:
-        ways, legs = routes(self.system, self.hops or 0), []
-        places, most = seats(ways)
-        for depth in range(1, (self.hops or 0) + 1):
-            pairs = np.flatnonzero(ways.hops == depth)
-            listeners, via = ways.listener[pairs], ways.via[pairs]
-            keys = self.listeners.astype(int) * self.nodes + self.speakers
-            order = np.argsort(keys)
-            links = order[np.searchsorted(keys[order], listeners * self.nodes + via)]
-            ages = delays_on(self.system, listeners, via)
-            legs.append((pairs, links, _Line(ways.find(via, ways.source[pairs]), ages)))
-
-        def gather(signal: np.ndarray, arrived: np.ndarray) -> np.ndarray:
-            known = signal[:, ways.source]
-            for (pairs, links, line), arrivals in zip(legs, arrived, strict=True):
-                known[:, pairs] = line.passed(known.copy(), arrivals[:, links])
-            seated = np.zeros((len(signal), self.nodes * most, signal.shape[-1]))
-            seated[:, places] = known
-            return seated.reshape(len(signal), self.nodes, -1)
-
-        return gather
+        return _Rollout(self).step
 
 
-class _Line:
-    """Carries the rows ``senders`` of what it is given, each ``ages`` steps late."""
+class _Rollout:
+    """Keeps the vector ``z`` of ``systems.wires``, with a column for each trajectory."""
 
-    def __init__(self, senders: np.ndarray, ages: np.ndarray) -> None:
-        self.senders, self.ages = senders, ages
-        self.sent: deque[np.ndarray] = deque(maxlen=int(ages.max(initial=0)) + 1)
-        self.held: np.ndarray | float = 0.0
+    def __init__(self, controller: Lossy) -> None:
+        self.controller, self.wires = controller, controller.wires
+        self.rng = np.random.default_rng(controller.seed)
+        self.delay_states = np.zeros((len(self.wires.owners), 1))
 
-    def passed(self, values: np.ndarray, arrived: np.ndarray) -> np.ndarray:
-        self.sent.appendleft(values[:, self.senders])
-        due = np.zeros_like(self.sent[0])
-        for age, messages in enumerate(self.sent):
-            due[:, self.ages == age] = messages[:, self.ages == age]
-        self.held = np.where(arrived[..., None], due, self.held)
-        return self.held
+    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        controller, wires, law = self.controller, self.wires, self.controller.local_law
+        y, batch = controller.state_wiring.collect(x).numpy(force=True).T, len(x)
+        states = np.broadcast_to(self.delay_states, (len(wires.owners), batch))
+        z = np.vstack([y, np.zeros((wires.outputs, batch)), states])
+        outputs = z[len(y) : len(y) + wires.outputs].reshape(controller.nodes, -1, batch)
+        draws = self.rng.random((controller.hops or 0, batch, controller.link_total))
+        rounds = list(zip(wires.rounds, draws >= controller.probability, strict=False))
+
+        def signals_after(count: int) -> tuple[Tensor, ...]:
+            """Deliver so many rounds, and give what the nodes then have."""
+            for packets, arrives in rounds[:count]:
+                held = z[packets.places]
+                z[packets.places] = np.where(arrives.T[packets.links], packets.due @ z, held)
+            del rounds[:count]
+            signals = (wires.reads @ z).T.reshape(batch, controller.nodes, -1)
+            return by_exchange(law, torch.from_numpy(signals))
+
+        # A node's outputs are its inputs and its memory, and then each hidden signal that it sends.
+        widths = [width for _, width in law.exchanges]
+        ends = np.cumsum([controller.inputs + controller.inner.memory_size, *widths])
+        finals, *hidden_signals = np.split(outputs, ends[:-1], axis=1)
+
+        def exchange(hidden: Tensor, taps: int) -> Tensor:
+            hidden_signals.pop(0)[:] = hidden.permute(1, 2, 0).numpy(force=True)
+            return signals_after(taps - 1)[-1 - len(hidden_signals)]
+
+        later_rounds = sum(taps - 1 for taps, _ in law.exchanges)
+        first = signals_after(len(rounds) - later_rounds)[0]
+        finals[:] = law.outputs(first, exchange).permute(1, 2, 0).numpy(force=True)
+        self.delay_states = wires.stores @ z
+        return controller.input_wiring.spread(torch.from_numpy((wires.applies @ z).T)), memory

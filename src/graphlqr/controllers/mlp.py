@@ -9,9 +9,11 @@ from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NODES, Controller, uniform
 from graphlqr.design.linear_start import best_static_gain, carry
+from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.linalg import require_dense_size
-from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
+from graphlqr.numerics.nonlinearities import Name
 from graphlqr.systems.features import Feature
+from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 
 
@@ -19,7 +21,7 @@ class MLP(Controller):
     """One hidden layer of ``features × N`` units that sees the whole state."""
 
     recipe: ClassVar[Mapping[str, Any]] = {"learning_rate": 0.005}
-    supports = ANY_NODES | {Feature.SENSORS}
+    runs_its_structure, supports = True, ANY_NODES | {Feature.SENSORS}
     nonlinearity: str
 
     def __init__(
@@ -33,9 +35,20 @@ class MLP(Controller):
         self.nonlinearity = nonlinearity
         self.is_linear = nonlinearity == "identity"
 
+    def structure(self) -> NodeLaw:
+        layers = (self.hidden[None, None], self.readout[None, None])
+        return NodeLaw(layers, self.nonlinearity, is_centralised=True)
+
     def forward(self, x: Tensor) -> Tensor:
-        signal = NONLINEARITIES[self.nonlinearity].apply(self.state_wiring.collect(x) @ self.hidden)
-        return self.input_wiring.spread(signal @ self.readout)
+        return self.input_wiring.spread(self.structure().outputs(self.state_wiring.collect(x)))
+
+    def in_user_units(
+        self, weights: Mapping[str, np.ndarray], frame: Frame
+    ) -> dict[str, np.ndarray]:
+        return {
+            "hidden": weights["hidden"] / frame.y.sizes[:, None],
+            "readout": weights["readout"] * frame.u.sizes,
+        }
 
     def warm_start(self, system: System) -> bool:
         self.readout.data.zero_()

@@ -13,12 +13,13 @@ from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.design.local_lqr import LOOKAHEAD, opinions
 from graphlqr.design.long_run_gain import best_weights, can_design_exactly, node_reads
 from graphlqr.numerics.structured import Row
+from graphlqr.systems.augmented import augmented
 from graphlqr.systems.features import Feature
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.routes import routes
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
-from graphlqr.systems.wires import augmented, pair_wires
+from graphlqr.systems.wires import pair_wires
 from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 

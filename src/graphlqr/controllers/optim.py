@@ -19,6 +19,7 @@ from graphlqr.systems.riccati import (
     require_riccati_size,
     solved,
 )
+from graphlqr.systems.standard import Frame, outward
 from graphlqr.systems.system import System
 
 
@@ -98,6 +99,23 @@ class Optim(Controller):
 
     def parameter_count(self) -> int:
         return self.gains.numel() + (self.filters.numel() if self.estimates else 0)
+
+    def scheduled_gains(self) -> Tensor | None:
+        return None if self.is_linear or self.estimates else self.gains
+
+    def in_user_units(
+        self, weights: Mapping[str, np.ndarray], frame: Frame
+    ) -> dict[str, np.ndarray]:
+        """The gains act on the state, or on LQG's estimate of it."""
+        x, u, y = frame.x, frame.u, frame.y
+        axes = {"gains": (u, x), "filters": (x, y), "A": (x, x), "B": (x, u), "C": (y, x)}
+        converted = {}
+        for name, values in weights.items():
+            if values.ndim == 3:  # One matrix for each step.
+                converted[name] = np.stack([outward(matrix, *axes[name]) for matrix in values])
+            else:
+                converted[name] = outward(values, *axes[name])
+        return converted
 
     def steady(self) -> Controller:
         if self.is_linear:

@@ -11,8 +11,8 @@ from torch import Tensor
 from graphlqr.controllers.base import Controller, Law
 from graphlqr.controllers.gain import Gain
 from graphlqr.controllers.given_gain import GivenGain, as_stored
-from graphlqr.controllers.installed import installation, installation_of, installed
-from graphlqr.controllers.wrapper import Wrapper, is_intact
+from graphlqr.controllers.installed import installed
+from graphlqr.controllers.wrapper import Wrapper, installation, installation_of, is_intact
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.features import require_support
 from graphlqr.systems.standard import Axis, Frame, in_sizes, standard_form
@@ -72,7 +72,6 @@ def core_of(controller: Controller | np.ndarray, system: System) -> Core:
         x, u = (Axis(np.arange(size), np.ones(size)) for size in system.B.shape)
         y = None if system.C is None else Axis(np.arange(system.outputs), np.ones(system.outputs))
         return Core(controller, system, Frame(replace(x, measured=y), u))
-    assert isinstance(controller, Scaled)
     frame = controller.frame
     outputs = None if system.C is None else frame.y.sizes
     return Core(controller.inner, *form_under(system, frame.x.sizes, frame.u.sizes, outputs))

@@ -8,9 +8,10 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Law, Timing, designed
+from graphlqr.controllers.base import ANY_NODES, Timing, designed
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.errors import NoSolution
+from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius, square_root
 from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.systems.layout import Slots
@@ -75,17 +76,9 @@ class SLS(LocalLinear):
         of_x, of_u = map(self.entry_count, (self.layout.x, self.layout.u))
         return (self.length - 1) * of_x + self.length * of_u
 
-    def gains(self) -> Tensor:
-        return self.input_response
-
-    def law(self) -> Law:
-        to_state, to_input = self.state_response * self.heard, self.input_response * self.heard
-
-        def step(x: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
-            estimates = torch.cat([x - self.mix(to_state, past), past], dim=-1)
-            return self.mix(to_input, estimates), estimates[..., : self.memory_size]
-
-        return step
+    def structure(self) -> NodeLaw:
+        predictor, relay = self.relay(self.state_response), self.relay(self.input_response)
+        return NodeLaw(relay=relay, predictor=predictor, memory=self.memory_size)
 
     def design(self, system: System, horizon: int) -> None:
         A, B, Q, R = dense_problem(without_marginal_modes(system), "controller=sls")

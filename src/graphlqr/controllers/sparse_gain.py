@@ -22,10 +22,10 @@ from graphlqr.design.node_design import Budget, Pattern, best_at_each_node
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.linalg import require_dense_size, spectral_radius
 from graphlqr.numerics.structured import UNFINISHED
+from graphlqr.systems.augmented import augmented, with_noise_states
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import (
     finite_horizon_gains,
-    fits_dense,
     long_run_optimum,
     require_riccati_size,
 )
@@ -33,7 +33,7 @@ from graphlqr.systems.routes import routes
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
-from graphlqr.systems.wires import augmented, pair_wires, seats, with_noise_states
+from graphlqr.systems.wires import pair_wires
 from graphlqr.thresholds import DENSE_COPY_LIMIT, EXACT_DESIGN_LIMIT, RICCATI_LIMIT
 
 # Over the horizon alone, a slowly growing mode is cheap. A small share of the cost over a far
@@ -59,7 +59,7 @@ def _fits_exact_design(system: System, hops: int) -> bool:
     """Whether the plant is small, and stays within dense methods with what is on its way."""
     if system.order > EXACT_DESIGN_LIMIT:
         return False
-    if system.link_delays is None and system.actuator_delay is None:
+    if not system.has_delays:
         return True
     wires = pair_wires(system, system.signals(), 0, routes(system, hops))
     return with_noise_states(system).order + len(wires.owners) <= RICCATI_LIMIT
@@ -107,9 +107,8 @@ class SparseGain(LocalLinear):
             raise GraphlqrError("controller.prices needs a budget, controller.links")
         self.plant, self.ways = system, routes(system, hops) if self.chooses else None
         super().__init__(system, hops)
-        installed = (system.C, system.link_delays, system.actuator_delay)
         must_be_exact = bool(memory or damping or self.chooses)
-        self.long_run = bool(long_run or must_be_exact or any(p is not None for p in installed))
+        self.long_run = bool(long_run or must_be_exact or system.C is not None or system.has_delays)
         fits = _fits_exact_design(system, hops) and (
             self.long_run or system.initial_samples is None
         )
@@ -152,8 +151,8 @@ class SparseGain(LocalLinear):
         if self.ways is not None:
             self.pattern = self.rules.pattern(self.plant, self.ways, self.memory_size, frame)
 
-    def _listen(self) -> None:
-        super()._listen()
+    def _count_links(self) -> None:
+        super()._count_links()
         if (ways := self.ways) is not None:
             relayed = ways.needed_for(self.pairs.numpy(force=True)) & (ways.hops > 0)
             self.messages = int(relayed.sum()) * self.message_size
@@ -192,9 +191,9 @@ class SparseGain(LocalLinear):
     def warm_start(self, system: System) -> bool:
         if self.exact:
             return True
-        if any(part is not None for part in (system.C, system.link_delays, system.actuator_delay)):
+        if system.C is not None or system.has_delays:
             return self._start_locally(system)
-        if not fits_dense(system):
+        if not system.fits_dense:
             local = opinions(system, self.hops, self.lookahead, False).mean(1)
             self.blocks.data = torch.from_numpy(local)
             return False
@@ -210,8 +209,8 @@ class SparseGain(LocalLinear):
         ways = routes(system, self.hops)
         start = local_start(system, pair_wires(system, self.layout, 0, ways), per_node=True)
         if start is not None:
-            seated = start.gain.reshape(-1, self.states, self.inputs).mT
-            self.blocks.data = torch.tensor(seated[seats(ways)[0]])
+            padded = start.gain.reshape(-1, self.states, self.inputs).mT
+            self.blocks.data = torch.tensor(padded[ways.padded_places()[0]])
         return start is not None
 
     def design(self, system: System, horizon: int) -> None:
@@ -247,16 +246,17 @@ class SparseGain(LocalLinear):
         """One static gain on the plant with its memory and delays as further states."""
         ways, memory = routes(system, self.hops), self.memory_size
         wires = pair_wires(system, self.layout, memory, ways)
-        plant, (places, most) = augmented(system, wires), seats(ways)
+        plant = augmented(system, wires)
+        places, most = ways.padded_places()
         require_riccati_size(plant, "sparse_gain, with its memory and the messages on their way,")
         height, width = self.inputs + memory, self.states + memory
         writes = np.flatnonzero(np.arange(wires.outputs) % height >= self.inputs)
 
         def by_output(blocks: np.ndarray) -> np.ndarray:
-            seated = np.zeros((self.nodes * most, height, width), blocks.dtype)
-            seated[places] = blocks
+            padded = np.zeros((self.nodes * most, height, width), blocks.dtype)
+            padded[places] = blocks
             return (
-                seated.reshape(self.nodes, most, height, width)
+                padded.reshape(self.nodes, most, height, width)
                 .swapaxes(1, 2)
                 .reshape(wires.outputs, -1)
             )
@@ -293,8 +293,8 @@ class SparseGain(LocalLinear):
                 f"that makes the loop stable{damped}; {advice}"
             )
         self._note_if_unfinished(found.unfinished)
-        seated = found.weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
-        return torch.tensor(seated.reshape(-1, height, width)[places])
+        padded = found.weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
+        return torch.tensor(padded.reshape(-1, height, width)[places])
 
     def _spare_iterations(self, order: int) -> int:
         return int(min(_SPARE_ITERATIONS, _SPARE_WORK // order**3)) if self.may_go_on else 0

@@ -2,14 +2,17 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 from torch import Tensor
 
 from graphlqr.controllers.base import ANY_NODES, Controller
 from graphlqr.systems.features import INSTALLATION
 from graphlqr.systems.system import System
+
+Kind = TypeVar("Kind", bound="Wrapper")
 
 
 class Wrapper(Controller):
@@ -70,7 +73,7 @@ class Wrapper(Controller):
         self._hold(self.inner)
 
 
-def is_intact(controller: Controller, kind: type[Wrapper]) -> bool:
+def is_intact(controller: Controller, kind: type[Kind]) -> TypeGuard[Kind]:
     """Whether it is that wrapper, with nothing hooked in that looking inside would miss."""
     hooked = controller._forward_hooks or controller._forward_pre_hooks
     return type(controller) is kind and not hooked and not {"law", "step"} & vars(controller).keys()
@@ -78,3 +81,22 @@ def is_intact(controller: Controller, kind: type[Wrapper]) -> bool:
 
 def innermost(controller: Controller) -> Controller:
     return innermost(controller.inner) if isinstance(controller, Wrapper) else controller
+
+
+def installation_of(system: System) -> dict[str, Any]:
+    """What a controller on this system must include, in a form that can be compared."""
+    found: dict[str, Any] = {}
+    if system.link_delays is not None:
+        found["link delays"] = sp.csr_array(system.link_delays).sorted_indices().data.tobytes()
+    if system.actuator_delay is not None:
+        found["actuator delays"] = sorted(system.actuator_delay)
+    if system.integrated is not None:
+        found["integrators"] = len(system.integrated)
+    return found
+
+
+def installation(controller: Controller) -> dict[str, Any]:
+    """The same, of what a controller does include."""
+    if not isinstance(controller, Wrapper):
+        return {}
+    return installation(controller.inner) | vars(controller).get("includes", {})

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.linalg
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
-from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.components import complete, options_of
 from graphlqr.config import Section
 from graphlqr.deploy.export import export
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import write_text
+from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import loop_margins
 from graphlqr.replacing import discard
@@ -126,7 +126,7 @@ def simulate_grid(
     if accepted := grid.changes.describe():
         warn(f"on {grid.name}: {'; '.join(accepted)}")
     law = _exported_law(run, settings.realization)
-    loop = ClosedLoop(run.controller_on(system, settings.realization), system)
+    loop = ClosedLoop(run.controller_on(system, settings.realization), system).linearised()
     closed = loop.matrix if loop.has_linearisation else None
     rest, names = np.zeros(len(grid.actuators)), system.node_names()
     test = GridTest(

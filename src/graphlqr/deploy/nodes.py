@@ -7,25 +7,27 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
-from graphlqr.analysis.certificates.linearisation import acts_linearly, jacobian
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.forms import checked_shallow
-from graphlqr.controllers.gnn import GNN
-from graphlqr.controllers.installed import Integrating
-from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.controllers.forms import checked_structure
+from graphlqr.controllers.integrating import Integrating
 from graphlqr.controllers.scaled import Core, core_of
-from graphlqr.controllers.sls import SLS
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy import runtime
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
 from graphlqr.integrity import with_checksum
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.laws.relay import Relay
+from graphlqr.loop.jacobians import acts_linearly, jacobian
+from graphlqr.numerics.operator import matrix_of
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.routes import delays_on, routes
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_LIMIT
+from graphlqr.wording import counted
 
 FILE_LIMIT = 100_000
 _CHECKED_NODES = 5_000
@@ -43,8 +45,9 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
             "choose them with nodes=[FIRST,STOP]"
         )
     core, names, inner = core_of(controller, system), system.node_names(), innermost(controller)
-    graph = _Graph(inner, system)
-    describe = _filters(inner) or _relay(inner, system, graph)
+    law = _law_of(inner, system)
+    graph = _Graph(law, system)
+    describe = _filters(law) if law.relay is None else _relay(law, law.relay, graph)
     (folder / "nodes").mkdir(parents=True)
     for node in chosen:
         description = {
@@ -78,8 +81,9 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
     }
     manifest |= {"numbers_per_step": sent, "names": {node: names[node] for node in chosen}}
     (folder / "manifest.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-    messages = f"{controller.hops * graph.hears.nnz:,} messages in {controller.hops} rounds"
-    return f"{checked}; per step, {messages}" + (f", {sent:,} numbers in all" if sent else "")
+    messages = counted(controller.hops * graph.hears.nnz, "message")
+    note = f"{checked}; per step, {messages} in {counted(controller.hops, 'round')}"
+    return f"{note}, {sent:,} numbers in all" if sent else note
 
 
 def _sides(controller: Controller, core: Core, system: System, node: int) -> dict[str, Any]:
@@ -131,17 +135,17 @@ def _actuators(system: System, rows: np.ndarray) -> dict[str, Any]:
 
 
 class _Graph:
-    """Who hears whom, by the controller's own support where it has one."""
+    """Who hears whom: the links that the law sends on."""
 
-    def __init__(self, controller: Controller, system: System) -> None:
-        support = sp.csr_array(getattr(getattr(controller, "support", None), "source", system.S))
+    def __init__(self, law: NodeLaw, system: System) -> None:
+        support = system.S if law.relay is not None else matrix_of(law.support, system.nodes)
         self.own = support.diagonal()
-        self.hears = sp.csr_array(support - sp.diags_array(self.own))
-        if isinstance(controller, LocalLinear):
-            ways = routes(system, controller.hops)
-            used = ways.needed_for(controller.pairs.numpy()) & (ways.hops > 0)
-            ends = (ways.listener[used], ways.via[used])
-            carrying = sp.csr_array((np.ones(used.sum()), ends), support.shape) > 0
+        self.hears = sp.csr_array(sp.csr_array(support) - sp.diags_array(self.own))
+        if law.relay is not None:
+            self.ways = routes(system, law.relay.hops)
+            self.relayed = self.ways.needed_for(law.relay.pairs.numpy()) & (self.ways.hops > 0)
+            ends = (self.ways.listener[self.relayed], self.ways.via[self.relayed])
+            carrying = sp.csr_array((np.ones(self.relayed.sum()), ends), support.shape) > 0
             self.hears = sp.csr_array(self.hears.multiply(carrying))
         self.hears.eliminate_zeros()
         self.hears.sort_indices()
@@ -162,80 +166,67 @@ def _span(matrix: sp.csr_array, row: int) -> slice:
     return slice(*matrix.indptr[row : row + 2])
 
 
-def _filters(controller: Controller) -> Describe | None:
+def _law_of(controller: Controller, system: System) -> NodeLaw:
+    """A static linear controller that does not describe itself gets its Jacobian's blocks."""
+    if (law := checked_structure(controller)) is not None:
+        return law.collapsed()
+    nodes, hops, layout = controller.nodes, controller.hops or 0, controller.layout
+    is_static = controller.is_linear and not controller.memory_size and nodes <= DENSE_LIMIT
+    if not (is_static and acts_linearly(controller, gain := jacobian(controller))):
+        raise GraphlqrError(
+            f"format=nodes cannot tell how {type(controller).__name__} splits among the nodes: it "
+            "has no shallow() form and is not a static linear gain. Use format=onnx"
+        )
+    pairs = np.array(reach(system.links, hops).nonzero())
+    by_node = layout.x.spread(layout.u.spread(gain.T).transpose(1, 2, 0))
+    gains = torch.tensor(by_node[pairs[0], :, pairs[1]])
+    return NodeLaw(relay=Relay(torch.tensor(pairs), gains, (nodes, nodes), hops))
+
+
+def _filters(law: NodeLaw) -> Describe:
     """Layers of graph filters. Each weight has a first axis: one entry for all, or one per node."""
-    if type(controller) is GNN and len(controller.layers) > 1:
-        weights = {f"layer{i}": taps[None] for i, taps in enumerate(controller.layers)}
-        weights |= {} if controller.linear is None else {"linear": controller.linear[None]}
-    elif (form := checked_shallow(controller)) is None:
-        return None
-    elif form.hidden.numel():
-        weights = {"layer0": form.hidden, "layer1": form.readout[:, None]}
-        weights |= {"linear": form.linear} if form.linear.numel() else {}
-    else:
-        weights = {"layer0": form.linear}
-    arrays = {name: tensor.numpy(force=True) for name, tensor in weights.items()}
+    weights = {f"layer{depth}": layer.numpy(force=True) for depth, layer in enumerate(law.layers)}
+    if law.linear is not None:
+        weights["linear"] = law.linear.numpy(force=True)
     return lambda node: {
         "kind": "filters",
-        "layers": len(arrays) - ("linear" in arrays),
-        "nonlinearity": controller.nonlinearity or "identity",
-        "memory_shape": [controller.memory_size],
-        "unsent": controller.unsent,
-        "weights": {name: array[node % len(array)] for name, array in arrays.items()},
+        "layers": len(law.layers),
+        "nonlinearity": law.nonlinearity,
+        "memory_shape": [law.memory],
+        "unsent": law.unsent,
+        "weights": {name: array[node % len(array)] for name, array in weights.items()},
     }
 
 
-def _relay(controller: Controller, system: System, graph: _Graph) -> Describe:
+def _relay(law: NodeLaw, relay: Relay, graph: _Graph) -> Describe:
     """A gain on each source within reach, whose signal is relayed along a shortest path."""
-    hops = controller.hops or 0
-    pairs, weights = _blocks(controller, graph, hops)
-    starts = np.searchsorted(pairs[0], np.arange(controller.nodes + 1))
-    ways = routes(system, hops)
+    is_near = graph.ways.find(*relay.pairs.numpy()) >= 0
+    listeners, sources = relay.pairs.numpy()[:, is_near]
+    starts = np.searchsorted(listeners, np.arange(relay.shape[0] + 1))
+    blocks = {"gains": relay.gains.numpy(force=True)[is_near]}
+    if law.predictor is not None:
+        blocks["estimates"] = law.predictor.gains.numpy(force=True)[is_near]
+    network = [layer[0, 0].numpy(force=True) for layer in law.layers]
+    shared = dict(zip(("hidden", "readout"), network, strict=False))
+    # The sources whose signals cross a link in a round, by (round, speaker, listener).
     carried: dict[tuple[int, int, int], list[int]] = {}
-    for listener, source, via, depth in np.column_stack(ways[:4])[ways.needed_for(pairs)].tolist():
-        carried.setdefault((depth - 1, via, listener), []).append(source)
-    # SLS keeps every source's past; another gain keeps only memory of its own.
-    keeps_sources, shared = isinstance(controller, SLS), {}
-    if isinstance(controller, LocalLinear) and (network := controller.network()) is not None:
-        shared = {"hidden": network[0].numpy(force=True), "readout": network[1].numpy(force=True)}
+    for listener, source, via, hops in np.column_stack(graph.ways[:4])[graph.relayed].tolist():
+        carried.setdefault((hops - 1, via, listener), []).append(source)
 
     def describe(node: int) -> dict[str, Any]:
-        own, around = slice(*starts[node : node + 2]), graph.around(node)
+        own, around, rounds = slice(*starts[node : node + 2]), graph.around(node), range(relay.hops)
+        # A node that predicts keeps every source's past. Any other keeps only memory of its own.
+        memories = 1 if law.predictor is None else len(sources[own])
         return {
             "kind": "relay",
-            "sources": pairs[1, own],
-            "memory_shape": [
-                int(own.stop - own.start) if keeps_sources else 1,
-                controller.memory_size,
-            ],
-            "send": [
-                [carried.get((r, node, i), []) for i in around["listeners"]] for r in range(hops)
-            ],
+            "sources": sources[own],
+            "memory_shape": [memories, law.memory],
+            "send": [[carried.get((r, node, i), []) for i in around["listeners"]] for r in rounds],
             "receive": [
-                [carried.get((r, j, node), []) for j in around["speakers"]] for r in range(hops)
+                [carried.get((r, j, node), []) for j in around["speakers"]] for r in rounds
             ],
-            "nonlinearity": controller.nonlinearity or "identity",
-            "weights": {name: blocks[own] for name, blocks in weights.items()} | shared,
+            "nonlinearity": law.nonlinearity,
+            "weights": {name: values[own] for name, values in blocks.items()} | shared,
         }
 
     return describe
-
-
-def _blocks(
-    controller: Controller, graph: _Graph, hops: int
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    if isinstance(controller, LocalLinear):
-        heard, weights = controller.heard.flatten(), {"gains": controller.gains()}
-        if isinstance(controller, SLS):
-            weights["estimates"] = controller.state_response
-        blocks = {name: tensor[heard].numpy(force=True) for name, tensor in weights.items()}
-        return controller.pairs[:, heard].numpy(), blocks
-    nodes, static = controller.nodes, controller.is_linear and not controller.memory_size
-    if static and nodes <= DENSE_LIMIT and acts_linearly(controller, gain := jacobian(controller)):
-        pairs = np.array(reach(abs(graph.hears), hops).nonzero())
-        by_node = controller.layout.x.spread(controller.layout.u.spread(gain.T).transpose(1, 2, 0))
-        return pairs, {"gains": by_node[pairs[0], :, pairs[1]]}
-    raise GraphlqrError(
-        f"format=nodes cannot tell how {type(controller).__name__} splits among the nodes: it has "
-        "no shallow() form and is not a static linear gain. Use format=onnx"
-    )

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.operator import Operator
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.numerics.operator import Operator
+from graphlqr.plants.plant import Actuators
 from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.system import System
 
@@ -25,20 +26,15 @@ FORMAT = 2
 class _Step(nn.Module):
     """On (batch, N, F) where the system is stacked node by node and alike, and else flat."""
 
-    bounds: Tensor | None
-
     def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
-        self.controller, bounds = controller, system.bounds
-        self.register_buffer("bounds", None if bounds is None else torch.tensor(bounds))
+        self.controller, self.actuators = controller, Actuators(system.bounds)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> tuple[Tensor, ...]:
         controller, flat = self.controller, x.flatten(1)
-        past = memory
-        if past is None:
-            past = controller.initial_memory(controller.state_wiring.spread(flat))
+        past = controller.first_memory(flat) if memory is None else memory
         u, following = controller.flat_law()(flat, past)
-        u = u if self.bounds is None else u.minimum(self.bounds[1]).maximum(self.bounds[0])
+        u = self.actuators(u)
         u = u if x.ndim == 2 else u.unflatten(1, (controller.nodes, -1))
         return (u,) if memory is None else (u, following)
 

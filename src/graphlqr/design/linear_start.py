@@ -17,11 +17,12 @@ from graphlqr.design.long_run_gain import best_weights, can_design_exactly, node
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.structured import Row
+from graphlqr.systems.augmented import augmented
 from graphlqr.systems.layout import Layout
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System, remembered
-from graphlqr.systems.wires import augmented, direct_wires, filter_wires
+from graphlqr.systems.wires import direct_wires, filter_wires
 from graphlqr.thresholds import EXACT_DESIGN_LIMIT
 
 _SWING = 0.15

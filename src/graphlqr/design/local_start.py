@@ -13,11 +13,12 @@ import scipy.sparse as sp
 
 from graphlqr.design.local_lqr import affordable_lookahead, opinions
 from graphlqr.numerics.stage_cost import stage_costs
+from graphlqr.systems.augmented import augmented
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.states import admissible
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import HORIZONS, LEFT_OVER, PAPER_HORIZON
-from graphlqr.systems.wires import Wires, augmented
+from graphlqr.systems.wires import Wires
 
 _STRENGTHS = (1.0, 0.5, 2.0, 4.0)
 """The multiples of a fitted gain that are tried."""

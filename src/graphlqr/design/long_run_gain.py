@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
 from graphlqr.numerics.stage_cost import weight_under_gain
-from graphlqr.numerics.structured import Problem, Row, Weights, best_structured, gain_of
+from graphlqr.numerics.structured import GainProblem, Row, Weights, best_structured, gain_of
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.riccati import TRACE_OF_COST, long_run_optimum, stabilising_optimum
 from graphlqr.systems.standard import inward, well_scaled
@@ -36,10 +36,10 @@ class Found(NamedTuple):
     cost: float
 
 
-class Posed(NamedTuple):
+class BalancedProblem(NamedTuple):
     """A design problem in balanced units."""
 
-    problem: Problem
+    problem: GainProblem
     rows: list[Row]
     ideal: np.ndarray
     """The centralised gain."""
@@ -62,7 +62,7 @@ def best_weights(
 
     ``rows`` gives the structure of each input that acts, in the system's own coordinates.
     """
-    task = posed(system, rows, blind=False)
+    task = balanced_problem(system, rows, blind=False)
     if task is None:
         return None
     weights = best_structured(task.problem, task.rows, task.ideal, starts, iterations)
@@ -71,7 +71,9 @@ def best_weights(
     return Found(weights, task.cost(gain_of(task.rows, weights, len(task.Q))))
 
 
-def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
+def balanced_problem(
+    system: System, rows: Mapping[int, Row], blind: bool
+) -> BalancedProblem | None:
     """The design problem in balanced units, or ``None`` if no controller stabilises the plant.
 
     ``blind`` says that the rows do not react to the marginal modes that cost nothing. Those modes
@@ -90,12 +92,12 @@ def posed(system: System, rows: Mapping[int, Row], blind: bool) -> Posed | None:
     identity, remembers = np.eye(len(A)), not R.diagonal().all()
     loose = remembers or (marginal_modes(system).unseen.size and not blind)
     noise = moment / (P * moment).sum() + 1e-5 * identity / np.trace(P)
-    problem = Problem(A, B, Q + (TRACE_OF_COST if loose else 1e-9) * identity, R, noise, N=N)
+    problem = GainProblem(A, B, Q + (TRACE_OF_COST if loose else 1e-9) * identity, R, noise, N=N)
     scaled = []
     for index, (columns, reads, group, fixed) in rows.items():
         units = x.sizes[columns] / u.sizes[index]
         scaled.append(Row(place[columns], reads * units, group, fixed * units))
-    return Posed(problem, scaled, inward(optimum.K, u, x)[acting], Q, cost * moment)
+    return BalancedProblem(problem, scaled, inward(optimum.K, u, x)[acting], Q, cost * moment)
 
 
 def cost_of(system: System, gain: np.ndarray) -> float:

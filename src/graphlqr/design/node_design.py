@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphlqr.design.long_run_gain import Posed, node_reads, posed
+from graphlqr.design.long_run_gain import BalancedProblem, balanced_problem, node_reads
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
 from graphlqr.numerics.structured import (
@@ -142,7 +142,7 @@ def _designs(
         heeds = any(np.abs(values @ effect).max(initial=0) > 1e-12 for values, effect in fixed)
         if heeds and blind and len(options) > 1:
             continue
-        if (task := posed(plant, rows, blind)) is not None:
+        if (task := balanced_problem(plant, rows, blind)) is not None:
             choices = list(map(Choice, task.rows, effects))
             design = _Design(task, choices, outputs, pattern, iterations, handicap)
             if design.begin(masks, starts):
@@ -157,7 +157,7 @@ class _Design:
 
     def __init__(
         self,
-        task: Posed,
+        task: BalancedProblem,
         choices: list[Choice],
         outputs: np.ndarray,
         pattern: Pattern,

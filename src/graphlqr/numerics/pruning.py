@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from graphlqr.numerics.structured import (
-    Problem,
+    GainProblem,
     Row,
     Weights,
     descend,
@@ -68,7 +68,7 @@ class Pruning:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: GainProblem,
         choices: Sequence[Choice],
         start: Kept,
         units: Sequence[np.ndarray],

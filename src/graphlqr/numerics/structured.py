@@ -44,7 +44,7 @@ class Row(NamedTuple):
     fixed: np.ndarray | float = 0.0
 
 
-class Problem(NamedTuple):
+class GainProblem(NamedTuple):
     A: np.ndarray
     B: np.ndarray
     Q: np.ndarray
@@ -82,7 +82,7 @@ def ignoring(effects: np.ndarray) -> np.ndarray:
 
 
 def best_structured(
-    problem: Problem,
+    problem: GainProblem,
     rows: Sequence[Row],
     optimum: np.ndarray,
     starts: Sequence[Weights] = (),
@@ -115,7 +115,7 @@ def best_structured(
 
 
 def _stable_starts(
-    problem: Problem, rows: Sequence[Row], optimum: np.ndarray, starts: Sequence[Weights]
+    problem: GainProblem, rows: Sequence[Row], optimum: np.ndarray, starts: Sequence[Weights]
 ) -> Iterator[Weights]:
     """Each start's change that is nearest the ``optimum``, and the start itself, made stable."""
     free = problem.R.diagonal() == 0
@@ -135,7 +135,7 @@ def _stable_starts(
 
 
 def _stable_at_any_effort(
-    problem: Problem, rows: Sequence[Row], starts: Sequence[Weights]
+    problem: GainProblem, rows: Sequence[Row], starts: Sequence[Weights]
 ) -> Iterator[Weights]:
     """Search again with inputs that cost next to nothing, and then from random gains.
 
@@ -147,7 +147,7 @@ def _stable_at_any_effort(
     prices = 1e-8 * np.where(effects > 0, effects, 1.0)
     if (optimum := regulator(A, B, identity, np.diag(prices))) is None:
         return
-    cheap = Problem(A, B, identity, np.diag(prices * (problem.R.diagonal() > 0)), identity)
+    cheap = GainProblem(A, B, identity, np.diag(prices * (problem.R.diagonal() > 0)), identity)
     yield from _stable_starts(cheap, rows, optimum.K, starts)
 
     # Each of these gains changes the loop by about ``size``, whatever the units.
@@ -162,7 +162,7 @@ def _stable_at_any_effort(
 
 
 def finished(
-    problem: Problem, rows: Sequence[Row], weights: Weights, iterations: int
+    problem: GainProblem, rows: Sequence[Row], weights: Weights, iterations: int
 ) -> tuple[Weights, float]:
     """Check whether a descent has converged, and if not, spend up to ``iterations`` more on it.
 
@@ -182,7 +182,11 @@ def finished(
 
 
 def well_damped(
-    problem: Problem, rows: Sequence[Row], weights: Weights, damping: float, iterations: int = 150
+    problem: GainProblem,
+    rows: Sequence[Row],
+    weights: Weights,
+    damping: float,
+    iterations: int = 150,
 ) -> Weights | None:
     """From stable weights, give up cost until every mode has this damping ratio, if they can."""
 
@@ -204,7 +208,7 @@ def well_damped(
 
 
 def stabilised(
-    problem: Problem, rows: Sequence[Row], weights: Weights, slack: float
+    problem: GainProblem, rows: Sequence[Row], weights: Weights, slack: float
 ) -> Weights | None:
     """Shrink an unstable loop until it is just stable, descend on that, and repeat."""
     A, B = problem.A, problem.B
@@ -225,7 +229,7 @@ def stabilised(
 
 
 def descend(
-    problem: Problem, rows: Sequence[Row], start: Weights, iterations: int
+    problem: GainProblem, rows: Sequence[Row], start: Weights, iterations: int
 ) -> tuple[float, Weights]:
     order = len(problem.A)
     first = _evaluate(problem, gain_of(rows, start, order))
@@ -260,7 +264,9 @@ def descend(
     return best
 
 
-def inverse_curvatures(problem: Problem, rows: Sequence[Row], weights: Weights) -> list[np.ndarray]:
+def inverse_curvatures(
+    problem: GainProblem, rows: Sequence[Row], weights: Weights
+) -> list[np.ndarray]:
     """For each group, at weights that give a stable loop."""
     point = _evaluate(problem, gain_of(rows, weights, len(problem.A)))
     assert point is not None
@@ -268,7 +274,7 @@ def inverse_curvatures(problem: Problem, rows: Sequence[Row], weights: Weights) 
     return [root @ root.T for root in roots]
 
 
-def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
+def _evaluate(problem: GainProblem, K: np.ndarray) -> _Point | None:
     A, B, Q, R, excitation, damping, penalty, N = problem
     loop = A + B @ K
     if (sums := both_sums(loop, weight_under_gain(Q, R, N, K), excitation)) is None:
@@ -288,7 +294,7 @@ def _evaluate(problem: Problem, K: np.ndarray) -> _Point | None:
     return _Point(cost, gradient, X, Y)
 
 
-def _curvatures(problem: Problem, point: _Point) -> np.ndarray:
+def _curvatures(problem: GainProblem, point: _Point) -> np.ndarray:
     curvatures = problem.R.diagonal() + (problem.B * (point.Y @ problem.B)).sum(axis=0)
     # Memory that nothing reads yet has none, and would take steps of any length.
     return np.where(problem.R.diagonal() > 0, curvatures, curvatures + 1e-3 * curvatures.mean())

@@ -10,7 +10,6 @@ from graphlqr.seeds import Stream, generator
 from graphlqr.sources.geometric import with_spectrum_of
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.perturbation import gaussian, relative, without_links
-from graphlqr.systems.settings import on_surviving_links
 from graphlqr.systems.system import System
 
 
@@ -23,13 +22,8 @@ class Condition(NamedTuple):
     """Picks the test states. Variations of one system have none, and so share its states."""
     loss: tuple[float, int] | None = None
     """The probability that a packet is lost, and the seed of those draws."""
-
-    def adapted(self, config: Config, model: System) -> Config:
-        """The config that it is tested under: a lost link takes its listed delay with it."""
-        if self.columns["condition"] != "lost_links":
-            return config
-        network = on_surviving_links(config.network, model, self.system)
-        return config.model_copy(update={"network": network})
+    intact: System | None = None
+    """If links are lost, the system that still has them."""
 
 
 def further_conditions(
@@ -51,7 +45,8 @@ def further_conditions(
             yield Condition({"condition": "relative", "epsilon": share, "draw": draw}, moved, model)
     for share, draw in product(evaluation.link_failure, draws):
         cut = without_links(model, share, generator(seed, realization, Stream.LINKS, draw))
-        yield Condition({"condition": "lost_links", "link_failure": share, "draw": draw}, cut, cut)
+        columns = {"condition": "lost_links", "link_failure": share, "draw": draw}
+        yield Condition(columns, cut, cut, intact=model)
     for share, draw in product(evaluation.packet_loss, draws):
         loss = share, int(generator(seed, realization, Stream.PACKETS, draw).integers(2**63))
         columns = {"condition": "lost_packets", "packet_loss": share, "draw": draw}

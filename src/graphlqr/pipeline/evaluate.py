@@ -19,12 +19,12 @@ from graphlqr.controllers.given_gain import as_stored
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TestKeys
 from graphlqr.pipeline import job
-from graphlqr.pipeline.posing import posed_for_testing, problem_of, with_protocol
+from graphlqr.pipeline.open_keys import decided_for_testing, with_protocol
 from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.testing import Solution, examine
-from graphlqr.runs.results import LONG_RUN
+from graphlqr.problem import LONG_RUN, Problem
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.files.system import read_matrix
@@ -87,10 +87,10 @@ def evaluate(
                 config.controller,
                 first.weights,
                 first.home,
-                problem_of(config, other or first.home),
+                Problem.of(config, other or first.home).system,
             )
         is_long_run = _aims_at_long_run(run, keys)
-        config, notes = posed_for_testing(config, other or first.home)
+        config, notes = decided_for_testing(config, other or first.home)
         job.rehearse(config, source, other or first.home)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}

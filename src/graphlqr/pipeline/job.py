@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,8 +17,8 @@ from graphlqr.config import Config
 from graphlqr.controllers.factory import require_transfer
 from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
-from graphlqr.pipeline.posing import problem_of
 from graphlqr.pipeline.sizing import require_memory
+from graphlqr.problem import Problem
 from graphlqr.progress import progress, showing
 from graphlqr.runs.results import disagreement
 from graphlqr.runs.run import Run
@@ -53,8 +54,9 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
     require_transfer(config.controller, system.nodes, min(resized, default=system.nodes))
     once = config.evaluation.model_copy(update={"draws": 1})
     further = further_conditions(config.model_copy(update={"evaluation": once}), source, system, 0)
-    problems = (problem_of(each.adapted(config, system), each.system) for each in further)
-    for tested in (problem_of(config, system), *problems):
+    problems = (Problem.of(config, each.system, each.intact) for each in further)
+    for problem in chain([Problem.of(config, system)], problems):
+        tested = problem.system
         require_memory(config, tested, trains=False)
         if config.bound.name == "sdp":
             check_relaxation(tested, config.bound)

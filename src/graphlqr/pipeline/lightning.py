@@ -7,9 +7,10 @@ from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
 from graphlqr.pipeline import job
-from graphlqr.pipeline.posing import posed_for_training, problem_of, with_protocol
+from graphlqr.pipeline.open_keys import decided_for_training, with_protocol
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
+from graphlqr.problem import Problem
 from graphlqr.training.data import InitialStates
 from graphlqr.training.fit import prepared
 from graphlqr.training.module import ControllerModule
@@ -45,7 +46,7 @@ def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> Lightnin
         config = with_protocol(config, source)
         system = source.system(realization)
         require_memory(config, system)
-        config = posed_for_training(config, source, system).config
+        config = decided_for_training(config, source, system).config
         synthesizer = Synthesizer(config, source, system, threads)
         if synthesizer.engine is None:
             name = config.controller["name"]
@@ -54,7 +55,7 @@ def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> Lightnin
         module, data = prepared(config, learners, synthesizer.engine, threads)
 
     def installed(trained: Controller) -> Controller:
-        return restored(config.controller, trained.weights(), problem_of(config, system))
+        return restored(config.controller, trained.weights(), Problem.of(config, system).system)
 
     module.install = installed
     return LightningParts(module, data)

@@ -9,25 +9,24 @@ import numpy as np
 
 from graphlqr.analysis import theory
 from graphlqr.analysis.certificates.certificate import Certificate
-from graphlqr.analysis.certificates.certify import certify
-from graphlqr.analysis.long_run import LongRun, continued, long_run, ratio
+from graphlqr.analysis.certificates.certify import certify_loop
+from graphlqr.analysis.long_run import LongRun, continued, ratio
 from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
-from graphlqr.analysis.response import response
-from graphlqr.analysis.robustness import NoMargins, margins
+from graphlqr.analysis.response import Case, response_of
+from graphlqr.analysis.robustness import NoMargins, margins_of
 from graphlqr.analysis.steady_noise import cost_per_step
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.open_loop import OpenLoop
-from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.wrapper import innermost
+from graphlqr.loop.closed_loop import ClosedLoop, open_loop_on
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.spectrum import ACCURACY
 from graphlqr.pipeline.score import score_columns
 from graphlqr.pipeline.trial import Trial
-from graphlqr.rollout.plain import Simulation, traced
 from graphlqr.systems.standard import standard_form
-from graphlqr.systems.system import System
 
 _DIVERGED_GROWTH = 1e6
+_RATIOS = ("normalized_cost", "normalized_open_loop", "normalized_stable_cost")
 # What the two costs' own errors can take off a ratio: the optimum is good to 1e-9, the stationary
 # Riccati solution to 1e-7, and a simulated unending run to about 1e-3.
 _HORIZON_SLACK, _EXACT_SLACK, _SIMULATED_SLACK = 1e-8, 1e-6, 5e-3
@@ -36,8 +35,7 @@ _BELOW_OPTIMUM = "numerical error: a cost came out below the optimum{}, so its r
 
 @dataclass
 class Measurement:
-    controller: Controller
-    system: System
+    loop: ClosedLoop
     states: np.ndarray
     closed_loop: Simulation
     stable: np.ndarray
@@ -50,17 +48,15 @@ class Measurement:
 def measure(
     config: Config, controller: Controller, test: Trial, multipliers: np.ndarray | None
 ) -> Measurement:
-    steps, system, states, noise = config.steps, test.system, test.states, test.noise
-    running, calm = fitted(controller, system), system.noise_free()
-    closed, begun = traced(running, system, states, steps, noise)
+    problem, system, states, steps = test.problem, test.system, test.states, config.steps
+    loop = ClosedLoop(controller, system)
     # Noise keeps the norm wandering, so stability is judged without it.
-    quiet, begun = (
-        traced(running, calm, states, steps, noise[:0]) if system.is_noisy else (closed, begun)
-    )
-    settling = continued(controller, calm, states, steps, [] if running.is_random else begun)
-    endless = _scored(controller, system, test, steps, settling)
-    certificate = certify(controller, system, config.certificate, multipliers=multipliers)
-    result = Measurement(controller, calm, states, closed, quiet.paper_stable, certificate)
+    quiet, begun = loop.simulate(states, steps, None, keep=True)
+    closed = loop.simulate(states, steps, test.noise)[0] if system.is_noisy else quiet
+    settling = continued(loop, states, steps, begun)
+    endless = _scored(loop, test, settling)
+    certificate = certify_loop(loop, config.certificate, multipliers)
+    result = Measurement(loop, states, closed, quiet.paper_stable, certificate)
     with np.errstate(all="ignore"):
         result.row = {
             "parameters": controller.parameter_count(),
@@ -72,15 +68,15 @@ def measure(
             "paper_stable_fraction": float(result.stable.mean()),
             **certificate.columns(),
         }
-        if config.horizon == "inf":
-            result.row |= _endless_costs(config, test, endless)
+        if problem.is_endless:
+            result.row |= _endless_costs(test, endless)
         else:
             result.row |= _costs(config, test, closed, quiet)
-        result.row |= _withheld(config, test, closed, endless, result.row)
-        result.row |= score_columns(config, controller, test, result.row)
+        result.row |= _withheld(test, closed, endless, result.row)
+        result.row |= score_columns(config, loop, test, result.row)
         if test.unlimited is not None:
-            costs = np.array([result.row["cost"]]) if config.horizon == "inf" else closed.costs
-            least = test.unlimited.mean() if test.is_estimated else test.unlimited
+            costs = np.array([result.row["cost"]]) if problem.is_endless else closed.costs
+            least = test.unlimited.mean() if problem.is_estimated else test.unlimited
             ratios = quotient(np.where(np.isnan(costs), np.inf, costs), least)
             result.row |= {"unlimited_ratio": float(ratios.mean()), "optimum_gap": test.gap}
         result.row["step_seconds"] = innermost(controller).slowest_step
@@ -91,10 +87,10 @@ def measure(
         runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
     if config.evaluation.disturbance:
-        result.row |= _after_a_step(config, controller, calm)
+        result.row |= _after_a_step(config, loop)
     if config.margins:
         with contextlib.suppress(NoMargins):
-            result.row |= margins(controller, calm)._asdict()
+            result.row |= margins_of(loop.linearised())._asdict()
     with contextlib.suppress(theory.NotApplicable):
         size, lipschitz, _ = theory.network_constants(controller, system)
         result.row |= {"filter_size": size, "filter_lipschitz": lipschitz}
@@ -102,21 +98,20 @@ def measure(
     return result
 
 
-def _scored(
-    controller: Controller, system: System, test: Trial, steps: int, settling: LongRun
-) -> LongRun:
+def _scored(loop: ClosedLoop, test: Trial, settling: LongRun) -> LongRun:
     """The long run as this test scores it, from what the loop does without noise."""
-    if not test.is_steady:
+    if not test.problem.is_steady:
         return settling
-    cost = cost_per_step(controller, system, steps) if settling.settled.any() else math.inf
+    cost = cost_per_step(loop, test.problem.steps) if settling.settled.any() else math.inf
     is_exact = not math.isnan(settling.expected)
     return LongRun(np.full(len(test.states), cost), cost if is_exact else math.nan)
 
 
-def _after_a_step(config: Config, controller: Controller, system: System) -> dict[str, float]:
+def _after_a_step(config: Config, loop: ClosedLoop) -> dict[str, float]:
     """Of the held quantities, or with none of the states that cost something; in typical sizes."""
-    levels, frame = config.evaluation.disturbance, standard_form(system).frame
-    found = response(controller, system, steps=10 * config.steps, disturbance=levels)
+    system, frame = loop.system, standard_form(loop.system).frame
+    case = Case(np.zeros(system.order), 10 * config.steps, config.evaluation.disturbance)
+    found = response_of(loop, case, with_noise=False)
     if system.integrated is None:
         errors = (found.states / frame.x.sizes)[:, system.Q.diagonal() > 0]
     else:
@@ -127,27 +122,29 @@ def _after_a_step(config: Config, controller: Controller, system: System) -> dic
 
 
 def _withheld(
-    config: Config, test: Trial, closed: Simulation, endless: LongRun, row: dict[str, Any]
+    test: Trial, closed: Simulation, endless: LongRun, row: dict[str, Any]
 ) -> dict[str, Any]:
     """Nothing beats the optimum, so a ratio that says otherwise is an error and not a result.
 
     Only noise, or a state that must be guessed, lets a controller be lucky. A large system's
     long-run optimum stops at a finite horizon, which can only raise a ratio.
     """
-    ratios = ["normalized_cost", "normalized_open_loop", "normalized_stable_cost"]
+    problem = test.problem
     slack = _SIMULATED_SLACK if math.isnan(endless.expected) else _EXACT_SLACK
-    by_chance = math.isnan(endless.expected) and (test.is_steady or test.is_estimated)
+    by_chance = math.isnan(endless.expected) and (problem.is_steady or problem.is_estimated)
     long = row["long_run_cost"] < 1 - slack and not by_chance
-    if config.horizon == "inf":
+    if problem.is_endless:
         short = long = long or row["normalized_open_loop"] < 1 - _SIMULATED_SLACK
     else:
         floor = (1 - _HORIZON_SLACK) * test.optimum.costs
         below = (closed.costs < floor) | (test.open_loop.costs < floor)
-        short = test.system.process_noise is None and not test.is_estimated and bool(below.any())
-    columns: dict[str, Any] = dict.fromkeys(ratios * short + ["long_run_cost"] * long, math.nan)
+        short = test.system.process_noise is None and not problem.is_estimated and bool(below.any())
+    columns: dict[str, Any] = {"long_run_cost": math.nan} if long else {}
+    if short:
+        columns |= dict.fromkeys(_RATIOS, math.nan)
     # Statistics count a diverged row as infinitely costly, which it still is.
     if columns and row["status"] != "diverged":
-        columns["status"] = _BELOW_OPTIMUM.format(" of an unending run" * long)
+        columns["status"] = _BELOW_OPTIMUM.format(" of an unending run" if long else "")
     return columns
 
 
@@ -175,7 +172,7 @@ def _costs(config: Config, test: Trial, closed: Simulation, quiet: Simulation) -
     grown = quiet.norms[-1].max() > allowed * quiet.norms[0].max()
     if grown or not np.isfinite(costs).all():
         status = "diverged"
-    if test.is_estimated:
+    if test.problem.is_estimated:
         # LQG is best only in the mean, and state by state a ratio to it would flatter or wrong.
         bound = np.full_like(bound, bound.mean())
     ratios = quotient(costs, bound)
@@ -190,10 +187,9 @@ def _costs(config: Config, test: Trial, closed: Simulation, quiet: Simulation) -
     }
 
 
-def _endless_costs(config: Config, test: Trial, endless: LongRun) -> dict[str, Any]:
-    idle, plant = OpenLoop(test.yardstick), test.yardstick
-    free = long_run(idle, plant.noise_free(), test.states, config.steps)
-    free = _scored(idle, plant, test, config.steps, free)
+def _endless_costs(test: Trial, endless: LongRun) -> dict[str, Any]:
+    idle = open_loop_on(test.problem.ideal_plant)
+    free = _scored(idle, test, continued(idle, test.states, test.problem.steps))
     cost, least = ratio(endless, test.best_long_run)
     status = "diverged" if math.isinf(cost) else "ok"
     if math.isnan(cost + least):

@@ -1,13 +1,15 @@
 """The number that a search over hyperparameters minimises."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from graphlqr.analysis.aimed_cost import Aim, aimed_cost
+from graphlqr.analysis.objective import objective
 from graphlqr.config import Config
-from graphlqr.pipeline.posing import problem_of
-from graphlqr.runs.results import LONG_RUN, has_failed
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.problem import LONG_RUN, Problem
+from graphlqr.runs.results import has_failed
 from graphlqr.runs.run import Run
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
@@ -24,10 +26,11 @@ def validation_cost(run: Run) -> float:
     for row in run.results.query("test == 0").itertuples():
         index, cost = int(row.realization), math.inf
         if not has_failed(row.status):
-            system, stream = problem_of(config, run.home(index)), (config.seed, index)
+            problem = replace(Problem.of(config, run.home(index)), is_long_run=row.aim == LONG_RUN)
+            system, stream = problem.system, (config.seed, index)
             states = initial_states(system, config.data, *stream, Stream.VALIDATION, 0, 0)
             seed = int(generator(*stream, Stream.SCORE, Stream.VALIDATION).integers(2**63))
-            aim = Aim(row.aim == LONG_RUN, config.steps, states, seed)
-            cost = aimed_cost(run.controller_on(system, index), system, aim).costs.mean()
+            loop = ClosedLoop(run.controller_on(system, index), system)
+            cost = objective(loop, problem, states, seed).costs.mean()
         costs.append(math.inf if math.isnan(cost) else cost)
     return float(np.median(costs or [math.inf]))

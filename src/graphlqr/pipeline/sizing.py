@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import dijkstra
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.system import System
 
 
@@ -43,7 +42,7 @@ def _needs(config: Config, system: System, trains: bool) -> Iterator[tuple[str, 
     for key, count in data.model_dump(include={"train", "validation", "test"}).items():
         if trains or key == "test":
             yield f"data.{key}={count}", 12.0 * count * order
-    each_step = 48 * data.test + 8 * order * inputs * fits_dense(system)
+    each_step = 48 * data.test + 8 * order * inputs * system.fits_dense
     each_step += 16 * data.test * order * (system.is_noisy or config.plant.noisy)
     yield f"{'window' if config.window else 'horizon'}={steps}", float(steps * each_step)
 

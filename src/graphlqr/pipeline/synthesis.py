@@ -17,25 +17,23 @@ import scipy.sparse as sp
 
 from graphlqr.analysis.fixed_modes import unstable_fixed_mode
 from graphlqr.analysis.long_run import long_run
-from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.components import options_of, target_of
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
-from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.lossy import Lossy
-from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.errors import GraphlqrError, NoSolution
-from graphlqr.pipeline.posing import heard_form, problem_of
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.pipeline.testing import Solution
+from graphlqr.problem import Problem
 from graphlqr.progress import waiting
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.marginal import marginal_modes
-from graphlqr.systems.riccati import TRACE_OF_COST, fits_dense, stabilising_optimum
-from graphlqr.systems.standard import standard_form
+from graphlqr.systems.riccati import TRACE_OF_COST, stabilising_optimum
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
@@ -56,7 +54,7 @@ class _Entry(NamedTuple):
 
 def _require_movable(controller: Controller, system: System) -> None:
     """With memory, news travels on from step to step, and so as far as the graph goes."""
-    if controller.hops is None or isinstance(controller, OpenLoop):
+    if controller.hops is None or not list(controller.parameters()):
         return
     hops = system.nodes if controller.memory_size and controller.hops else controller.hops
     if (mode := unstable_fixed_mode(system, hops)) is not None:
@@ -76,26 +74,24 @@ def _design_facts(entry: _Entry) -> dict[str, Any]:
     return {} if note is None else {"design_note": note}
 
 
-def _loop_of(learner: Learner) -> ClosedLoop:
+def _loop_of(learner: Learner) -> LinearisedLoop:
     """The loop that training runs. Its states begin with those of the plant that is trained on."""
     system, origin = learner.source.system, learner.source.origin
     if learner.law is learner.controller and origin is not None and origin is not system:
         # Behind late actuators it reads the plant through a C, which it may not support by name.
-        return ClosedLoop(learner.controller, origin, with_noise=True)
-    return ClosedLoop(learner.law, system)
+        return ClosedLoop(learner.controller, origin).linearised(with_noise=True)
+    return ClosedLoop(learner.law, system).linearised()
 
 
 def _stack_key(learner: Learner) -> tuple[Any, ...]:
-    """What realizations must share to train together. The number of pairs is not part of it."""
+    """What realizations must share to train together."""
     controller, system = learner.controller, learner.source.system
-    first = int(isinstance(controller, LocalLinear))
-    shapes = tuple(weight.shape[first:] for weight in controller.parameters())
     places = (slots.places.tobytes() for slots in (controller.layout.x, controller.layout.u))
-    return shapes, first or learner.law.states, system.order, *places
+    return controller.stacking_shape(), system.order, *places
 
 
 class Synthesizer:
-    """Building one refuses, before any work is done, a job that cannot run."""
+    """Designs and trains a job's controllers. Making one raises an error if the job cannot run."""
 
     def __init__(self, config: Config, source: SystemSource, system: System, threads: int) -> None:
         self.config, self.source, self.threads = config, source, threads
@@ -122,7 +118,7 @@ class Synthesizer:
         is_ours = type(sample.controller).__module__.startswith("graphlqr.")
         self.designers = threads if is_ours and source.is_random and system.order >= 100 else 1
         if self.trains:
-            trained_on = self._aimed(sample, is_warm=False).source.system
+            trained_on = self._with_final_cost(sample, is_warm=False).source.system
             self.engine = choose_engine(config.trainer, sample.law, trained_on)
             self.stack = self._stack_size(sample)
 
@@ -204,7 +200,7 @@ class Synthesizer:
                 controller.design(scaled, config.steps)
                 if config.trainer.warm_start and controller.trainable:
                     is_warm = controller.warm_start(scaled)
-                learners.append(self._aimed(learner, is_warm) if self.trains else learner)
+                learners.append(self._with_final_cost(learner, is_warm) if self.trains else learner)
         except NoSolution as error:
             return _unsolved(learner.source.realization, draft.home, error)
         weights = learners[0].controller.weights() if is_warm else None
@@ -212,10 +208,11 @@ class Synthesizer:
 
     def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
-        scaled = heard_form(config, system)
+        problem = Problem.of(config, system)
+        scaled = problem.design_model
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
             controller = new_controller(config.controller, scaled)
-            controller.take_frame(standard_form(problem_of(config, system)).frame)
+            controller.take_frame(problem.frame)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = controller, scaled
             if controller.trainable:
@@ -228,15 +225,15 @@ class Synthesizer:
             penalty = kind(*seen, **options).double()
         return Learner(Source(plant, realization, member, scaled), controller, penalty, law)
 
-    def _aimed(self, learner: Learner, is_warm: bool) -> Learner:
+    def _with_final_cost(self, learner: Learner, is_warm: bool) -> Learner:
         """To aim at the long run, a rollout's last state pays for all that would come after it.
 
         That is what the warm start would pay from there, or with none, what the optimum would.
         """
         system = learner.source.system
         # If the messages on their way make the plant too large, they pay nothing at the end.
-        solvable = system if fits_dense(system) else learner.source.origin or system
-        if not (self.config.trainer.long_run and fits_dense(solvable)):
+        solvable = system if system.fits_dense else learner.source.origin or system
+        if not (self.config.trainer.long_run and solvable.fits_dense):
             return learner
         if (optimum := stabilising_optimum(solvable)) is None:
             return learner
@@ -247,12 +244,12 @@ class Synthesizer:
         if is_warm and (loop := _loop_of(learner)).has_linearisation:
             own = loop.cost_to_go(TRACE_OF_COST * bool(marginal_modes(system).unseen.size))
             final = final if own is None else own[: system.order, : system.order]
-        aimed = learner.source._replace(system=replace(system, final_cost=final))
-        return learner._replace(source=aimed)
+        source = learner.source._replace(system=replace(system, final_cost=final))
+        return learner._replace(source=source)
 
     def _solution(self, entry: _Entry, trained: Trained, seconds: float) -> Solution:
         index = entry.learners[0].source.realization
-        unit = standard_form(problem_of(self.config, entry.home)).frame.cost
+        unit = Problem.of(self.config, entry.home).frame.cost
         history = trained.history * [1, unit, unit]
         weights, facts = trained.weights, {**trained.facts, **_design_facts(entry)}
         facts["validation_cost"] *= unit
@@ -272,7 +269,7 @@ class Synthesizer:
         Where training also served noise or a penalty, the start wins only if it alone settles.
         """
         config, learner = self.config, entry.learners[0]
-        system = problem_of(config, entry.home)
+        system = Problem.of(config, entry.home).system
         where = (config.seed, learner.source.realization, Stream.VALIDATION)
         states = initial_states(system, config.data, *where)
 

@@ -13,8 +13,8 @@ from graphlqr.files import prefixed
 from graphlqr.pipeline.comparison import add_comparison
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
 from graphlqr.pipeline.metrics import measure
-from graphlqr.pipeline.posing import problem_of
 from graphlqr.pipeline.trial import Trial, trial
+from graphlqr.problem import Problem
 from graphlqr.progress import waiting
 from graphlqr.runs.results import has_failed
 from graphlqr.runs.store import Record, Store
@@ -56,16 +56,15 @@ def examine(
         conditions = chain([nominal], conditions)
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
-        adapted = condition.adapted(config, model)
-        known = problem_of(adapted, condition.known)
+        known = Problem.of(config, condition.known, condition.intact).system
         controller = restored(
             config.controller, solution.weights, solution.home, known, condition.loss
         )
         ready = prepared if condition is nominal else None
         with waiting("the optimum", condition.system.order > DENSE_COPY_LIMIT):
-            test = ready or trial(adapted, condition.system, index, condition.keys)
+            test = ready or trial(config, condition.system, index, condition.keys, condition.intact)
         with waiting("testing and proving", condition.system.order > DENSE_COPY_LIMIT):
-            return measure(adapted, controller, test, multipliers)
+            return measure(config, controller, test, multipliers)
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)
     solved = not solution.facts.get("status", "").startswith("no solution")

@@ -8,7 +8,7 @@ from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
 from graphlqr.pipeline import job
-from graphlqr.pipeline.posing import as_begun, posed_for_training, with_protocol
+from graphlqr.pipeline.open_keys import as_begun, decided_for_training, with_protocol
 from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
 from graphlqr.pipeline.sizing import require_memory
@@ -72,7 +72,7 @@ def train(
             _keep_stored_system(source, store)
         first = source.system(0)
         require_memory(config, first)
-        config, notes = posed_for_training(config, source, first, steps)
+        config, notes = decided_for_training(config, source, first, steps)
         synthesizer = Synthesizer(config, source, first, threads)
         job.rehearse(config, source, first)
         if not main:

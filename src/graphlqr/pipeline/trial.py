@@ -7,13 +7,15 @@ import numpy as np
 
 from graphlqr.analysis.limited import limited_optimum, why_unlimited
 from graphlqr.analysis.long_run import LongRun, least_long_run
-from graphlqr.analysis.optimum import optimum, unhindered
+from graphlqr.analysis.optimum import optimum
 from graphlqr.config import Config
 from graphlqr.controllers.open_loop import OpenLoop
-from graphlqr.pipeline.posing import problem_of
-from graphlqr.rollout.plain import Simulation, draw_noise, simulate
+from graphlqr.loop.trajectory import Simulation
+from graphlqr.plants.plant import draw_noise
+from graphlqr.problem import Problem
+from graphlqr.rollout.plain import simulate
 from graphlqr.seeds import Stream, generator
-from graphlqr.systems.observer import has_dense_optimum, least_endless_cost, needs_estimator
+from graphlqr.systems.observer import least_endless_cost, needs_estimator
 from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.states import initial_states, steady_noise
 from graphlqr.systems.storage import digest, system_digest
@@ -21,17 +23,12 @@ from graphlqr.systems.system import System, flat_states
 
 
 class Trial(NamedTuple):
-    system: System
-    """With the job's limits, noise levels and delays."""
-    yardstick: System
-    """The same, as the optimum has it."""
+    problem: Problem
     states: np.ndarray
     noise: np.ndarray
     open_loop: Simulation
     optimum: Simulation
     best_long_run: LongRun
-    is_steady: bool
-    """Whether noise goes on for ever, so that the long run is scored by its cost per step."""
     seed: int
     """Of what else the score draws, such as the first sums of any integrators."""
     unlimited: np.ndarray | None = None
@@ -40,40 +37,38 @@ class Trial(NamedTuple):
     """Of the optimum under the limit, if it is that."""
 
     @property
-    def is_estimated(self) -> bool:
-        """Whether the optimum has to guess the state."""
-        return self.yardstick.C is not None or self.yardstick.measurement_noise is not None
+    def system(self) -> System:
+        return self.problem.system
 
 
-def trial(config: Config, system: System, realization: int, keys: tuple[int, ...] = ()) -> Trial:
-    system, steps, stream = problem_of(config, system), config.steps, (config.seed, realization)
-    yardstick = unhindered(system)
-    if config.protocol == "paper" and system.C is None:
-        yardstick = yardstick.changed(measurement_noise=None)
+def trial(
+    config: Config,
+    system: System,
+    realization: int,
+    keys: tuple[int, ...] = (),
+    intact: System | None = None,
+) -> Trial:
+    """``keys`` and ``intact`` are those of a test ``Condition``."""
+    problem, steps = Problem.of(config, system, intact), config.steps
+    system, ideal, stream = problem.system, problem.ideal_plant, (config.seed, realization)
     states = initial_states(system, config.data, *stream, Stream.TEST, *keys)
     noise = draw_noise(system, generator(*stream, Stream.TEST_NOISE), steps, len(states))
-    kicks = noise if yardstick.is_noisy else None
-    free = simulate(OpenLoop(yardstick), yardstick, states, steps, noise=kicks)
-    best = optimum(yardstick, states, steps, noise=kicks)
-    # Seen in full, a disturbance's H2 cost is that of the states which it leaves.
-    is_hidden = yardstick.C is not None or yardstick.measurement_noise is not None
-    is_disturbed = system.span == math.inf and system.disturbance is not None
-    is_steady = has_dense_optimum(system) and (
-        system.process_noise is not None or (is_disturbed and is_hidden)
-    )
-    if is_steady:
-        least = _least_per_step(yardstick)
+    ideal_noise = noise if ideal.is_noisy else None
+    free = simulate(OpenLoop(ideal), ideal, states, steps, noise=ideal_noise)
+    best = optimum(ideal, states, steps, noise=ideal_noise)
+    if problem.is_steady:
+        least = _least_per_step(ideal)
         endless = LongRun(np.full(len(states), least), least)
     else:
-        known = None if yardstick.is_noisy else best
-        endless = least_long_run(yardstick.noise_free(), states, known, steps)
+        known = None if ideal.is_noisy else best
+        endless = least_long_run(ideal.noise_free(), states, known, steps)
     seed = int(generator(*stream, Stream.SCORE, Stream.TEST).integers(2**63))
-    found = Trial(system, yardstick, states, noise, free, best, endless, is_steady, seed)
+    found = Trial(problem, states, noise, free, best, endless, seed)
     return found if system.bounds is None else _under_the_limit(config, found)
 
 
 def _under_the_limit(config: Config, test: Trial) -> Trial:
-    is_endless = config.horizon == "inf"
+    is_endless = test.problem.is_endless
     unlimited = test.best_long_run.costs.mean(keepdims=True) if is_endless else test.optimum.costs
     if config.bound.limited is False or why_unlimited(test.system):
         return test._replace(unlimited=unlimited)

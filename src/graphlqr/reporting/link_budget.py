@@ -8,8 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.wrapper import innermost
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, table
 from graphlqr.reporting.run_figure import node_places
@@ -70,16 +68,12 @@ def _line(rows: pd.DataFrame, point: pd.Series) -> dict[str, str]:
 def _draw(axes: Axes, run: Run) -> None:
     axes.set_axis_off()
     solved = run.results[run.results["links"].notna()].iloc[0]
-    system, gain = (
-        run.system(solved["realization"]),
-        innermost(run.controller(solved["realization"])),
-    )
-    assert isinstance(gain, LocalLinear)
+    system, pairs = run.system(solved["realization"]), run.weights(solved["realization"])["pairs"]
     points, size = node_places(system, np.arange(system.nodes)), min(30, 1500 / system.nodes)
     look = {"arrowstyle": "-|>", "color": "0.35", "linewidth": 0.6, "mutation_scale": 7}
     # Bent, so that the two directions of a line do not cover each other.
     look["connectionstyle"] = "arc3,rad=0.12"
-    for listener, source in gain.pairs.numpy().T:
+    for listener, source in pairs.T:
         if listener != source:
             axes.annotate("", points[listener], points[source], arrowprops=look)
     axes.scatter(points[:, 0], points[:, 1], s=size, zorder=3, color=COLOURS[0])

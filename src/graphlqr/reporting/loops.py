@@ -7,8 +7,9 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from graphlqr.analysis.loop import ClosedLoop
 from graphlqr.analysis.response import response
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import GONE
 from graphlqr.numerics.spectrum import components
@@ -44,7 +45,7 @@ def loop_items(run: Run, index: int) -> Iterator[Item]:
         caption = "The signals that move most. graphlqr-response gives all of them."
         yield Item(name, title, caption, response_figure(found))
         yield Item(name, "", response_caption(found), response_cells(found))
-    loop = ClosedLoop(controller, system)
+    loop = ClosedLoop(controller, system).linearised()
     if loop.order <= MODES_FIGURE_LIMIT:
         yield from _modes(loop)
         yield Item("gains", "The network and its gains", _GAINS, _gains_figure(loop))
@@ -71,7 +72,7 @@ def modes_table(poles: np.ndarray, period: float) -> pd.DataFrame:
     return pd.DataFrame(modes).sort_values(["damping", "decay"])
 
 
-def _modes(loop: ClosedLoop) -> Iterator[Item]:
+def _modes(loop: LinearisedLoop) -> Iterator[Item]:
     if not loop.has_linearisation or np.isnan(loop.radius.value):
         note = (
             "None are shown: the loop has no linearisation, or round-off moves its modes too far."
@@ -117,14 +118,11 @@ _GAINS = (
 
 
 @torch.no_grad()
-def node_gains(loop: ClosedLoop, steps: int = 30) -> np.ndarray:
+def node_gains(loop: LinearisedLoop, steps: int = 30) -> np.ndarray:
     """Entry ``[i, j]`` is the norm of node ``i``'s largest answers to node ``j``'s pulses."""
     controller, system, tiny = loop.running, loop.given, 1e-6
     y = tiny * torch.eye(system.outputs, dtype=torch.float64)
-    law, memory = (
-        controller.flat_law(),
-        controller.initial_memory(controller.state_wiring.spread(y)),
-    )
+    law, memory = controller.flat_law(), controller.first_memory(y)
     peaks = np.zeros((system.outputs, system.B.shape[1]))
     for _ in range(steps if controller.memory_size else 1):
         u, memory = law(y, memory)
@@ -134,7 +132,7 @@ def node_gains(loop: ClosedLoop, steps: int = 30) -> np.ndarray:
     return np.sqrt(np.nan_to_num(squares))
 
 
-def _gains_figure(loop: ClosedLoop) -> Figure:
+def _gains_figure(loop: LinearisedLoop) -> Figure:
     system, gains = loop.given, node_gains(loop)
     figure, everyone = Figure(figsize=(8.5, 3.6)), np.arange(system.nodes)
     network, grid = figure.subplots(1, 2)

@@ -4,8 +4,8 @@ import math
 
 import pandas as pd
 
+from graphlqr.problem import LONG_RUN, Baseline
 from graphlqr.reporting.statistics import median, number
-from graphlqr.runs.results import LONG_RUN, Baseline
 
 _BASELINES = {
     Baseline.OPTIMUM: "the centralised optimum",

@@ -7,6 +7,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from graphlqr.config import PlantConfig
+from graphlqr.problem import Baseline
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.measure import beside_the_score, cost_sentence, measure_title
 from graphlqr.reporting.robustness import margins_sentence
@@ -26,7 +27,7 @@ from graphlqr.reporting.verdict import (
     undecided,
     verdict,
 )
-from graphlqr.runs.results import Baseline, at_odds
+from graphlqr.runs.results import at_odds
 from graphlqr.runs.run import Run
 
 _ROUTINE_NOTES = (

@@ -8,8 +8,9 @@ import pandas as pd
 
 from graphlqr.numerics.rounding import rounded, safe_rate
 from graphlqr.numerics.spectrum import ACCURACY
+from graphlqr.problem import LONG_RUN, Baseline
 from graphlqr.reporting.statistics import percent
-from graphlqr.runs.results import LONG_RUN, Baseline, disagreement
+from graphlqr.runs.results import disagreement
 
 _SUMS = " whose conserved sums are zero"
 _UNSEEN = ", apart from marginal modes that Q does not see"

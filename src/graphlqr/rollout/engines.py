@@ -10,18 +10,17 @@ from torch import Tensor, nn
 
 from graphlqr.config import TrainerConfig
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.forms import checked_shallow
-from graphlqr.controllers.mlp import MLP
-from graphlqr.controllers.pointwise import Pointwise
+from graphlqr.controllers.forms import checked_shallow, checked_structure
 from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
-from graphlqr.rollout import plain
+from graphlqr.plants.plant import SUPPORTS, Plant
 from graphlqr.rollout.centralised import CentralisedRollout
-from graphlqr.rollout.fused.adapter import Hearing, Padding, on_pairs
+from graphlqr.rollout.fused.adapter import Padding, PairWeights, on_pairs
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
 from graphlqr.rollout.modal import ModalRollout, modal_model
+from graphlqr.rollout.plain import rollout_cost
 from graphlqr.rollout.stack import Stack
 from graphlqr.systems.features import COSTS, NOISE, Feature, unsupported
 from graphlqr.systems.system import System
@@ -76,6 +75,10 @@ def _cpu_float32(options: TrainerConfig) -> bool:
     return (options.accelerator == "cpu" or alone) and options.precision == 32
 
 
+def _shallow_form(member: Any) -> Any:
+    return member.law.structure().shallow()
+
+
 class Modal(Engine):
     name, supports = "modal", frozenset[Feature]()
 
@@ -94,7 +97,7 @@ class Modal(Engine):
         return shared_filter and not controller.memory_size and modal_model(system) is not None
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        form = stack.map(lambda member: member.law.shallow())
+        form = stack.map(_shallow_form)
         return self.rollout(form.linear.flatten(1), states, horizon)
 
 
@@ -107,41 +110,41 @@ class Fused(Engine):
     def __init__(self, task: Task) -> None:
         systems, laws, options, horizon, threads = task
         self.padding = padding = Padding(systems, laws[0])
-        self.hearings = list(map(Hearing, laws, padding.systems)) if on_pairs(laws[0]) else []
+        self.pairs: list[PairWeights] = []
+        if on_pairs(laws[0].structure()):
+            self.pairs = list(map(PairWeights, laws, padding.systems))
         self.rollout = FusedRollout(
             padding.systems,
             laws[0].nonlinearity,
             horizon,
             threads=threads,
             budget=options.memory_mb * 2**20,
-            entries=[hearing.entries for hearing in self.hearings],
+            entries=[each.entries for each in self.pairs],
         )
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
-        if not _cpu_float32(options):
+        law = checked_structure(controller)
+        if law is None or not _cpu_float32(options):
             return False
-        if system.C is not None and not isinstance(controller, Pointwise):
+        if system.C is not None and not law.is_behind_wires:
             return False
         if system.circuit and (controller.memory_size or not controller.layout.is_plain):
             return False
-        if (paired := on_pairs(controller)) is not None:
-            is_linear = paired.network() is None
-        elif (form := checked_shallow(controller)) is not None:
-            is_linear = not form.hidden.numel()
-        else:
-            return False
-        return is_linear or controller.nonlinearity in FUSED_NONLINEARITIES
+        is_known = on_pairs(law) or law.shallow() is not None
+        return is_known and (
+            len(law.collapsed().layers) < 2 or law.nonlinearity in FUSED_NONLINEARITIES
+        )
 
     def model(self, member: int) -> nn.Module | None:
-        return self.hearings[member] if self.hearings else None
+        return self.pairs[member] if self.pairs else None
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        if self.hearings:
-            most = max(len(hearing.source) for hearing in self.hearings)
-            form, on_entries = stack.map(lambda member: member.model(member.law, most))
+        if self.pairs:
+            most = max(len(each.source) for each in self.pairs)
+            form, on_entries = stack.map(lambda member: member.model(member.law.structure(), most))
         else:
-            form, on_entries = stack.map(lambda member: member.law.shallow()), None
+            form, on_entries = stack.map(_shallow_form), None
         signals, added = self.padding.spread(states.flatten(2)), self.padding.noise(noise, horizon)
         return self.rollout(form, signals, horizon, on_entries, **added)
 
@@ -157,7 +160,8 @@ class Centralised(Engine):
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
-        is_tanh_mlp = type(controller) is MLP and controller.nonlinearity == "tanh"
+        law = checked_structure(controller)
+        is_tanh_mlp = law is not None and law.is_centralised and law.nonlinearity == "tanh"
         return is_tanh_mlp and _cpu_float32(options)
 
     @classmethod
@@ -166,7 +170,8 @@ class Centralised(Engine):
         return 2 * threads
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        hidden, readout = stack.map(lambda m: (m.law.hidden, m.law.readout))
+        layers = stack.map(lambda member: member.law.structure().layers)
+        hidden, readout = (layer.flatten(1, 3) for layer in layers)
         hidden = hidden if self.sensors is None else self.sensors.to(hidden) @ hidden
         return self.rollout(hidden, readout, states, horizon)
 
@@ -192,7 +197,7 @@ class Expected(Engine):
 
 
 class Eager(Engine):
-    name, supports = "torch", plain.SUPPORTS
+    name, supports = "torch", SUPPORTS
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
@@ -204,11 +209,11 @@ class Eager(Engine):
         return states * (12 * system.order + 3 * system.nodes * min(widest, 64))
 
     def model(self, member: int) -> nn.Module:
-        return plain.Plant(self.task.systems[member])
+        return Plant(self.task.systems[member])
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         def mean_cost(member: Any, x: Tensor, kicks: Tensor) -> Tensor:
-            return plain.rollout_cost(member.law, member.model, x, horizon, kicks).mean()
+            return rollout_cost(member.law, member.model, x, horizon, kicks).mean()
 
         costs: Tensor = stack.map(mean_cost, states, noise)
         return costs

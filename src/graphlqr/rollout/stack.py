@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.utils._pytree import tree_map
 
-from graphlqr.controllers.operator import Operator
+from graphlqr.numerics.operator import Operator
 
 
 class _Applied(nn.Module):

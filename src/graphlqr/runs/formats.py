@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from graphlqr.moved import current
-from graphlqr.runs.results import HORIZON, LONG_RUN, Baseline, flattened, has_failed
+from graphlqr.problem import HORIZON, LONG_RUN, Baseline
+from graphlqr.runs.results import flattened, has_failed
 
 FORMAT = 3
 

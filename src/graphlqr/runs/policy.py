@@ -7,6 +7,7 @@ import torch
 
 from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
+from graphlqr.plants.plant import Actuators
 from graphlqr.systems.integrators import set_point
 from graphlqr.systems.system import System, flat_states
 
@@ -19,9 +20,10 @@ class Policy:
     ) -> None:
         """The actuators' range and the set points are the ``system``'s, if one is given."""
         self.controller, self.system = controller, system
-        self.bounds: Any = None if limit is None else (-limit, limit)
+        self.bounds = None if limit is None else np.array([-limit, limit], float)
         if system is not None and system.bounds is not None:
             self.bounds = system.bounds
+        self.actuators = Actuators(self.bounds)
         self.memory: torch.Tensor | None = None
         with torch.no_grad():
             self.law = controller.flat_law()
@@ -36,7 +38,7 @@ class Policy:
         layout = controller.compact_layout
         state = torch.from_numpy(flat_states(values, layout) - set_point(self.system, reference))
         if self.memory is None or not controller.memory_size:
-            self.memory = controller.initial_memory(controller.state_wiring.spread(state))
+            self.memory = controller.first_memory(state)
         if len(self.memory) != len(state):
             raise GraphlqrError(
                 f"this policy remembers a batch of {len(self.memory)}, not {len(state)}; "
@@ -44,5 +46,5 @@ class Policy:
             )
         with torch.no_grad():
             demand, self.memory = self.law(state, self.memory)
-        u = demand.numpy() if self.bounds is None else demand.numpy().clip(*self.bounds)
+        u = self.actuators(demand).numpy()
         return layout.u.spread(u) if values.ndim == 3 else u

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from enum import StrEnum
 from typing import Any
 
 import pandas as pd
@@ -45,19 +44,6 @@ COLUMNS = {
 }
 CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""
-
-HORIZON, LONG_RUN = "horizon", "long run"
-"""The values of ``aim``."""
-
-
-class Baseline(StrEnum):
-    """The values of ``baseline``: what a ``score`` is divided by."""
-
-    OPTIMUM = "optimum"
-    SDP = "sdp"
-    STATIONARY = "stationary"
-    INTEGRATING = "integrators"
-    CLIPPED = "integrators, clipped"
 
 
 def has_failed(status: str) -> bool:

@@ -13,7 +13,6 @@ from graphlqr.config import DataConfig, NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
-from graphlqr.systems.settings import on_surviving_links
 from graphlqr.systems.system import System
 
 # Reports read runs too, and should not wait for torch to load.
@@ -164,16 +163,13 @@ class Run:
             test: The test condition, as in the results' column.
         """
         is_cut = self._row(realization, test)["condition"] == "lost_links"
-        whole = self.model(realization) if is_cut else None
-        return self._posed(self.store.facts(realization)["systems"][test], whole)
+        intact = self.model(realization) if is_cut else None
+        return self._with_settings(self.store.facts(realization)["systems"][test], intact)
 
-    def _posed(self, digest: str, whole: System | None = None) -> System:
-        """``whole`` is the system as it was before it lost links."""
-        system = self.store.system(digest)
+    def _with_settings(self, digest: str, intact: System | None = None) -> System:
         network = NetworkConfig.parse(self.config.get("network", {}))
-        if whole is not None:
-            network = on_surviving_links(network, whole, system)
-        return system.under(PlantConfig.parse(self.config["plant"]), network)
+        plant = PlantConfig.parse(self.config["plant"])
+        return self.store.system(digest).under(plant, network, intact)
 
     def _row(self, realization: int, test: int) -> dict[str, Any]:
         rows = self.store.facts(realization)["rows"]
@@ -187,7 +183,7 @@ class Run:
         Args:
             realization: Counted from 0.
         """
-        return self._posed(self.store.facts(realization)["model"])
+        return self._with_settings(self.store.facts(realization)["model"])
 
     def home(self, realization: int = 0) -> System:
         """The system that the controller was made for.

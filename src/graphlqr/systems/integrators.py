@@ -11,7 +11,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import covariance, squares
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
-from graphlqr.systems.riccati import fits_dense, long_run_optimum, require_riccati_size
+from graphlqr.systems.riccati import long_run_optimum, require_riccati_size
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, remembered
@@ -83,7 +83,7 @@ def check_holdable(system: System) -> None:
             "under an actuator limit, plant.integrate needs an input at each node that integrates: "
             "that is how the node knows when to stop"
         )
-    if not fits_dense(system):
+    if not system.fits_dense:
         return
     scaled = standard_form(system).system
     held, sums = _held_states(scaled), marginal_modes(scaled).conserved.shape[1]

@@ -36,7 +36,7 @@ class Marginal(NamedTuple):
 
 def mode_limit(system: System) -> int:
     """The most states for which every mode is examined. Above it, only the eigenvalue 1 is."""
-    return MARGINAL_MODES_LIMIT if system.is_dense else DENSE_COPY_LIMIT
+    return MARGINAL_MODES_LIMIT if system.fits_dense else DENSE_COPY_LIMIT
 
 
 @remembered

@@ -6,7 +6,6 @@ import numpy as np
 
 from graphlqr.numerics.linalg import dense, is_symmetric
 from graphlqr.systems.system import System
-from graphlqr.thresholds import DENSE_COPY_LIMIT
 
 _TOLERANCE = 1e-10
 # Generic weights split the repeated eigenvalues of each matrix. If one set happens to bring two
@@ -51,8 +50,8 @@ def _obstacle(system: System) -> str | None:
         return "the system is not in the paper's form A X Abar + B U Bbar"
     if not system.layout(by_kind=True).is_plain:
         return "the nodes are not alike"
-    if not system.is_dense and system.nodes > DENSE_COPY_LIMIT:
-        return f"a sparse system of more than {DENSE_COPY_LIMIT} nodes is too large to diagonalise"
+    if not system.can_diagonalise:
+        return "the graph is too large to diagonalise"
     for name, matrix in (("the support S", system.S), ("A", form.A), ("B", form.B)):
         if not is_symmetric(matrix):
             return f"{name} is not symmetric"

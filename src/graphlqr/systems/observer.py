@@ -8,12 +8,13 @@ import numpy as np
 
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.riccati import backwards, regulator
+from graphlqr.systems.augmented import augmented
 from graphlqr.systems.marginal import marginal_modes, projector, without_marginal_modes
-from graphlqr.systems.riccati import fits_dense, long_run_optimum, require_riccati_size, solved
+from graphlqr.systems.riccati import long_run_optimum, require_riccati_size, solved
 from graphlqr.systems.standard import Frame, outward, standard_form, well_scaled
 from graphlqr.systems.states import second_moment, steady_noise
 from graphlqr.systems.system import System
-from graphlqr.systems.wires import augmented, direct_wires
+from graphlqr.systems.wires import direct_wires
 from graphlqr.thresholds import RICCATI_LIMIT
 
 _FLOOR = 1e-10
@@ -40,7 +41,7 @@ def needs_estimator(system: System) -> bool:
 def has_dense_optimum(system: System) -> bool:
     """Whether its optimum comes from Riccati equations. With noise or sensors there is no other."""
     no_other = system.process_noise is not None or needs_estimator(system)
-    return fits_dense(system) or (no_other and system.order <= RICCATI_LIMIT)
+    return system.fits_dense or (no_other and system.order <= RICCATI_LIMIT)
 
 
 class _Model(NamedTuple):

@@ -10,17 +10,12 @@ from graphlqr.numerics.riccati import Regulator, backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.standard import outward, well_scaled
 from graphlqr.systems.system import Result, System, remembered
-from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
+from graphlqr.thresholds import RICCATI_LIMIT
 
 _NO_SOLUTION = (
     "the Riccati equation has no stabilising solution: a mode on or outside the unit circle "
     "is out of B's reach, or costs nothing under Q (make Q positive definite to cure that)"
 )
-
-
-def fits_dense(system: System) -> bool:
-    """Whether the analysis that every run gets may work on dense matrices."""
-    return system.order <= (RICCATI_LIMIT if system.is_dense else DENSE_COPY_LIMIT)
 
 
 def require_riccati_size(system: System, what: str) -> None:

@@ -26,6 +26,12 @@ class Routes(NamedTuple):
         places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         return np.where(keys[places] == wanted, places, -1)
 
+    def padded_places(self) -> tuple[np.ndarray, int]:
+        """Each pair's flat index in an (N, most) array, and the most sources that a node has."""
+        counts = np.bincount(self.listener)
+        ranks = np.arange(len(self.listener)) - np.repeat(counts.cumsum() - counts, counts)
+        return self.listener * counts.max() + ranks, int(counts.max())
+
     def needed_for(self, pairs: np.ndarray) -> np.ndarray:
         """Whether each entry is one of these pairs, (2, count), or relays a signal to one."""
         needed, places = np.zeros(len(self.source), bool), self.find(*pairs)

@@ -95,7 +95,8 @@ def _integrated(system: System, entries: list[Any]) -> np.ndarray:
     return np.array(rows)
 
 
-def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
+def network_fields(system: System, network: NetworkConfig, intact: System) -> dict[str, Any]:
+    """The links that ``network`` lists are those of ``intact``. ``system`` may have lost some."""
     fields: dict[str, Any] = {}
     waits = _each("network.actuator_delay", network.actuator_delay, "input", system.B.shape[1])
     if waits.any():
@@ -110,25 +111,13 @@ def network_fields(system: System, network: NetworkConfig) -> dict[str, Any]:
             "network.link_delays lists single links"
         )
     if network.link_delays:
-        delays = sp.lil_array(delays)
-        for ends, steps in _listed_delays(system, network).items():
-            delays[ends] = steps
+        delays, key = sp.lil_array(delays), "network.link_delays"
+        listed = listed_links(intact, key, network.link_delays, lambda i, j: intact.links[i, j])
+        for ends, steps in listed.items():
+            delays[ends] = steps if system.links[ends] else 0
         delays = sp.csr_array(delays)
     delays.eliminate_zeros()
     return fields | ({"link_delays": delays} if delays.nnz else {})
-
-
-def on_surviving_links(network: NetworkConfig, whole: System, cut: System) -> NetworkConfig:
-    """Without the delays of the links that ``whole`` has and ``cut`` has lost."""
-    listed, names = _listed_delays(whole, network), whole.node_names()
-    # By name, since an index would be taken for the name of a node that is called by a number.
-    kept = [(names[j], names[i], steps) for (i, j), steps in listed.items() if cut.links[i, j]]
-    return network.model_copy(update={"link_delays": kept})
-
-
-def _listed_delays(system: System, network: NetworkConfig) -> dict[tuple[int, int], int]:
-    key = "network.link_delays"
-    return listed_links(system, key, network.link_delays, lambda i, j: system.links[i, j])
 
 
 def listed_links(

@@ -43,7 +43,7 @@ def described(system: System) -> str:
     has = {
         "limits": system.actuator_limit is not None,
         "noise": system.is_noisy,
-        "delays": system.link_delays is not None or system.actuator_delay is not None,
+        "delays": system.has_delays,
         "integrators": system.integrated is not None,
     }
     return ", ".join(parts + [word for word, present in has.items() if present])

@@ -8,7 +8,7 @@ from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import covariance, squares
 from graphlqr.numerics.scaling import spread_sizes
 from graphlqr.systems.marginal import without_marginal_modes
-from graphlqr.systems.riccati import fits_dense, stabilising_optimum
+from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.standard import measured_sizes, standard_form, weighted_sizes
 from graphlqr.systems.system import System
 
@@ -43,7 +43,7 @@ def _with_state_and_input_sizes(system: System) -> System:
         states = spread_sizes(system.A, system.B, states, inputs) if coupled else states + ~known
     sized = replace(system, state_sizes=states, input_sizes=inputs)
     doubtful = system.state_sizes is None and (_has_own_states(system) or not known.all())
-    if doubtful and fits_dense(system):
+    if doubtful and system.fits_dense:
         return replace(sized, state_sizes=states * _swings(sized, known))
     return sized
 

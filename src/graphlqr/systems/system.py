@@ -16,6 +16,7 @@ from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.systems.layout import Layout, Slots, slots_for
 from graphlqr.systems.parts import Continuous, Factors, Matrices, Polynomials
 from graphlqr.systems.settings import network_fields, plant_fields
+from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
 
 Result = TypeVar("Result")
 
@@ -219,6 +220,22 @@ class System:
         return isinstance(self.A, np.ndarray)
 
     @property
+    def fits_dense(self) -> bool:
+        """Whether routine analysis works on dense matrices. How it is stored plays no part."""
+        return self.order <= self._dense_limit
+
+    @property
+    def can_diagonalise(self) -> bool:
+        """The same for N×N matrices, such as ``S``."""
+        return self.nodes <= self._dense_limit
+
+    @property
+    def _dense_limit(self) -> int:
+        """Polynomials in ``S`` and a factorised step have scalable methods to take over sooner."""
+        is_scalable = self.polynomials is not None or self.circuit is not None
+        return DENSE_COPY_LIMIT if is_scalable else RICCATI_LIMIT
+
+    @property
     def is_scalar(self) -> bool:
         """Whether node ``i`` owns state ``i`` and input ``i``, and all are of one kind."""
         layout = self.layout(by_kind=True)
@@ -227,6 +244,10 @@ class System:
     @property
     def is_noisy(self) -> bool:
         return self.process_noise is not None or self.measurement_noise is not None
+
+    @property
+    def has_delays(self) -> bool:
+        return self.link_delays is not None or self.actuator_delay is not None
 
     @property
     def paper_form(self) -> Factors | None:
@@ -271,10 +292,21 @@ class System:
     def node_names(self) -> tuple[str, ...]:
         return self.names or tuple(map(str, range(self.nodes)))
 
-    def under(self, plant: PlantConfig | None, network: NetworkConfig | None = None) -> "System":
-        """With the limits, noise, set points and delays that these set in place of its own."""
+    def under(
+        self,
+        plant: PlantConfig | None,
+        network: NetworkConfig | None = None,
+        intact: "System | None" = None,
+    ) -> "System":
+        """With the limits, noise, set points and delays that these set in place of its own.
+
+        If it has lost links, ``intact`` is the system before that. A lost link's delay goes with
+        it.
+        """
         fields = plant_fields(self, plant) if plant else {}
-        return self.changed(**fields, **(network_fields(self, network) if network else {}))
+        if network:
+            fields |= network_fields(self, network, intact or self)
+        return self.changed(**fields)
 
     def noise_free(self) -> "System":
         return self.changed(process_noise=None, measurement_noise=None)

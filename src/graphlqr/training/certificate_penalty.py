@@ -12,15 +12,16 @@ from torch import Tensor, nn
 from graphlqr.analysis.certificates.enclosure import sector
 from graphlqr.analysis.certificates.interval import interval_modes
 from graphlqr.components import Component
-from graphlqr.controllers.base import Controller, Shallow, Timing
+from graphlqr.controllers.base import Controller, Timing
 from graphlqr.controllers.forms import checked_shallow
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import Shallow
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.memory import as_seen
 from graphlqr.systems.modes import Modes, modes_of
-from graphlqr.systems.riccati import fits_dense, stabilising_optimum
+from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MARGINAL_MODES_LIMIT, MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
 from graphlqr.training.loop_conditions import FrequencyCondition, WindowCondition
@@ -85,7 +86,7 @@ class CertificatePenalty(Penalty):
     @classmethod
     def open_options(cls, system: System, timing: Timing) -> dict[str, Any]:
         """A slow plant cannot be asked to contract faster than its optimal loop does."""
-        if not (timing.long_run and fits_dense(system) and (best := stabilising_optimum(system))):
+        if not (timing.long_run and system.fits_dense and (best := stabilising_optimum(system))):
             return {"rate": _RATE}
         plant = without_marginal_modes(system)
         slack = 1 - spectral_radius(dense(plant.A) + dense(plant.B) @ best.K)
@@ -106,7 +107,9 @@ class CertificatePenalty(Penalty):
         return controller | {"linear_path": radius > 0.999}
 
     def forward(self, controller: Controller) -> tuple[Tensor, Tensor]:
-        excess, acceptable = self.condition(controller.shallow(), self.log_multipliers.exp())
+        law = controller.structure()
+        assert law is not None
+        excess, acceptable = self.condition(law.shallow(), self.log_multipliers.exp())
         return self.weight * excess, acceptable
 
     def multipliers(self) -> np.ndarray:

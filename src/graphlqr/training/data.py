@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from graphlqr.config import Config
-from graphlqr.rollout.plain import draw_noise
+from graphlqr.plants.plant import draw_noise
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System

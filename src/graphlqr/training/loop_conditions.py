@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from graphlqr.analysis.certificates.enclosure import ShallowEnclosure, sector
-from graphlqr.controllers.base import Shallow
+from graphlqr.laws.node_law import Shallow
 from graphlqr.systems.memory import Seen
 
 _FREQUENCIES, _WINDOW = 33, 128

@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from graphlqr.analysis.filters import spectral_interval
 from graphlqr.components import Component
 from graphlqr.controllers.base import Controller, Timing
-from graphlqr.controllers.gnn import GNN
-from graphlqr.controllers.grnn import GRNN
+from graphlqr.controllers.forms import checked_structure
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.system import System
 
@@ -69,7 +68,8 @@ class FilterPenalty(Penalty):
         lipschitz: NonNegativeFloat = 0.0,
     ) -> None:
         super().__init__(controller, system)
-        if not isinstance(controller, GNN):
+        law = checked_structure(controller)
+        if law is None or not law.is_shared_filter:
             raise GraphlqrError(
                 "the size and Lipschitz penalties act on graph filters: use controller=gnn or gf"
             )
@@ -77,7 +77,7 @@ class FilterPenalty(Penalty):
         if interval is None:
             raise GraphlqrError("the size and Lipschitz penalties need a symmetric support S")
         self.size, self.lipschitz = size, lipschitz
-        orders = np.arange(max(len(layer) for layer in controller.layers))
+        orders = np.arange(max(layer.shape[1] for layer in law.layers))
         powers = np.linspace(*interval, 65)[:, None] ** orders
         self.register_buffer("powers", torch.tensor(powers))
         self.register_buffer("slopes", torch.tensor(np.roll(powers, 1, axis=1) * orders))
@@ -87,13 +87,14 @@ class FilterPenalty(Penalty):
             response = torch.tensordot(basis[: 1 if len(taps) == 1 else None, : len(taps)], taps, 1)
             return response.abs().max(0).values.sum(-1).max()
 
-        term = self.powers.new_zeros(())
-        path = [] if controller.linear is None else [controller.linear]
+        term, law = self.powers.new_zeros(()), controller.structure()
+        layers = [layer[0] for layer in law.layers]
+        path = [] if law.linear is None else [law.linear[0]]
         if self.size:
-            sizes = torch.stack([largest(self.powers, taps) for taps in controller.layers])
+            sizes = torch.stack([largest(self.powers, taps) for taps in layers])
             term = self.size * (sizes.prod() + sum(largest(self.powers, taps) for taps in path))
         if self.lipschitz:
-            slopes = sum(largest(self.slopes, taps) for taps in [*controller.layers, *path])
+            slopes = sum(largest(self.slopes, taps) for taps in [*layers, *path])
             term = term + self.lipschitz * slopes
         return term, term.isfinite()
 
@@ -105,7 +106,7 @@ class LinkPenalty(Penalty):
         self, controller: Controller, system: System, weight: NonNegativeFloat = 0.1
     ) -> None:
         super().__init__(controller, system)
-        if not isinstance(controller, GRNN) or controller.link_weights is None:
+        if getattr(controller, "link_weights", None) is None:
             raise GraphlqrError("penalty=links needs controller=grnn controller.learn_links=true")
         self.weight = weight
 

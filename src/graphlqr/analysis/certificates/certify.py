@@ -10,17 +10,18 @@ import numpy as np
 from graphlqr.analysis.certificates import reasons, search
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure
+from graphlqr.analysis.certificates.context import ProofContext
 from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.search import Prover
-from graphlqr.analysis.certificates.subject import Subject
 from graphlqr.analysis.certificates.units import in_user_units
 from graphlqr.analysis.certificates.verification import verify
-from graphlqr.analysis.certificates.witness import Judge, Witness
+from graphlqr.analysis.certificates.witness import Checker, Witness
 from graphlqr.config import CertificateConfig, PlantConfig
 from graphlqr.controllers.base import Controller
-from graphlqr.rollout.plain import IDEAL
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.plants.plant import IDEAL
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
@@ -32,7 +33,7 @@ _DEFAULTS = CertificateConfig()
 
 class _Proof(NamedTuple):
     method: str
-    judge: Judge
+    checker: Checker
     witness: Witness
     robust: Witness | None = None
 
@@ -57,136 +58,143 @@ def certify(
     Returns:
         What is proved, with its witness; or why nothing is.
     """
+    return certify_loop(ClosedLoop(controller, system.under(plant)), options, multipliers)
+
+
+def certify_loop(
+    loop: ClosedLoop, options: CertificateConfig, multipliers: np.ndarray | None
+) -> Certificate:
     if not options.enabled:
         return Certificate(note="no proof was tried, since certificate.enabled=false")
-    system = system.under(plant)
-    subject = Subject(controller, system)
-    if obstacle := subject.obstacle():
-        return Certificate(note=obstacle, scope=subject.scope)
-    found = _proved(subject, options, multipliers)
-    found = replace(found, scope=subject.scope, spectral_radius=subject.spectral_radius)
+    system, context = loop.system, ProofContext(loop)
+    if obstacle := context.obstacle():
+        return Certificate(note=obstacle, scope=context.scope)
+    found = _proved(context, options, multipliers)
+    found = replace(found, scope=context.scope, spectral_radius=context.spectral_radius)
     if found.method is not None and system.actuator_limit is not None:
         limit = {"actuator_limit": np.array(system.actuator_limit)}
         found = replace(found, witness={**found.witness, **limit})
-    return in_user_units(found, subject)
+    return in_user_units(found, context)
 
 
-def _proved(subject: Subject, options: CertificateConfig, hint: np.ndarray | None) -> Certificate:
-    if note := reasons.unproved_step(subject) or reasons.near_origin(subject):
+def _proved(
+    context: ProofContext, options: CertificateConfig, hint: np.ndarray | None
+) -> Certificate:
+    if note := reasons.unproved_step(context) or reasons.near_origin(context):
         return Certificate(note=note)
-    provers = list(_provers(subject, options, hint))
-    if (note := reasons.far_from_origin(subject)) is None:
-        if proof := _global(subject, provers, hint):
-            return _global_certificate(subject, proof)
-        if (xi := subject.paper_rate()) < 1:
-            scaled, overshoot = subject.paper_overshoots()
+    provers = list(_provers(context, options, hint))
+    if (note := reasons.far_from_origin(context)) is None:
+        if proof := _global(context, provers, hint):
+            return _global_certificate(context, proof)
+        if (xi := context.paper_rate()) < 1:
+            scaled, overshoot = context.paper_overshoots()
             return Certificate(True, "xi", xi, proved_overshoot=overshoot, scaled_overshoot=scaled)
-        note = reasons.why_not(subject, [prover for prover, _ in provers])
-    known = not subject.time_varying or subject.schedule is not None
-    wanted = options.region and known and (subject.saturates or subject.is_limited)
-    proof = _regional(subject, provers) if wanted else None
-    if proof is None or not (radius := proof.judge.region_radius(proof.witness)) > 0:
+        note = reasons.why_not(context, [prover for prover, _ in provers])
+    known = not context.loop.time_varying or context.schedule is not None
+    wanted = options.region and known and (context.saturates or context.is_limited)
+    proof = _regional(context, provers) if wanted else None
+    if proof is None or not (radius := proof.checker.region_radius(proof.witness)) > 0:
         return Certificate(note=note)
     arrays = proof.witness.arrays()
     return Certificate(method=proof.method, region_radius=radius, note=note, witness=arrays)
 
 
 def _provers(
-    subject: Subject, options: CertificateConfig, hint: np.ndarray | None
-) -> Iterator[tuple[Prover, Judge]]:
+    context: ProofContext, options: CertificateConfig, hint: np.ndarray | None
+) -> Iterator[tuple[Prover, Checker]]:
     """Those for the loop without its actuator limit."""
-    if subject.interval is not None:
-        yield subject.interval, subject.interval
-    if not subject.is_dense or (enclosure := subject.enclosure) is None:
+    if context.interval is not None:
+        yield context.interval, context.interval
+    if not context.is_dense or (enclosure := context.enclosure) is None:
         return
-    system = subject.system
-    plain = subject.is_scalar_filter and system.factors is None
+    system = context.system
+    plain = context.is_scalar_filter and system.factors is None
     if plain and (modes := modes_of(system)) is not None:
-        assert subject.form is not None
-        prover: Prover = ModalProver(modes, subject.form, enclosure.nonlinearity)
-    elif subject.nonlinearity == "identity" or len(enclosure.order) <= NONLINEAR_PROOF_LIMIT:
-        prover = LmiProver(enclosure, hint, options.lmi_limit, subject.radius, len(subject.plants))
+        assert context.form is not None
+        prover: Prover = ModalProver(modes, context.form, enclosure.nonlinearity)
+    elif context.nonlinearity == "identity" or len(enclosure.order) <= NONLINEAR_PROOF_LIMIT:
+        prover = LmiProver(enclosure, hint, options.lmi_limit, context.radius, len(context.plants))
     else:
         return
-    if subject.nonlinearity == "identity":
+    if context.nonlinearity == "identity":
         prover.name = "spectral"
-    yield prover, subject.judge
+    yield prover, context.checker
 
 
-def _can_clip(subject: Subject, limit: int) -> bool:
-    enclosure = subject.enclosure if subject.is_dense else None
+def _can_clip(context: ProofContext, limit: int) -> bool:
+    enclosure = context.enclosure if context.is_dense else None
     shallow = enclosure is not None and not isinstance(enclosure, DeepEnclosure)
-    return shallow and subject.may_bind and subject.order <= limit
+    return shallow and context.may_bind and context.loop.order <= limit
 
 
 def _global(
-    subject: Subject, provers: list[tuple[Prover, Judge]], hint: np.ndarray | None
+    context: ProofContext, provers: list[tuple[Prover, Checker]], hint: np.ndarray | None
 ) -> _Proof | None:
-    if subject.is_limited:
+    if context.is_limited:
         provers = []
-        if _can_clip(subject, NONLINEAR_PROOF_LIMIT):
-            base = subject.judge.first
+        if _can_clip(context, NONLINEAR_PROOF_LIMIT):
+            base = context.checker.first
             clipped = ClippedEnclosure(base, np.full(base.B.shape[1], np.inf))
-            provers = [(LmiProver(clipped, hint, 0, plants=len(subject.plants)), subject.judge)]
+            provers = [(LmiProver(clipped, hint, 0, plants=len(context.plants)), context.checker)]
 
-    def first(candidates: list[tuple[Prover, Judge]], slow: bool = False) -> _Proof | None:
-        for prover, judge in candidates:
-            if witness := search.global_witness(prover, judge, slow):
+    def first(candidates: list[tuple[Prover, Checker]], slow: bool = False) -> _Proof | None:
+        for prover, checker in candidates:
+            if witness := search.global_witness(prover, checker, slow):
                 # Any model error would break the conservation, or the blindness, of a scope.
-                robust = None if subject.scope else search.robust_witness(prover, judge, witness)
-                return _Proof(prover.name, judge, witness, robust)
+                robust = None if context.scope else search.robust_witness(prover, checker, witness)
+                return _Proof(prover.name, checker, witness, robust)
         return None
 
     # In order of cost. A dense proof often has the smaller overshoot, so a large one is not final.
-    count = sum(prover is subject.interval for prover, _ in provers)
-    found = first(provers[:count]) or _sparse(subject, math.inf if subject.is_limited else 1.0)
+    count = sum(prover is context.interval for prover, _ in provers)
+    found = first(provers[:count]) or _sparse(context, math.inf if context.is_limited else 1.0)
     if found is None:
         return first(provers[count:])
-    if found.method == "sparse" and found.judge.overshoot(found.witness) > search.MODEST:
+    if found.method == "sparse" and found.checker.overshoot(found.witness) > search.MODEST:
         proofs = filter(None, [found, first(provers[count:], slow=True)])
-        return min(proofs, key=lambda proof: proof.judge.overshoot(proof.witness))
+        return min(proofs, key=lambda proof: proof.checker.overshoot(proof.witness))
     return found
 
 
-def _sparse(subject: Subject, overdrive: float) -> _Proof | None:
-    if (loop := subject.sparse) is None or (overdrive > 1 and not subject.may_bind):
+def _sparse(context: ProofContext, overdrive: float) -> _Proof | None:
+    if (loop := context.sparse) is None or (overdrive > 1 and not context.may_bind):
         return None
     witness = next(filter(loop.holds, loop.witnesses(overdrive)), None)
     return None if witness is None else _Proof("sparse", loop, witness)
 
 
-def _global_certificate(subject: Subject, proof: _Proof) -> Certificate:
-    method, judge, witness, robust = proof
-    scaled, overshoot = subject.overshoots(judge, witness)
+def _global_certificate(context: ProofContext, proof: _Proof) -> Certificate:
+    method, checker, witness, robust = proof
+    scaled, overshoot = context.overshoots(checker, witness)
     return Certificate(
         True,
         method,
         witness.rate,
-        math.nan if robust is None else subject.margin(judge, robust),
-        note=reasons.remark(subject, method, robust is not None),
+        math.nan if robust is None else context.margin(checker, robust),
+        note=reasons.remark(context, method, robust is not None),
         witness=witness.arrays() | ({} if robust is None else robust.arrays("robust_")),
         proved_overshoot=overshoot,
         scaled_overshoot=scaled,
     )
 
 
-def _regional(subject: Subject, provers: list[tuple[Prover, Judge]]) -> _Proof | None:
+def _regional(context: ProofContext, provers: list[tuple[Prover, Checker]]) -> _Proof | None:
     proofs = []
-    for prover, judge in provers:
-        if subject.saturates and isinstance(prover, LmiProver) and prover.is_large:
+    for prover, checker in provers:
+        if context.saturates and isinstance(prover, LmiProver) and prover.is_large:
             continue
-        if witness := search.regional_witness(prover, judge, subject.saturates):
-            if not subject.is_limited:
-                return _Proof(prover.name, judge, witness)
-            proofs.append(_Proof(prover.name, judge, witness))
-            if prover is not subject.interval and _can_clip(subject, MULTIPLIER_SEARCH_LIMIT):
+        if witness := search.regional_witness(prover, checker, context.saturates):
+            if not context.is_limited:
+                return _Proof(prover.name, checker, witness)
+            proofs.append(_Proof(prover.name, checker, witness))
+            if prover is not context.interval and _can_clip(context, MULTIPLIER_SEARCH_LIMIT):
                 # A linear path may do better alone than with the help of units that saturate.
-                alone = [False] if subject.saturates and subject.judge.first.path.any() else []
-                for saturates in (subject.saturates, *alone):
-                    wider = search.binding_witness(subject.judge, witness, saturates)
-                    proofs.append(_Proof("lmi", judge, wider))
-    for overdrive in (1.0, 2.0, 4.0, 8.0, 16.0) if subject.is_limited else ():
-        if (proof := _sparse(subject, overdrive)) is None:
+                has_path = context.saturates and context.checker.first.path.any()
+                for saturates in [True, False] if has_path else [context.saturates]:
+                    wider = search.binding_witness(context.checker, witness, saturates)
+                    proofs.append(_Proof("lmi", checker, wider))
+    for overdrive in (1.0, 2.0, 4.0, 8.0, 16.0) if context.is_limited else ():
+        if (proof := _sparse(context, overdrive)) is None:
             break
         proofs.append(proof)
-    return max(proofs, key=lambda proof: proof.judge.region_radius(proof.witness), default=None)
+    return max(proofs, key=lambda proof: proof.checker.region_radius(proof.witness), default=None)

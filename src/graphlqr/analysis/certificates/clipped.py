@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from graphlqr.analysis.certificates.enclosure import (
+    EnclosedLoop,
     Enclosure,
-    Loop,
     ShallowEnclosure,
     row_sizes,
     sector,
@@ -51,7 +51,7 @@ class ClippedEnclosure(Enclosure):
             Z = Z + network.gram_of(shares.sum(axis=2))
         return K, np.diag(np.sqrt(squares))[:, squares > 0], Z
 
-    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> Loop:
+    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> EnclosedLoop:
         return self.base.closed_by(K, spread, Z)
 
     def guess(self, sizes: np.ndarray | None = None) -> np.ndarray:

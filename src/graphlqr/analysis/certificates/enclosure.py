@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from graphlqr.analysis.certificates.linearisation import closed_loop
+from graphlqr.loop.jacobians import closed_loop
 from graphlqr.numerics.linalg import dense, spectral_norm
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.memory import Seen
 from graphlqr.systems.system import System
 
 
-class Loop(NamedTuple):
+class EnclosedLoop(NamedTuple):
     """``x⁺ = closed · x + E w`` with ``‖w‖² ≤ xᵀ Z x``."""
 
     closed: np.ndarray
@@ -141,11 +141,11 @@ class Enclosure(ABC):
         """A bound on the input's change, per unit state, when ``S`` moves by ``epsilon``."""
         return 0.0
 
-    def loop(self, amplitude: float, multipliers: np.ndarray) -> Loop:
+    def loop(self, amplitude: float, multipliers: np.ndarray) -> EnclosedLoop:
         return self.closed_by(*self.bounds(amplitude, multipliers))
 
-    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> Loop:
-        return Loop(self.A + self.B @ K, self.B @ spread, Z, K, spread)
+    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> EnclosedLoop:
+        return EnclosedLoop(self.A + self.B @ K, self.B @ spread, Z, K, spread)
 
     @cached_property
     def loop_terms(self) -> np.ndarray:
@@ -179,9 +179,9 @@ class LinearEnclosure(Enclosure):
     def bounds(self, amplitude: float, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
         return self.path, self.path[:, :0], np.zeros((len(self.order),) * 2)
 
-    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> Loop:
+    def closed_by(self, K: np.ndarray, spread: np.ndarray, Z: np.ndarray) -> EnclosedLoop:
         closed = closed_loop(self.A, self.B, np.vstack([K, self.remembers]))
-        return Loop(
+        return EnclosedLoop(
             closed, np.pad(self.B @ spread, ((0, len(self.remembers)), (0, 0))), Z, K, spread
         )
 

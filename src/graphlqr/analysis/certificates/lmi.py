@@ -9,7 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from graphlqr.analysis.certificates.deep import DeepEnclosure
-from graphlqr.analysis.certificates.enclosure import Enclosure, Loop, ShallowEnclosure, sector
+from graphlqr.analysis.certificates.enclosure import (
+    EnclosedLoop,
+    Enclosure,
+    ShallowEnclosure,
+    sector,
+)
 from graphlqr.analysis.certificates.quadratic import disturbed
 from graphlqr.analysis.certificates.witness import SLOWEST, bisect
 from graphlqr.errors import require
@@ -128,7 +133,7 @@ class LmiProver:
 
 
 def riccati(
-    loop: Loop, rate: float, disturbance: float, sizes: np.ndarray, spare: float
+    loop: EnclosedLoop, rate: float, disturbance: float, sizes: np.ndarray, spare: float
 ) -> np.ndarray | None:
     """The bounded-real Riccati solution for a problem that is harder by ``spare``, by doubling.
 

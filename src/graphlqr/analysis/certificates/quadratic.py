@@ -7,7 +7,7 @@ import numpy as np
 
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of, overdriven
 from graphlqr.analysis.certificates.deep import DeepEnclosure
-from graphlqr.analysis.certificates.enclosure import Enclosure, Loop, row_sizes
+from graphlqr.analysis.certificates.enclosure import EnclosedLoop, Enclosure, row_sizes
 from graphlqr.analysis.certificates.witness import Witness, bisect
 from graphlqr.numerics.definite import EPS, exceeds
 from graphlqr.numerics.linalg import dense, norm_bound, spectral_norm
@@ -16,7 +16,7 @@ from graphlqr.numerics.scaling import rescaled
 from graphlqr.systems.system import System
 
 
-class QuadraticJudge:
+class QuadraticChecker:
     """One witness must serve each of the enclosures: the same controller on several plants."""
 
     def __init__(self, enclosures: Sequence[Enclosure]) -> None:
@@ -87,7 +87,7 @@ def as_clipped(enclosure: Enclosure, witness: Witness) -> Enclosure:
     return ClippedEnclosure(enclosure, witness.overdrive) if witness.overdrive.size else enclosure
 
 
-def disturbed(loop: Loop, disturbance: float) -> tuple[np.ndarray, np.ndarray]:
+def disturbed(loop: EnclosedLoop, disturbance: float) -> tuple[np.ndarray, np.ndarray]:
     """``E`` and ``Z`` with the disturbance as one more bounded input."""
     if not disturbance:
         return loop.E, loop.Z

@@ -6,9 +6,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of
-from graphlqr.analysis.certificates.enclosure import Enclosure, LinearEnclosure, Loop, row_sizes
+from graphlqr.analysis.certificates.enclosure import (
+    EnclosedLoop,
+    Enclosure,
+    LinearEnclosure,
+    row_sizes,
+)
 from graphlqr.analysis.certificates.quadratic import (
-    QuadraticJudge,
+    QuadraticChecker,
     inverse_bound,
     largest_eigenvalue,
 )
@@ -21,7 +26,7 @@ _EXACT = 300
 """Up to this many states, each step's norm is exact, and the limit may bind in the first steps."""
 
 
-class ScheduleJudge(QuadraticJudge):
+class ScheduleChecker(QuadraticChecker):
     """The witness is for the held gain. This adds what the steps before it can do to the state."""
 
     def __init__(self, enclosures: Sequence[Enclosure], gains: np.ndarray) -> None:
@@ -100,7 +105,7 @@ class _Steps:
         power = bisect(arrives, -8, 0, 8)
         return float(end * 2.0**power) if power > -8 else 0.0
 
-    def _growth(self, loop: Loop) -> float:
+    def _growth(self, loop: EnclosedLoop) -> float:
         """The lesser bound: the triangle inequality, or the worst ``w`` in ``V⁺ + xᵀZx − ‖w‖²``."""
         closed, E = self.root @ loop.closed @ self.undo, self.root @ loop.E
         Z, growth = self.undo.T @ loop.Z @ self.undo, _norm(closed)

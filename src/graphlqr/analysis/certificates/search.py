@@ -1,4 +1,4 @@
-"""From a prover's suggestions to checked witnesses. The prover only proposes; the judge decides."""
+"""The search for a witness. A prover only proposes one, and a checker decides."""
 
 import math
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ from graphlqr.analysis.certificates.interval import IntervalProver
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.quadratic import (
-    QuadraticJudge,
+    QuadraticChecker,
     inverse_bound,
     largest_eigenvalue,
 )
-from graphlqr.analysis.certificates.witness import SLOWEST, Judge, Witness
+from graphlqr.analysis.certificates.witness import SLOWEST, Checker, Witness
 
 Prover = ModalProver | LmiProver
 
@@ -25,17 +25,17 @@ _SLACKS = (0.005, 0.1, 0.5, 0.9, 0.99, 0.999)
 """Shares of the way from the least rate to 1."""
 
 
-def global_witness(prover: Prover, judge: Judge, slow: bool = False) -> Witness | None:
+def global_witness(prover: Prover, checker: Checker, slow: bool = False) -> Witness | None:
     """The fastest, unless a slower rate cuts a large overshoot to a tenth.
 
     ``slow`` tries one rate only, for a loop that is known to overshoot at the faster ones.
     """
     best, least = None, math.inf
     slacks = _SLACKS[1:] if isinstance(prover, LmiProver) and prover.is_large else _SLACKS
-    for witness in _witnesses(prover, judge, math.inf, slacks[-1:] if slow else slacks):
+    for witness in _witnesses(prover, checker, math.inf, slacks[-1:] if slow else slacks):
         if prover.name != "spectral":
             return witness
-        overshoot = judge.overshoot(witness)
+        overshoot = checker.overshoot(witness)
         if best is not None and overshoot > least / 10:
             break
         best, least = witness, overshoot
@@ -44,36 +44,36 @@ def global_witness(prover: Prover, judge: Judge, slow: bool = False) -> Witness 
     return best
 
 
-def robust_witness(prover: Prover, judge: Judge, first: Witness) -> Witness | None:
+def robust_witness(prover: Prover, checker: Checker, first: Witness) -> Witness | None:
     """One that gives up the rate, and takes as large a disturbance as it can instead."""
     scaled = [first.multipliers * scale for scale in prover.scales]
     rooms = [prover.most_disturbance(multipliers, math.inf, SLOWEST) for multipliers in scaled]
     for share in (0.98, 0.5) if max(rooms) > 0 else ():
         multipliers = scaled[int(np.argmax(rooms))]
-        if found := _checked(prover, judge, multipliers, SLOWEST, math.inf, share * max(rooms)):
+        if found := _checked(prover, checker, multipliers, SLOWEST, math.inf, share * max(rooms)):
             return found
     return None
 
 
-def regional_witness(prover: Prover, judge: Judge, saturates: bool) -> Witness | None:
+def regional_witness(prover: Prover, checker: Checker, saturates: bool) -> Witness | None:
     """Halve the amplitude until a witness exists, and go on while the region grows."""
     best, widest = None, 0.0
     for amplitude in 2.0 ** np.arange(3, -11, -1) if saturates else [math.inf]:
         slacks = (0.7,) if saturates else (0.7, 0.99)
-        if (witness := next(_witnesses(prover, judge, float(amplitude), slacks), None)) is None:
+        if (witness := next(_witnesses(prover, checker, float(amplitude), slacks), None)) is None:
             continue
-        if (radius := judge.region_radius(witness)) <= widest:
+        if (radius := checker.region_radius(witness)) <= widest:
             break
         best, widest = witness, radius
     return best
 
 
-def binding_witness(judge: QuadraticJudge, start: Witness, saturates: bool) -> Witness:
+def binding_witness(checker: QuadraticChecker, start: Witness, saturates: bool) -> Witness:
     """Widen a region by letting the limit bind: aim at a radius, and ask what that demands."""
-    enclosure, limits = judge.first, limits_of(judge.first)
+    enclosure, limits = checker.first, limits_of(checker.first)
     best = shape = start
-    widest = judge.region_radius(start)
-    low, high = QuadraticJudge.region_radius(judge, start), math.inf
+    widest = checker.region_radius(start)
+    low, high = QuadraticChecker.region_radius(checker, start), math.inf
     for attempt in range(14):
         if not 0 < 1.04 * low < high:
             break
@@ -84,23 +84,23 @@ def binding_witness(judge: QuadraticJudge, start: Witness, saturates: bool) -> W
         # The next ellipsoid has another shape, so an input that is idle on this one needs room too.
         overdrive = overdrive.clip(min=math.sqrt(overdrive.max()))
         prover = LmiProver(
-            ClippedEnclosure(enclosure, overdrive), None, 0, plants=len(judge.enclosures)
+            ClippedEnclosure(enclosure, overdrive), None, 0, plants=len(checker.enclosures)
         )
         multipliers = prover.multipliers(amplitude)
         found = multipliers is not None and _checked(
-            prover, judge, multipliers, SLOWEST, amplitude, 0
+            prover, checker, multipliers, SLOWEST, amplitude, 0
         )
         if not found:
             high = aim
             continue
         low, shape = aim, found
-        if (radius := judge.region_radius(found)) > widest:
+        if (radius := checker.region_radius(found)) > widest:
             best, widest = found, radius
     return best
 
 
 def _witnesses(
-    prover: Prover, judge: Judge, amplitude: float, slacks: tuple[float, ...]
+    prover: Prover, checker: Checker, amplitude: float, slacks: tuple[float, ...]
 ) -> Iterator[Witness]:
     multipliers = prover.multipliers(amplitude)
     if multipliers is None:
@@ -110,13 +110,13 @@ def _witnesses(
         rate, disturbance = least + slack * (1 - least), 0.0
         if isinstance(prover, IntervalProver):
             disturbance = prover.most_disturbance(multipliers, amplitude, rate) / 2
-        if witness := _checked(prover, judge, multipliers, rate, amplitude, disturbance):
+        if witness := _checked(prover, checker, multipliers, rate, amplitude, disturbance):
             yield witness
 
 
 def _checked(
     prover: Prover,
-    judge: Judge,
+    checker: Checker,
     multipliers: np.ndarray,
     rate: float,
     amplitude: float,
@@ -127,4 +127,4 @@ def _checked(
     witness = Witness((P + P.T) / 2, multipliers, rate, amplitude, disturbance)
     if isinstance(prover, LmiProver) and isinstance(prover.enclosure, ClippedEnclosure):
         witness = witness._replace(overdrive=prover.enclosure.overdrive)
-    return witness if judge.holds(witness) else None
+    return witness if checker.holds(witness) else None

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from graphlqr.analysis.certificates.linearisation import closed_loop
 from graphlqr.analysis.certificates.witness import NONE, SLOWEST, Witness
+from graphlqr.loop.jacobians import closed_loop
 from graphlqr.numerics.definite import EPS, exceeds, positive_factors
 from graphlqr.numerics.linalg import norm_bound
 from graphlqr.numerics.spectrum import components, depths, diagonal_blocks, groups
@@ -21,7 +21,7 @@ _SHRINKS = (1 / 64, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 2, 4, 8, 24)
 
 
 class SparseLoop:
-    """The judge, and in ``witnesses`` the prover, which it does not trust.
+    """The checker, and in ``witnesses`` the prover, which it does not trust.
 
     With an ``overdrive`` the limit is enclosed as in ``ClippedEnclosure``.
     """

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from graphlqr.analysis.certificates.certificate import Certificate
-from graphlqr.analysis.certificates.subject import Subject
+from graphlqr.analysis.certificates.context import ProofContext
 from graphlqr.analysis.certificates.units import as_proved
-from graphlqr.analysis.certificates.witness import Judge, Witness
+from graphlqr.analysis.certificates.witness import Checker, Witness
 from graphlqr.config import PlantConfig
 from graphlqr.controllers.base import Controller
+from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.numerics.spectrum import ACCURACY
-from graphlqr.rollout.plain import IDEAL
+from graphlqr.plants.plant import IDEAL
 from graphlqr.systems.system import System
 
 _AGAIN = 1 + 1e-6
@@ -50,56 +51,58 @@ def verify(
             if not (limit > 0).all():
                 return False
             system = system.changed(actuator_limit=np.minimum(limit, own), actuator_range=None)
-    subject = Subject(controller, system)
-    if subject.obstacle() or certificate.scope != subject.scope:
+    context = ProofContext(ClosedLoop(controller, system))
+    if context.obstacle() or certificate.scope != context.scope:
         return False
-    claims = as_proved(certificate, subject)
+    claims = as_proved(certificate, context)
     if claims.method == "xi":
-        follows = _follows_from_xi(claims, subject)
+        follows = _follows_from_xi(claims, context)
     else:
-        judge, witness = _judge(claims.method, subject), Witness.stored(claims.witness)
-        if judge is None or witness is None or not judge.holds(witness):
+        checker, witness = _checker(claims.method, context), Witness.stored(claims.witness)
+        if checker is None or witness is None or not checker.holds(witness):
             return False
-        if witness.overdrive.size and subject.is_limited and not subject.may_bind:
+        if witness.overdrive.size and context.is_limited and not context.may_bind:
             return False
-        follows = (_global if claims.certified else _regional)(claims, subject, judge, witness)
-    return bool(follows and _radius_agrees(claims, subject))
+        follows = (_global if claims.certified else _regional)(claims, context, checker, witness)
+    return bool(follows and _radius_agrees(claims, context))
 
 
-def _judge(method: str | None, subject: Subject) -> Judge | None:
+def _checker(method: str | None, context: ProofContext) -> Checker | None:
     if method == "interval":
-        return subject.interval
+        return context.interval
     if method == "sparse":
-        return subject.sparse
-    known = method in ("modal", "lmi", "spectral") and subject.is_dense
-    return subject.judge if known and subject.enclosure is not None else None
+        return context.sparse
+    known = method in ("modal", "lmi", "spectral") and context.is_dense
+    return context.checker if known and context.enclosure is not None else None
 
 
-def _follows_from_xi(claims: Certificate, subject: Subject) -> bool:
+def _follows_from_xi(claims: Certificate, context: ProofContext) -> bool:
     plain = (
-        claims.certified and math.isnan(claims.margin) and subject.paper_rate() <= claims.rate < 1
+        claims.certified and math.isnan(claims.margin) and context.paper_rate() <= claims.rate < 1
     )
-    return plain and _covers(claims, subject.paper_overshoots())
+    return plain and _covers(claims, context.paper_overshoots())
 
 
-def _global(claims: Certificate, subject: Subject, judge: Judge, witness: Witness) -> bool:
-    if not (witness.is_global(subject.is_limited) and witness.rate <= claims.rate < 1):
+def _global(claims: Certificate, context: ProofContext, checker: Checker, witness: Witness) -> bool:
+    if not (witness.is_global(context.is_limited) and witness.rate <= claims.rate < 1):
         return False
-    if not _covers(claims, subject.overshoots(judge, witness)):
+    if not _covers(claims, context.overshoots(checker, witness)):
         return False
     if math.isnan(claims.margin):
         return True
     robust = Witness.stored(claims.witness, "robust_")
-    if subject.scope or robust is None or not robust.is_global(subject.is_limited):
+    if context.scope or robust is None or not robust.is_global(context.is_limited):
         return False
-    return judge.holds(robust) and claims.margin <= subject.margin(judge, robust) * _AGAIN
+    return checker.holds(robust) and claims.margin <= context.margin(checker, robust) * _AGAIN
 
 
-def _regional(claims: Certificate, subject: Subject, judge: Judge, witness: Witness) -> bool:
+def _regional(
+    claims: Certificate, context: ProofContext, checker: Checker, witness: Witness
+) -> bool:
     others = (claims.rate, claims.margin, claims.proved_overshoot, claims.scaled_overshoot)
-    if not all(map(math.isnan, others)) or (subject.time_varying and subject.schedule is None):
+    if not all(map(math.isnan, others)) or (context.loop.time_varying and context.schedule is None):
         return False
-    return claims.region_radius <= judge.region_radius(witness) * _AGAIN
+    return claims.region_radius <= checker.region_radius(witness) * _AGAIN
 
 
 def _covers(claims: Certificate, proved: tuple[float, float]) -> bool:
@@ -107,12 +110,12 @@ def _covers(claims: Certificate, proved: tuple[float, float]) -> bool:
     return all(math.isnan(claim) or claim * _AGAIN >= least for claim, least in pairs)
 
 
-def _radius_agrees(claims: Certificate, subject: Subject) -> bool:
+def _radius_agrees(claims: Certificate, context: ProofContext) -> bool:
     """It is computed and not proved, so it is held against a fresh one, as far as that is known."""
     claim = claims.spectral_radius
     if math.isnan(claim):
         return True
-    low, high = subject.radius
+    low, high = context.radius
     # A graph has only some of its interval's eigenvalues, and the proof covers all such graphs.
     high = 1.0 if claims.method == "interval" else high
     return low - 10 * ACCURACY <= claim <= min(high, claims.rate) + 10 * ACCURACY and claim < 1

@@ -75,7 +75,7 @@ class Witness(NamedTuple):
         return math.isinf(self.amplitude) and (any_demand or not limited)
 
 
-class Judge(Protocol):
+class Checker(Protocol):
     """Trusts no prover. All but ``holds`` are for a witness that holds."""
 
     def holds(self, witness: Witness) -> bool: ...

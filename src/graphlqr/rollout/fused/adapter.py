@@ -7,11 +7,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
-from graphlqr.controllers.base import Controller, Shallow
-from graphlqr.controllers.forms import is_altered
-from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.controllers.pointwise import Pointwise
-from graphlqr.controllers.wiring import Wiring
+from graphlqr.controllers.base import Controller
+from graphlqr.laws.node_law import NodeLaw, Shallow
+from graphlqr.laws.wiring import Wiring
 from graphlqr.rollout.fused.pairs import Entries
 from graphlqr.rollout.fused.plan import node_ranks
 from graphlqr.systems.layout import Layout, Slots
@@ -45,8 +43,8 @@ class Padding:
                 continue
             levels = torch.tensor(np.array([getattr(s, field) for s in self.given])).to(unit)
             values = unit[:, : horizon - 1, part, :, :order] * levels[:, None, None]
-            for own, system in zip(values, self.given, strict=True) if name == "kicks" else ():
-                if (sums := marginal_modes(system).conserved).size:
+            for own, system in zip(values, self.given, strict=True):
+                if name == "kicks" and (sums := marginal_modes(system).conserved).size:
                     own.copy_(own @ torch.tensor(projector(system, sums).T).to(unit))
             found[name] = self.spread(values)
         return found
@@ -55,49 +53,39 @@ class Padding:
 _NOISE = {"errors": "measurement_noise", "kicks": "process_noise"}
 
 
-def on_pairs(law: Controller) -> LocalLinear | None:
-    """The controller whose ``gains`` this law applies, if it is no more than that."""
-    inner = law.inner if isinstance(law, Pointwise) else law
-    if not isinstance(inner, LocalLinear) or law.memory_size or is_altered(law):
-        return None
-    return inner if type(inner).law is LocalLinear.law else None
+def on_pairs(law: NodeLaw | None) -> bool:
+    """Whether it is weights on pairs that the kernel can run. It has no memory for those."""
+    return law is not None and law.relay is not None and not law.memory and law.predictor is None
 
 
-class Hearing(nn.Module):
+class PairWeights(nn.Module):
     """Which of the padded system's states each weight on a pair multiplies, and by how much."""
 
     source: Tensor
     scale: Tensor
 
-    def __init__(self, law: Controller, padded: System) -> None:
+    def __init__(self, controller: Controller, padded: System) -> None:
         super().__init__()
-        inner = on_pairs(law)
-        assert inner is not None
-        width = inner.states + inner.memory_size
-        if isinstance(law, Pointwise):
-            read = sp.coo_array(padded.C)
-            seat, slot = np.divmod(read.row, width)
-            pair, states, scale = law.pair_at.numpy()[seat], read.col, read.data
-            nodes, used = seat // (law.states // width), pair < inner.pairs.shape[1]
+        law = controller.structure()
+        assert law is not None and law.relay is not None
+        (listeners, sources), width = law.relay.pairs.numpy(), law.relay.gains.shape[2]
+        if law.is_behind_wires:
+            signals = sp.csr_array(padded.C)
         else:
-            pair, slot = np.divmod(np.arange(inner.pairs.shape[1] * width), width)
-            nodes, speakers = inner.pairs.numpy()[:, pair]
-            states, scale = speakers * width + slot, np.ones(len(pair))
-            used = inner.heard.numpy().ravel()[pair] & (inner.layout.x.entries[speakers, slot] >= 0)
-        rank, kept = node_ranks(padded), np.flatnonzero(used)
-        kept = kept[np.argsort((nodes if rank is None else rank[nodes])[kept], kind="stable")]
-        self.entries = Entries(nodes[kept], states[kept])
-        for name, values in (("source", pair * width + slot), ("scale", scale[:, None])):
-            self.register_buffer(name, torch.from_numpy(values[kept]), persistent=False)
+            is_used = controller.layout.x.entries.ravel() >= 0
+            signals = sp.csr_array(sp.diags_array(is_used.astype(float)))
+        # Row ``width · pair + slot`` says which states make up that entry of the pair's source.
+        read = signals[(sources[:, None] * width + np.arange(width)).ravel()].tocoo()
+        nodes, rank = listeners[read.row // width], node_ranks(padded)
+        order = np.argsort(nodes if rank is None else rank[nodes], kind="stable")
+        self.entries = Entries(nodes[order], read.col[order])
+        for name, values in (("source", read.row.astype(int)), ("scale", read.data[:, None])):
+            self.register_buffer(name, torch.from_numpy(values[order]), persistent=False)
 
-    def forward(self, law: Controller, most: int) -> tuple[Shallow, Tensor]:
+    def forward(self, law: NodeLaw, most: int) -> tuple[Shallow, Tensor]:
         """The layer that all nodes share, and the weights on ``most`` entries."""
-        inner = law.inner if isinstance(law, Pointwise) else law
-        assert isinstance(inner, LocalLinear)
-        gains = inner.gains()
-        values = gains.mT.flatten(0, 1).index_select(0, self.source) * self.scale
-        path = torch.eye(gains.shape[1], law.inputs).to(gains)
-        hidden, readout = inner.network() or (path[:, :0], path[:0])
+        assert law.relay is not None
+        values = law.relay.gains.mT.flatten(0, 1).index_select(0, self.source) * self.scale
         if most > len(values):
             values = nn.functional.pad(values, (0, 0, 0, most - len(values)))
-        return Shallow(hidden[None, None], readout[None], path[None, None]), values
+        return law.after_relay(), values

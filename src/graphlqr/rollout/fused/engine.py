@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from graphlqr.config import PlantConfig
-from graphlqr.controllers.base import Shallow
+from graphlqr.laws.node_law import Shallow
 from graphlqr.rollout.fused import cubic
 from graphlqr.rollout.fused.layout import Variant
 from graphlqr.rollout.fused.pairs import Entries

@@ -44,8 +44,8 @@ def andes_grid(
     """An ANDES case, linearised at its power flow and checked against a nonlinear step.
 
     Each machine is a node. With ``ω̄`` the speed of the centre of inertia, the stage cost is
-    ``Σ ((ωᵢ − ω̄)² + frequency_weight ω̄²) / speed_size² + Σ (u / its size)²``. Speeds are in rad/s,
-    and all else is in p.u. of the machine's rating.
+    ``Σ ((ωᵢ − ω̄)² + frequency_weight ω̄²) / speed_size² + Σ (u / its size)²``. Speeds are in
+    rad/s, and all else is in p.u. of the machine's rating.
 
     Args:
         case: A case that ANDES ships, or an ``.xlsx``, ``.json`` or ``.raw`` file.

@@ -1,4 +1,10 @@
-"""A controller and its plant as one loop, in the coordinates that the controller computes in."""
+"""A loop near the origin, in the coordinates that its controller computes in.
+
+Let ``z`` be the state of the augmented plant followed by the controller's memory, and ``J`` the
+Jacobian of the controller's step, ``[u; m⁺] = J z``. Then
+
+    z⁺ = ([A 0; 0 0] + [B 0; 0 I] J) z.
+"""
 
 from functools import cached_property
 
@@ -6,11 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from graphlqr.analysis.certificates import linearisation
-from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
-from graphlqr.controllers.installed import Integrating, reduced
-from graphlqr.controllers.scaled import core_of
+from graphlqr.controllers.installed import reduced
+from graphlqr.controllers.scaled import Core
+from graphlqr.loop import jacobians
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
@@ -21,36 +26,31 @@ from graphlqr.systems.marginal import (
     unseen_modes,
     without_marginal_modes,
 )
-from graphlqr.systems.riccati import fits_dense
 from graphlqr.systems.standard import inward, well_scaled
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_LOOP_LIMIT, SPARSE_LOOP_LIMIT
 
 
-class ClosedLoop:
-    """``running`` on ``given`` is the loop as it runs. For analysis, ``controller`` on ``plant`` is
-    the same with what is under way or summed as further states, after the given ones.
+class LinearisedLoop:
+    """``ClosedLoop.linearised`` gives one.
 
-    ``with_noise`` adds the sensors' noise as states. ``charges_sums`` adds the squares of the
-    integrators' sums to the cost.
+    Attributes:
+        running, given: The controller with its wrappers and the system, in typical sizes.
+        controller, plant: The same loop with what is under way or summed as further states, after
+            the given ones. A time-varying controller is the one that it ends up as.
+        order: The length of ``z``.
+        fits: Whether it is analysed with dense matrices.
     """
 
-    def __init__(
-        self,
-        controller: Controller | np.ndarray,
-        system: System,
-        with_noise: bool = False,
-        charges_sums: bool = False,
-    ) -> None:
-        self.running, self.given, self.frame = core_of(controller, system)
+    def __init__(self, core: Core, with_noise: bool, charges_sums: bool) -> None:
+        self.running, self.given, self.frame = core
         steady = self.running.steady()
         self.time_varying = steady is not self.running
-        quiet = self.given if with_noise else self.given.changed(measurement_noise=None)
-        self.controller, self.plant = reduced(steady, quiet, charges_sums)
-        self.charges_sums = charges_sums and system.integrated is not None
+        system = self.given if with_noise else self.given.changed(measurement_noise=None)
+        self.controller, self.plant = reduced(steady, system, charges_sums)
         self.order = self.plant.order + system.nodes * self.controller.memory_size
         is_small = self.order <= DENSE_LOOP_LIMIT and not steady.is_random
-        self.fits = is_small and (fits_dense(self.plant) or self._keeps_a_marginal_mode())
+        self.fits = is_small and (self.plant.fits_dense or self._keeps_a_marginal_mode())
 
     @torch.no_grad()
     def _keeps_a_marginal_mode(self) -> bool:
@@ -64,29 +64,13 @@ class ClosedLoop:
         x = well_scaled(self.plant).frame.x.outward(np.array(probes))
         y = x if self.plant.C is None else x @ self.plant.C.T
         z = np.pad(y, ((0, 0), (0, self.order - self.plant.order)))
-        ignored, heeded = (
-            linearisation.flat_step(self.controller, torch.from_numpy(z)).abs().amax(1)
-        )
+        ignored, heeded = jacobians.flat_step(self.controller, torch.from_numpy(z)).abs().amax(1)
         return bool(ignored <= 1e-8 * heeded)
-
-    def memory_with(self, sums: np.ndarray) -> torch.Tensor:
-        """The running controller's first memory, with these sums, (batch, integrators)."""
-        running = self.running
-        assert isinstance(running, Integrating)
-        memory = torch.zeros(len(sums), running.nodes, running.memory_size, dtype=torch.float64)
-        memory[..., : running.added_memory] = running.sums.spread(torch.from_numpy(sums))
-        return memory
-
-    def cost_of_sums(self, memory: torch.Tensor) -> torch.Tensor | float:
-        """What the running controller's integrators add to one stage cost."""
-        if not self.charges_sums:
-            return 0.0
-        return self.running.unfolded(memory, deep=False)[0].square().sum(1)
 
     @cached_property
     def own_jacobian(self) -> np.ndarray:
         """Of the step, in the measurements and the memory."""
-        return linearisation.jacobian(self.controller)
+        return jacobians.jacobian(self.controller)
 
     @cached_property
     def jacobian(self) -> np.ndarray:
@@ -105,7 +89,7 @@ class ClosedLoop:
     def is_linear(self) -> bool:
         """Whether the controller promises that, and keeps the promise on a probe."""
         promised = self.fits and self.controller.is_linear and not is_altered(self.running)
-        return promised and linearisation.acts_linearly(self.controller, self.own_jacobian)
+        return promised and jacobians.acts_linearly(self.controller, self.own_jacobian)
 
     @cached_property
     def has_linearisation(self) -> bool:
@@ -116,7 +100,7 @@ class ClosedLoop:
             return True
         z = 1e-7 * np.random.default_rng(0).standard_normal((2, self.own_jacobian.shape[1]))
         with torch.no_grad():
-            found = linearisation.flat_step(self.controller, torch.from_numpy(z)).numpy()
+            found = jacobians.flat_step(self.controller, torch.from_numpy(z)).numpy()
         expected = z @ self.own_jacobian.T
         return bool(np.abs(found - expected).max() <= 1e-3 * np.abs(expected).max())
 
@@ -144,33 +128,34 @@ class ClosedLoop:
     @cached_property
     def matrix(self) -> np.ndarray:
         """The linearised loop, on the state followed by the memory."""
-        return linearisation.closed_loop(self.system.A, self.system.B, self.jacobian)
+        return jacobians.closed_loop(self.system.A, self.system.B, self.jacobian)
 
     @cached_property
     def own_sparse_jacobian(self) -> sp.csr_array | None:
-        if not sp.issparse(self.system.A) or self.system.order > SPARSE_LOOP_LIMIT:
+        if self.system.circuit is not None or self.system.order > SPARSE_LOOP_LIMIT:
             return None
-        return linearisation.sparse_jacobian(self.controller, self.system)
+        return jacobians.sparse_jacobian(self.controller, self.system)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether nothing is known that would deny the step a Jacobian at the origin."""
+        function = NONLINEARITIES.get(self.controller.nonlinearity or "")
+        has_kink = not self.controller.is_linear and function is not None and not function.smooth
+        return not (has_kink or self.running.is_random)
 
     @cached_property
     def radius(self) -> Radius:
-        """The spectral radius of the linearised loop, of any size."""
-        function = NONLINEARITIES.get(self.controller.nonlinearity or "")
-        if self.running.is_random:
+        """The spectral radius, at any size."""
+        if not self.is_smooth:
             return UNKNOWN
-        if not self.controller.is_linear and function is not None and not function.smooth:
-            return UNKNOWN
-        return self._radius()
-
-    def _radius(self) -> Radius:
         system = self.system
         if not self.fits and (own := self.own_sparse_jacobian) is not None:
-            return radius_of(linearisation.closed_loop(system.A, system.B, self.on_state(own)))
+            return radius_of(jacobians.closed_loop(system.A, system.B, self.on_state(own)))
         if self.order <= DENSE_LOOP_LIMIT:
             return radius_of(self.matrix)
         if system.order > SPARSE_LOOP_LIMIT:
             return UNKNOWN
-        return radius_of(linearisation.loop_operator(self.controller, system))
+        return radius_of(jacobians.loop_operator(self.controller, system))
 
     @property
     def must_settle(self) -> bool:

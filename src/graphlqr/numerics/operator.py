@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor, nn
 
 from graphlqr.numerics.linalg import Matrix
+from graphlqr.thresholds import DENSE_OPERATOR_LIMIT
 
 
 class Operator(nn.Module):
@@ -62,8 +63,21 @@ class Operator(nn.Module):
         return product.T.reshape(*x.shape[:-1], -1)
 
 
+def small_dense_operator(matrix: sp.sparray) -> Operator:
+    """A sparse matrix as an operator, stored dense where that is the faster."""
+    rows, columns = matrix.shape
+    return Operator(matrix.toarray() if rows * columns <= DENSE_OPERATOR_LIMIT else matrix)
+
+
+def matrix_of(support: Callable[[Tensor], Tensor], nodes: int) -> Matrix:
+    """An operator's exact matrix. A law that has no operator uses no links."""
+    return support.source if isinstance(support, Operator) else sp.csr_array((nodes, nodes))
+
+
 def shifts(support: Callable[[Tensor], Tensor], x: Tensor, taps: int) -> Tensor:
     """``[X, SX, S²X, ...]`` side by side: (batch, N, F) → (batch, N, taps·F)."""
+    if taps == 1:
+        return x
     shifted = [x.mT]
     for _ in range(taps - 1):
         shifted.append(support(shifted[-1]))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +9,25 @@ import numpy as np
 from graphlqr.analysis.limited import why_unlimited
 from graphlqr.analysis.optimum import optimum
 from graphlqr.components import Component, target_of
-from graphlqr.config import Config, NetworkConfig, PlantConfig
+from graphlqr.config import Config
 from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
 from graphlqr.design.long_run_gain import can_design_exactly
 from graphlqr.errors import GraphlqrError
-from graphlqr.rollout.plain import SUPPORTS
+from graphlqr.plants.plant import SUPPORTS
+from graphlqr.problem import Problem
 from graphlqr.seeds import Stream
 from graphlqr.sources.checks import warn
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.features import Feature, require_support
-from graphlqr.systems.integrators import check_holdable, integral_times, with_integrators
+from graphlqr.systems.integrators import check_holdable, integral_times
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.observer import has_dense_optimum, needs_estimator
-from graphlqr.systems.riccati import fits_dense, require_riccati_size
+from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.sizes import origin_of_sizes, with_typical_sizes
 from graphlqr.systems.standard import standard_form
-from graphlqr.systems.states import initial_states, struck_by_disturbance
-from graphlqr.systems.system import System, remarks, remembered
+from graphlqr.systems.states import initial_states
+from graphlqr.systems.system import System, remarks
 from graphlqr.systems.timescale import (
     HORIZONS,
     LEFT_OVER,
@@ -41,31 +41,10 @@ _TRAINING_ROLLOUT = 200
 _FROM_A_WARM_START = {"warm_start": True, "schedule": "cosine", "gradient_clip_val": 20.0}
 
 
-class Posed(NamedTuple):
+class Decided(NamedTuple):
     config: Config
     """With every open key decided, as it is stored."""
     notes: list[str]
-
-
-def problem_of(config: Config, system: System) -> System:
-    """The plant as this job trains and tests on it."""
-    plain = config.plant.ideal and config.network == NetworkConfig() and not system.is_noisy
-    if plain and (config.horizon != "inf" or system.disturbance is None):
-        return system
-    settings = (config.plant.model_dump_json(), config.network.model_dump_json())
-    return _problem(system, *settings, math.inf if config.horizon == "inf" else config.steps)
-
-
-@remembered
-def _problem(system: System, plant: str, network: str, span: float) -> System:
-    settings = PlantConfig.model_validate_json(plant), NetworkConfig.model_validate_json(network)
-    system = replace(system.under(*settings), span=span)
-    return struck_by_disturbance(system) if span == math.inf else system
-
-
-def heard_form(config: Config, system: System) -> System:
-    """What the controller itself is made on: the standard form, with any integrators as states."""
-    return with_integrators(standard_form(problem_of(config, system)).system)
 
 
 def with_protocol(config: Config, source: SystemSource, stored: str | None = None) -> Config:
@@ -91,10 +70,10 @@ def as_begun(config: Config, stored: Mapping[str, Any]) -> Config:
     return config.model_copy(update={"bound": bound, "controller": controller})
 
 
-def posed_for_training(
+def decided_for_training(
     config: Config, source: SystemSource, system: System, begun: int | None = None
-) -> Posed:
-    """``begun`` is as for ``posed_for_testing``."""
+) -> Decided:
+    """``begun`` is as for ``decided_for_testing``."""
     penalty = target_of(config.penalty)
     if not (isinstance(penalty, type) and issubclass(penalty, Penalty)):
         raise GraphlqrError(f"{config.penalty['_target_']} is not a subclass of graphlqr.Penalty")
@@ -103,14 +82,14 @@ def posed_for_training(
         config = config.model_copy(update={"horizon": "auto" if own else PAPER_HORIZON})
     long_run = config.trainer.long_run
     long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
-    config, notes = posed_for_testing(config, system, begun)
-    origin = origin_of_sizes(source.raw(0))
+    config, notes = decided_for_testing(config, system, begun)
+    problem, origin = Problem.of(config, system), origin_of_sizes(source.raw(0))
     if origin and system.state_sizes is not None and not standard_form(system).frame.is_identity:
-        notes.insert(0, _sizes_note(origin, system, problem_of(config, system)))
+        notes.insert(0, _sizes_note(origin, system, problem.system))
 
     notes = [*remarks(source.raw(0)), *notes]
-    scaled, kind = heard_form(config, system), controller_class(config.controller)
-    timing = Timing(config.steps, long_run, config.horizon == "inf", config.protocol == "paper")
+    scaled, kind = problem.design_model, controller_class(config.controller)
+    timing = Timing(problem.steps, long_run, problem.is_endless, problem.is_paper)
     options, remark = kind.open_options(config.controller, scaled, timing)
     if remark:
         warn(remark)
@@ -125,7 +104,7 @@ def posed_for_training(
     recipes = [penalty.recipe, recipe, {"long_run": long_run}]
     if config.protocol == "plant":
         recipes.insert(1, _plant_recipe(config, penalty is Penalty))
-    if long_run and fits_dense(system):
+    if long_run and system.fits_dense:
         recipes.append({"rollout": min(config.steps, _TRAINING_ROLLOUT)})
     decided = {
         "trainer": config.trainer.filled(*recipes),
@@ -133,44 +112,44 @@ def posed_for_training(
         "controller": penalty.adapt(controller, scaled),
         "penalty": _filled(config.penalty, penalty.open_options(scaled, timing)),
     }
-    return Posed(config.model_copy(update=decided), notes)
+    return Decided(config.model_copy(update=decided), notes)
 
 
-def posed_for_testing(config: Config, system: System, begun: int | None = None) -> Posed:
+def decided_for_testing(config: Config, system: System, begun: int | None = None) -> Decided:
     """Decide the horizon. A folder keeps the steps that were chosen when it was ``begun``."""
-    problem, notes = problem_of(config, system), []
-    require_support("a run", problem, SUPPORTS - {Feature.FINAL_COST})
-    steady = problem.process_noise is not None or problem.disturbance is not None
-    if config.horizon == "inf" and problem.measurement_noise is not None and not steady:
+    plant, notes = Problem.of(config, system).system, []
+    require_support("a run", plant, SUPPORTS - {Feature.FINAL_COST})
+    steady = plant.process_noise is not None or plant.disturbance is not None
+    if config.horizon == "inf" and plant.measurement_noise is not None and not steady:
         raise GraphlqrError(
             "horizon=inf with measurement noise needs process noise or a disturbance too: "
             "with neither, the optimum ends up doing nothing, at no cost"
         )
-    if config.horizon == "inf" and problem.is_noisy and not has_dense_optimum(problem):
+    if config.horizon == "inf" and plant.is_noisy and not has_dense_optimum(plant):
         raise GraphlqrError("horizon=inf under noise needs dense matrices; give a number")
-    if problem.C is not None or problem.actuator_delay is not None:
-        require_riccati_size(problem, "the optimum with sensors or late actuators")
-    if problem.disturbance is None and config.evaluation.disturbance:
+    if plant.C is not None or plant.actuator_delay is not None:
+        require_riccati_size(plant, "the optimum with sensors or late actuators")
+    if plant.disturbance is None and config.evaluation.disturbance:
         raise GraphlqrError("evaluation.disturbance needs a system with a disturbance matrix")
     used = config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
     if system.disturbance is not None and not used:
         notes.append(
             "the system's disturbance counts only with horizon=inf or evaluation.disturbance"
         )
-    if problem.integrated is not None:
-        check_holdable(problem)
-        if problem.integral_time is None:
-            times = {"integral_time": integral_times(problem).tolist()}
+    if plant.integrated is not None:
+        check_holdable(plant)
+        if plant.integral_time is None:
+            times = {"integral_time": integral_times(plant).tolist()}
             config = config.model_copy(update={"plant": config.plant.model_copy(update=times)})
         notes.append(
             "the score also charges the integrators' sums. The other costs are those of Q and R "
             "alone, and include the price of integral action, which their optimum does without"
         )
     if config.horizon == "auto" or (config.horizon == "inf" and not config.window):
-        if has_dense_optimum(problem):
-            scale = dense_timescale(problem)
+        if has_dense_optimum(plant):
+            scale = dense_timescale(plant)
         else:
-            scale = _large_timescale(config, problem)
+            scale = _large_timescale(config, plant)
         if begun and begun != scale.steps:
             scale = scale._replace(steps=begun)
             notes.append(f"this folder keeps the {begun:,} steps that it was begun with")
@@ -183,16 +162,16 @@ def posed_for_testing(config: Config, system: System, begun: int | None = None) 
             f"no input can change {count} weighted sum{'s' * (count > 1)} of the states, so "
             "initial states and process noise are made to keep that at zero"
         )
-    if problem.bounds is not None:
+    if plant.bounds is not None:
         reason = "with bound.limited=false" if config.bound.limited is False else None
-        if reason := reason or why_unlimited(problem):
+        if reason := reason or why_unlimited(plant):
             notes.append(f"{reason}, the optimum has no actuator limit, so it may be out of reach")
-    if problem.is_noisy:
+    if plant.is_noisy:
         notes.append("stability and proofs concern the loop without its noise")
-    if needs_estimator(problem if config.protocol == "plant" else problem.noise_free()):
-        late = " and hears them at once" * (problem.link_delays is not None)
+    if needs_estimator(plant if config.protocol == "plant" else plant.noise_free()):
+        late = " and hears them at once" * (plant.link_delays is not None)
         notes.append(f"the optimum is centralised LQG, which has the same sensors{late}")
-    return Posed(config, notes)
+    return Decided(config, notes)
 
 
 def _plant_recipe(config: Config, unpenalised: bool) -> dict[str, Any]:
@@ -240,12 +219,12 @@ def _horizon_note(scale: Timescale, period: float | None) -> str:
     )
 
 
-def _sizes_note(origin: str, system: System, problem: System) -> str:
+def _sizes_note(origin: str, system: System, plant: System) -> str:
     def span(sizes: np.ndarray | None) -> str:
         assert sizes is not None
         return " to ".join(dict.fromkeys(f"{size:.3g}" for size in (sizes.min(), sizes.max())))
 
-    by_size = problem.initial_covariance is None and problem.initial_samples is None
+    by_size = plant.initial_covariance is None and plant.initial_samples is None
     drawn = ", and initial states are of that size" * by_size
     return (
         f"typical sizes were taken from {origin}: {span(system.state_sizes)} for states and "

@@ -1,0 +1,1 @@
+"""What each node of a distributed controller computes, and what it sends."""

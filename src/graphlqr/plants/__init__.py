@@ -1,0 +1,1 @@
+"""The plant as it is simulated: dynamics, sensors, actuators, noise and cost."""
