@@ -31,7 +31,7 @@ NAMED = [
     *({"system": FACTORISED, "controller": name} for name in ("gnn", "model_aware", "link_gnn")),
     *({"system": name, "controller": "sparse_gain"} for name in ("building", "platoon")),
     *({"system": {"name": "diffusion", "nodes": 2500}, "controller": c} for c in ("gf", "gnn")),
-    {"system": {"name": "platoon", "nodes": 1200}, "controller": "model_aware"},
+    {"system": {"name": "district", "nodes": 1500}, "controller": "model_aware", "horizon": 20},
 ]
 
 
@@ -46,7 +46,7 @@ def keys_of(number):
 
 def gradients(keys):
     module, data = graphlqr.lightning_parts(**keys)
-    module.stack.float().prepare()
+    module.stack.prepare()
     loss = module._losses(data.share(data.validation), 6)[1]
     loss.sum().backward()
     return [weight.grad.numpy() for weight in module.stack.weights if weight.grad is not None]

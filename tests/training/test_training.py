@@ -13,7 +13,8 @@ from graphlqr.plants.plant import Plant
 from graphlqr.rollout.plain import rollout_cost
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
-from graphlqr.training.data import InitialStates, Source
+from graphlqr.training.data import InitialStates
+from graphlqr.training.learner import Source
 from graphlqr.training.penalties import FilterPenalty
 
 

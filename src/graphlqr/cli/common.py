@@ -1,5 +1,6 @@
 """What the commands share: short errors, plain warnings, and running a job."""
 
+import atexit
 import codecs
 import contextlib
 import gc
@@ -22,6 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from graphlqr.errors import GraphlqrError, GraphlqrWarning, LongRunWarning
+from graphlqr.imports import load
 from graphlqr.replacing import newest
 from graphlqr.runs.sweep import failure_file
 
@@ -33,6 +35,8 @@ def short_errors() -> Iterator[None]:
     """End the process with a line of text for a user's mistake, a full disk or Ctrl-C."""
     _plain_warnings()
     _any_console()
+    # Python's last collection, of objects that are about to go anyway, takes up to a second.
+    atexit.register(gc.freeze)
     try:
         yield
     except (GraphlqrError, OSError, MemoryError) as error:
@@ -89,15 +93,12 @@ def import_plugins(modules: str | Sequence[str]) -> None:
             raise GraphlqrError(f"plugins: cannot import {module}: {error}") from None
 
 
-def preload(module: str) -> None:
-    """Import with the garbage collector off: torch and Lightning make a million objects to keep."""
-    if module not in sys.modules:
-        gc.disable()
-        try:
-            importlib.import_module(module)
-        finally:
+def preload(*modules: str) -> None:
+    """Import what a command needs, and spare the garbage collector all that it made."""
+    for module in modules:
+        if module not in sys.modules:
+            load(module)
             gc.freeze()
-            gc.enable()
 
 
 def job_labels(folder: Path, config: DictConfig) -> dict[str, Any]:
@@ -160,9 +161,7 @@ def drawn(run: Any) -> dict[str, Path]:
     figure = run.path / "figure.png"
     last_result = max(run.store.file(index).stat().st_mtime for index in run.realizations)
     if not figure.exists() or figure.stat().st_mtime < last_result:
-        from graphlqr.reporting.run_figure import save_run_figure
-
-        save_run_figure(run, figure)
+        load("graphlqr.reporting.run_figure").save_run_figure(run, figure)
     return {"run": newest(figure)}
 
 

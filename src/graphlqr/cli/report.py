@@ -2,7 +2,7 @@
 
 import argparse
 
-from graphlqr.cli.common import short_errors, shown
+from graphlqr.cli.common import preload, short_errors, shown
 
 
 def main() -> None:
@@ -21,6 +21,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     with short_errors():
+        preload("graphlqr.reporting.report")
         from graphlqr.reporting.report import report
 
         page = report(arguments.folder, arguments.out, arguments.wandb, arguments.workspace)

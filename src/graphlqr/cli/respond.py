@@ -5,13 +5,14 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from graphlqr.cli.common import plain_values, print_saved, short_errors, where_started
+from graphlqr.cli.common import plain_values, preload, print_saved, short_errors, where_started
 from graphlqr.cli.launch import launch
 from graphlqr.errors import GraphlqrError
 
 
 def job(config: DictConfig) -> None:
     with short_errors(), where_started():
+        preload("graphlqr.reporting.responses", "graphlqr.runs.run")
         from tabulate import tabulate
 
         from graphlqr.config import ResponseConfig

@@ -18,6 +18,7 @@ def job(config: DictConfig) -> float | None:
     """A sweeper that searches, such as Optuna's, gets the validation cost back."""
 
     def work(folder: Path) -> Any:
+        preload("graphlqr.config", "graphlqr.wandb_keys")
         from graphlqr.config import Config
 
         values, labels = plain_values(config), job_labels(folder, config)

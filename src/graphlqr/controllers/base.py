@@ -147,11 +147,11 @@ class Controller(nn.Module):
 
     def flat_law(self) -> Law:
         """The same on the plant's own vectors: (batch, measurements) → (batch, inputs)."""
-        law = self.law()
+        law, spread, collect = self.law(), self.state_wiring.spread, self.input_wiring.collect
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            u, memory = law(self.state_wiring.spread(x), memory)
-            return self.input_wiring.collect(u), memory
+            u, memory = law(spread(x), memory)
+            return collect(u), memory
 
         return step
 

@@ -46,11 +46,11 @@ class Scaled(Wrapper):
             self.register_buffer(name, sizes, persistent=False)
 
     def law(self) -> Law:
-        law = self.inner.law()
+        law, state_sizes, input_sizes = self.inner.law(), self.state_sizes, self.input_sizes
 
         def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            u, memory = law(x / self.state_sizes, memory)
-            return u * self.input_sizes, memory
+            u, memory = law(x / state_sizes, memory)
+            return u * input_sizes, memory
 
         return step
 

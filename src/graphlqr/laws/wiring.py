@@ -24,7 +24,7 @@ class Wiring(nn.Module):
     def spread(self, flat: Tensor) -> Tensor:
         if not self.is_plain:
             flat = nn.functional.pad(flat, (0, 1)).index_select(-1, self.entries)
-        return flat.unflatten(-1, self.shape)
+        return flat.reshape(*flat.shape[:-1], *self.shape)
 
     def collect(self, signal: Tensor) -> Tensor:
         flat = signal.flatten(-2)

@@ -40,9 +40,14 @@ def _pull_back(controller: Controller, batch: int) -> Callable[[np.ndarray], np.
     origin = torch.zeros(batch, loop_order(controller), dtype=torch.float64, requires_grad=True)
     with torch.enable_grad():
         output = flat_step(controller, origin) + 0 * origin.sum()
-    return lambda rows: torch.autograd.grad(
-        output, origin, torch.from_numpy(rows), retain_graph=True
-    )[0].numpy()
+
+    @torch.enable_grad()
+    def pull(rows: np.ndarray) -> np.ndarray:
+        # Handing the rows to ``grad`` itself would make torch import SymPy, which is slow.
+        weighted = (output * torch.from_numpy(rows)).sum()
+        return torch.autograd.grad(weighted, origin, retain_graph=True)[0].numpy()
+
+    return pull
 
 
 def jacobian(controller: Controller) -> np.ndarray:

@@ -33,18 +33,19 @@ def trajectory(
 ) -> Iterator[Step]:
     """A step for each of the ``externals``, and then the last state, which has no input."""
     x, law = x.flatten(1), controller.flat_law()
+    dynamics, actuators = plant.dynamics, plant.actuators
     if memory is None:
-        memory = controller.first_memory(plant.dynamics.measure(x))
+        memory = controller.first_memory(dynamics.measure(x))
     for external in externals:
-        y = plant.dynamics.measure(x)
+        y = dynamics.measure(x)
         if external.measurement_error is not None:
             y = y + external.measurement_error
         if external.set_point is not None:
             y = y - external.set_point
         demand, next_memory = law(y, memory)
-        u = plant.actuators(demand)
+        u = actuators(demand)
         yield Step(x, u, memory)
-        x, memory = plant.dynamics.step(x, u, external.disturbance), next_memory
+        x, memory = dynamics.step(x, u, external.disturbance), next_memory
         if external.process_noise is not None:
             x = x + external.process_noise
     yield Step(x, None, memory)

@@ -28,6 +28,7 @@ class Operator(nn.Module):
         super().__init__()
         self.source = matrix
         self.implicit = matrix if isinstance(matrix, LinearOperator) else None
+        self.is_dense = self.implicit is None and not sp.issparse(matrix)
         if self.implicit is None:
             self.register_buffer("matrix", _tensor(matrix), persistent=False)
 
@@ -47,14 +48,10 @@ class Operator(nn.Module):
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
-    @property
-    def is_dense(self) -> bool:
-        return self.implicit is None and self.matrix.layout == torch.strided
-
     def forward(self, x: Tensor) -> Tensor:
         """(..., columns) → (..., rows)."""
         if self.is_dense:
-            return x @ self.matrix.T
+            return nn.functional.linear(x, self.matrix)
         columns = x.reshape(-1, x.shape[-1]).T.contiguous()
         if self.implicit is None:
             product = self.matrix @ columns

@@ -95,14 +95,15 @@ def session(
     group: str | None,
     realizations: int,
     figures: Figures | None = None,
+    trains: bool = False,
 ) -> Iterator[Session]:
     """The logger and the progress bar. At the end, this shard's results are logged."""
     name = name or config.controller["name"]
     with (
-        tracking(config, store.path, name, group, store.manifest["kind"]) as logger,
+        tracking(config, store.path, name, group, store.manifest["kind"], trains) as tracker,
         progress(name, realizations + 1e-6, delay=0) as bar,
     ):
-        yield Session(logger, bar.update)
+        yield Session(tracker.logger, bar.update)
         store.publish()
         own = [i for i in store.realizations() if i % config.shards == config.shard]
         files = {store.path / "run.json", *map(store.file, own)}
@@ -115,7 +116,7 @@ def session(
         wanted = config.figure and config.logger.name == "wandb"
         drawn = figures(Run(store.path, store)) if figures and wanted else {}
         with harmless():
-            log_results(logger, results[results["realization"].isin(own)], names, drawn)
+            log_results(tracker, results[results["realization"].isin(own)], names, drawn)
 
 
 @contextmanager

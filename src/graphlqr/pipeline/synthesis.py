@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from threading import current_thread, main_thread
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
 from graphlqr.controllers.lossy import Lossy
 from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.imports import load
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.pipeline.testing import Solution
@@ -37,8 +39,7 @@ from graphlqr.systems.riccati import TRACE_OF_COST, stabilising_optimum
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
-from graphlqr.training.data import Source, rollout_length
-from graphlqr.training.fit import Learner, Trained, callbacks_of, fit
+from graphlqr.training.learner import Learner, Source, Trained, rollout_length
 from graphlqr.training.penalties import Penalty
 
 
@@ -107,7 +108,7 @@ class Synthesizer:
             sample.controller.can_transfer(config.controller) and self.trains
         ):
             raise GraphlqrError("trainer.family needs a trained controller that transfers")
-        if config.trainer.callbacks and not (self.trains and callbacks_of(config)):
+        if config.trainer.callbacks and not (self.trains and self._fitting.callbacks_of(config)):
             raise GraphlqrError(
                 f"controller={config.controller['name']} is not trained, so it takes no callbacks"
             )
@@ -121,6 +122,10 @@ class Synthesizer:
             trained_on = self._with_final_cost(sample, is_warm=False).source.system
             self.engine = choose_engine(config.trainer, sample.law, trained_on)
             self.stack = self._stack_size(sample)
+
+    @property
+    def _fitting(self) -> ModuleType:
+        return load("graphlqr.training.fit")
 
     def solutions(
         self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
@@ -163,7 +168,7 @@ class Synthesizer:
             for entry in group:
                 self.before_training(entry.learners[0].source.realization, entry.home)
             learners = [learner for entry in group for learner in entry.learners]
-            results = fit(
+            results = self._fitting.fit(
                 self.config, learners, self.engine, self.threads, logger, advance, self.folder
             )
             share = (time.process_time() - start) / len(group)

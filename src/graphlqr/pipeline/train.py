@@ -86,7 +86,8 @@ def train(
         synthesizer.folder = store.path
         with leading(config, store.path):
             if missing := job.missing(config, store):
-                with job.session(config, store, name, group, len(missing), figures) as session:
+                logged = (name, group, len(missing), figures, synthesizer.trains)
+                with job.session(config, store, *logged) as session:
                     _produce(config, store, synthesizer, missing, first, session)
         store.publish()
     return job.finished(store)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.config import LoggerConfig
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.imports import load
 from graphlqr.replacing import newest
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item
@@ -34,6 +35,7 @@ def log_report(
     mode = mode or (options.mode if options.name == "wandb" else "disabled")
     if mode == "disabled":
         return
+    load("wandb.apis.public")
     import wandb
 
     settings = wandb_settings(options.model_copy(update={"mode": mode}))

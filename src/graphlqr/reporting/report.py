@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import require_inside, write_text
+from graphlqr.imports import load
 from graphlqr.replacing import newest
 from graphlqr.reporting import experiments
 from graphlqr.reporting.collection import Collection, collect
@@ -83,8 +84,7 @@ def _loops(sweep: Collection) -> Iterator[Item]:
     """A closer look at each run's first realization, if the runs are few."""
     if len(sweep.runs) > _CLOSE_LOOKS:
         return
-    from graphlqr.reporting.loops import loop_items
-
+    loop_items = load("graphlqr.reporting.loops").loop_items
     for number, (name, run) in enumerate(sweep.runs.items(), 1):
         if (index := first_solved(run)) is None:
             continue

@@ -12,7 +12,7 @@ from graphlqr.config import Config
 from graphlqr.plants.plant import draw_noise
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
-from graphlqr.systems.system import System
+from graphlqr.training.learner import Source, rollout_length, updates_per_epoch
 
 
 class Batch(NamedTuple):
@@ -20,16 +20,6 @@ class Batch(NamedTuple):
     """(stack, batch, *state_shape)"""
     noise: Tensor
     """(stack, steps, 2, batch, states), with no steps for a noise-free plant."""
-
-
-class Source(NamedTuple):
-    """Whose states to draw. ``member`` tells apart the systems of a training family."""
-
-    system: System
-    realization: int
-    member: int = 0
-    origin: System | None = None
-    """The plant that ``system`` augments. The states that were added start at zero."""
 
 
 class InitialStates(pl.LightningDataModule):
@@ -128,12 +118,3 @@ class Once:
 
     def __iter__(self) -> Iterator[Batch]:
         yield self.batch
-
-
-def rollout_length(config: Config) -> int:
-    """The states in a training rollout. Validation always runs the whole horizon."""
-    return min(config.trainer.rollout or config.steps, config.steps)
-
-
-def updates_per_epoch(config: Config) -> int:
-    return -(-config.data.train // config.data.batch_size)

@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
@@ -18,36 +18,18 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from graphlqr.components import target_of
 from graphlqr.config import Config
-from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.rollout.engines import Engine, Task
-from graphlqr.training.data import InitialStates, Source, updates_per_epoch
+from graphlqr.training.data import InitialStates
+from graphlqr.training.learner import Learner, Trained, updates_per_epoch
 from graphlqr.training.module import ControllerModule, Member
-from graphlqr.training.penalties import Penalty
-from graphlqr.training.processes import is_lone, is_main_process  # noqa: F401
+from graphlqr.training.processes import is_lone
 
 _PROFILERS: dict[str | None, Any] = {
     "simple": SimpleProfiler,
     "advanced": AdvancedProfiler,
     "pytorch": PyTorchProfiler,
 }
-
-
-class Learner(NamedTuple):
-    source: Source
-    controller: Controller
-    penalty: Penalty
-    law: Controller
-    """What runs on the source's system. It shares the controller's weights."""
-
-
-class Trained(NamedTuple):
-    weights: dict[str, np.ndarray]
-    facts: dict[str, Any]
-    """Columns for the results."""
-    history: np.ndarray
-    """Rows of update, training cost and validation cost."""
-    multipliers: np.ndarray | None = None
 
 
 class _Progress(pl.Callback):
@@ -175,7 +157,7 @@ def _trainer(
             inference_mode=False,
             # The module logs its own curves, which is quicker. Callbacks may need the logger.
             logger=logger if own and logger else False,
-            callbacks=[progress, *[_LeaveSigterm()] * is_lone(config), *own],
+            callbacks=[progress, _LeaveSigterm(), *own] if is_lone(config) else [progress, *own],
             enable_checkpointing=any(isinstance(each, pl.callbacks.Checkpoint) for each in own),
             profiler=profiler and profiler(dirpath=folder, filename="profile"),
             default_root_dir=folder,

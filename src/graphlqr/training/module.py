@@ -14,7 +14,8 @@ from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
-from graphlqr.training.data import Batch, rollout_length, updates_per_epoch
+from graphlqr.training.data import Batch
+from graphlqr.training.learner import rollout_length, updates_per_epoch
 from graphlqr.training.penalties import Penalty
 from graphlqr.wandb_keys import CURVES
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import torch.distributed
-from pytorch_lightning.utilities.rank_zero import rank_zero_only
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
@@ -34,11 +33,6 @@ def is_main_process(config: Config) -> bool:
 def inherited_call() -> tuple[str | None, bool]:
     """In a further rank: this call's folder, and whether the call is over already."""
     return (_inherited.pop(0), bool(_inherited)) if _inherited else (None, False)
-
-
-def as_first_rank() -> None:
-    """Lightning mutes the loggers of any process whose environment gives it another rank."""
-    rank_zero_only.rank = 0  # type: ignore[attr-defined]
 
 
 @contextmanager

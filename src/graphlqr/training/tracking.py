@@ -1,32 +1,19 @@
-"""Lightning's loggers, opened and closed once per job. None of their failures costs a result."""
+"""A job's logs, opened and closed once per job. None of their failures costs a result."""
 
 import hashlib
-import importlib.util
-import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
-from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
 from graphlqr.config import Config
-from graphlqr.errors import GraphlqrError, GraphlqrWarning, require
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import atomic
-from graphlqr.training.processes import as_first_rank
+from graphlqr.imports import load
 from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, run_id, table_cells, wandb_settings
-
-_JOB_OVER = "finished"
-
-
-class _OneBoard(TensorBoardLogger):
-    """It stays open between a job's fits. Opened again within a second, it would lose its file."""
-
-    def finalize(self, status: str) -> None:
-        if status == _JOB_OVER:
-            super().finalize(status)
 
 
 @contextmanager
@@ -38,29 +25,27 @@ def harmless() -> Iterator[None]:
         warnings.warn(message, GraphlqrWarning, stacklevel=1)
 
 
+class Tracker(NamedTuple):
+    logger: Any
+    """Lightning's. A job that logs to W&B and trains nothing has none."""
+    wandb_run: Any
+
+
 @contextmanager
 def tracking(
-    config: Config, folder: Path, name: str, group: str | None, kind: str
-) -> Iterator[Logger]:
-    """The job's logger. Unless each job finishes its W&B run, a sweep's jobs merge into one."""
-    as_first_rank()
-    options, version, closing = config.logger, f"{config.shard}-{os.getpid()}", ExitStack()
-    logger: Logger
-    if options.name == "wandb":
-        logger = WandbLogger(
-            experiment=closing.enter_context(_wandb(config, folder, name, group, kind))
-        )
-    else:
-        if options.name == "tensorboard" and not importlib.util.find_spec("tensorboard"):
-            require("tensorboardX", "tensorboard", "logger=tensorboard")
-        writer = CSVLogger if options.name == "csv" else _OneBoard
-        logger = writer(folder, name="logs", version=version)
-        closing.callback(logger.finalize, _JOB_OVER)
-    # Lightning and callbacks call these too.
-    for method in ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize"):
-        setattr(logger, method, harmless()(getattr(logger, method)))
+    config: Config, folder: Path, name: str, group: str | None, kind: str, trains: bool
+) -> Iterator[Tracker]:
+    """Unless each job finishes its W&B run, a sweep's jobs merge into one."""
+    closing, logger, run = ExitStack(), None, None
+    if config.logger.name == "wandb":
+        run = closing.enter_context(_wandb(config, folder, name, group, kind))
+    if trains or run is None:
+        logger = load("graphlqr.training.loggers").opened_logger(config, folder, run, closing)
+        # Lightning and callbacks call these too.
+        for method in ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize"):
+            setattr(logger, method, harmless()(getattr(logger, method)))
     try:
-        yield logger
+        yield Tracker(logger, run)
     except BaseException as error:
         with harmless():
             closing.__exit__(type(error), error, error.__traceback__)
@@ -95,7 +80,7 @@ def _wandb(config: Config, folder: Path, name: str, group: str | None, kind: str
 
 
 def log_results(
-    logger: Logger,
+    tracker: Tracker,
     results: pd.DataFrame,
     files: Mapping[str, Path],
     figures: Mapping[str, Path] | None = None,
@@ -107,18 +92,21 @@ def log_results(
         for key, (column, statistic) in SUMMARY_COLUMNS.items()
         if len(values := first[column].dropna().astype(float))
     }
-    logger.log_metrics(summary)
-    if isinstance(logger, WandbLogger):
-        import wandb
+    if (run := tracker.wandb_run) is None:
+        tracker.logger.log_metrics(summary)
+        return
+    import wandb
 
-        logger.log_table("results", *table_cells(results))
-        for name, path in (figures or {}).items():
-            logger.log_image(f"figures/{name}", [str(path)])
-        artifact = wandb.Artifact(f"controller-{logger.experiment.id}", type="model")
-        for name, path in files.items():
-            held = _kept_copy(path) if path.suffix == ".json" else path
-            artifact.add_file(str(held), name, skip_cache=True, policy="immutable")
-        logger.experiment.log_artifact(artifact)
+    run.log(summary)
+    columns, rows = table_cells(results)
+    run.log({"results": wandb.Table(columns=list(columns), data=rows)})
+    for name, path in (figures or {}).items():
+        run.log({f"figures/{name}": [wandb.Image(str(path))]})
+    artifact = wandb.Artifact(f"controller-{run.id}", type="model")
+    for name, path in files.items():
+        held = _kept_copy(path) if path.suffix == ".json" else path
+        artifact.add_file(str(held), name, skip_cache=True, policy="immutable")
+    run.log_artifact(artifact)
 
 
 def _kept_copy(path: Path) -> Path:
