@@ -46,6 +46,8 @@ support: null
 dt: null
 # The step of a discrete-time model.
 period: null
+# The unit of dt or period, such as s or min, for figures and margins.
+time_unit: null
 # Needed only where the files leave it open, and an error then asks for it.
 nodes: null
 directed: null

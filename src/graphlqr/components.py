@@ -84,8 +84,12 @@ def target_of(component: Component, trusted: bool = True) -> Any:
         target = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise GraphlqrError(f"cannot import {path}: {error}") from None
-    home = getattr(target, "__module__", None) or ""
-    if not trusted and home.startswith("graphlqr.") and module.partition(".")[0] != "graphlqr":
+    defined_in = getattr(target, "__module__", None) or ""
+    if (
+        not trusted
+        and defined_in.startswith("graphlqr.")
+        and module.partition(".")[0] != "graphlqr"
+    ):
         raise GraphlqrError(f"this run names {path}, which {module} only imports")
     return target
 

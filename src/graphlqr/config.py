@@ -241,8 +241,9 @@ class LoggerConfig(Section):
     @classmethod
     def inherited(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
         """A stored file never decides to go online, nor where the environment's uploads go."""
-        dropped = ["mode", *["project"] * bool(os.environ.get("WANDB_PROJECT"))]
-        dropped += ["project", "entity"] * (cls.parse({}).mode == "online")
+        dropped = ["mode", "project"] if os.environ.get("WANDB_PROJECT") else ["mode"]
+        if cls.parse({}).mode == "online":
+            dropped += ["project", "entity"]
         return {**stored, **dict.fromkeys(dropped)}
 
     @model_validator(mode="before")

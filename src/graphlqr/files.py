@@ -41,12 +41,12 @@ def require_inside(folder: Path, *names: str) -> None:
 
     A folder may come from someone else. Through such a link we would write or delete other files.
     """
-    home = folder.resolve()
+    root = folder.resolve()
     for entry in (folder / name for name in names):
         # W&B keeps links to its own cache, and never writes through them.
         below = () if entry.is_symlink() or not entry.is_dir() else entry.rglob("*")
         for path in (entry, *(p for p in below if "wandb" not in p.relative_to(folder).parts[:-1])):
-            if path.is_symlink() and not Path(os.path.realpath(path)).is_relative_to(home):
+            if path.is_symlink() and not Path(os.path.realpath(path)).is_relative_to(root):
                 raise GraphlqrError(
                     f"{path} is a link that leads out of {folder}, and is not followed. Remove it, "
                     "or put a copy in its place"

@@ -47,8 +47,8 @@ _MOVED = {
 def current(path: str) -> str:
     """Today's path of a module, or of a name inside one."""
     parts = path.split(".")
-    home = _MOVED.get(".".join(parts[1:3])) if parts[0] == "graphlqr" else None
-    return path if home is None else ".".join(["graphlqr", home, *parts[3:]])
+    new = _MOVED.get(".".join(parts[1:3])) if parts[0] == "graphlqr" else None
+    return path if new is None else ".".join(["graphlqr", new, *parts[3:]])
 
 
 class Forwarder(MetaPathFinder, Loader):

@@ -42,7 +42,7 @@ def run_id(file: Path | None = None) -> str:
     if re.fullmatch(r"[\w-]{1,64}", kept, re.ASCII):
         return kept
     given = re.sub(r"[^\w-]", "_", os.environ.get("WANDB_RUN_ID", ""), flags=re.ASCII)[:50]
-    fresh = f"{given}-" * bool(given) + uuid.uuid4().hex[:10]
+    fresh = (f"{given}-" if given else "") + uuid.uuid4().hex[:10]
     if file:
         write_text(file, fresh)
     return fresh

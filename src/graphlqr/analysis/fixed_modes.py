@@ -29,7 +29,9 @@ def unstable_fixed_mode(system: System, hops: int) -> complex | None:
     modes = [value for value in np.linalg.eigvals(A) if abs(value) >= 1 - 1e-12 and value.imag >= 0]
     pattern = dense(reach(plant.links, hops))[np.ix_(plant.input_owners, plant.output_owners)]
     rng = np.random.default_rng(0)
-    for size in (1.0, 0.03, 1e-3) if modes else ():
+    for size in (1.0, 0.03, 1e-3):
+        if not modes:
+            break
         move = B @ (pattern * rng.standard_normal(pattern.shape)) @ C
         moved = np.linalg.eigvals(A + move * (size / (np.abs(move).max() or 1.0)))
         modes = [

@@ -132,6 +132,25 @@ class Response:
         """
         return {"state": self.states, "input": self.inputs, "measurement": self.measurements}[kind]
 
+    def set_points(self, kind: Kind) -> np.ndarray:
+        """(steps, signals): where ``plant.integrate`` is to hold each signal, and NaN if nowhere.
+
+        A signal that is held only as part of a sum has no set point of its own.
+
+        Args:
+            kind: One of ``kinds``.
+        """
+        held, case = self.system.integrated, self._case
+        found = np.full((len(self.time), self.of(kind).shape[1]), np.nan)
+        if held is None or kind != ("state" if self.system.C is None else "measurement"):
+            return found
+        given = case.reference if self.has_reference else 0.0
+        references = _over_time("reference", given, len(held), case)
+        for weights, reference in zip(held, references.T, strict=True):
+            if len(places := np.flatnonzero(weights)) == 1:
+                found[:-1, places[0]] = reference / weights[places[0]]
+        return found
+
     def summary(self) -> pd.DataFrame:
         """A row for each of ``loops`` and each signal, in the signal's unit and that of ``time``.
 
@@ -168,10 +187,7 @@ class Response:
         for name, loop in self.loops.items():
             columns = [pd.DataFrame({"loop": name, "time": self.time})]
             for kind in self.kinds:
-                titles = [
-                    f"{kind} {signal.label}" + f" ({signal.unit})" * bool(signal.unit)
-                    for signal in signals_of(self.system, kind)
-                ]
+                titles = [f"{kind} {signal.title}" for signal in signals_of(self.system, kind)]
                 columns.append(pd.DataFrame(loop.of(kind), columns=titles))
             parts.append(pd.concat(columns, axis=1))
         return pd.concat(parts, ignore_index=True)

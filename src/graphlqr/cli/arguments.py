@@ -72,5 +72,5 @@ def _parsed(text: str) -> list[Any]:
 
 def _quoted(text: str) -> str:
     """Inside quotes, backslashes need doubling only before a quote or an interpolation."""
-    escaped = re.sub(r"(\\*)('|\$\{|$)", lambda m: 2 * m[1] + "\\" * bool(m[2]) + m[2], text)
+    escaped = re.sub(r"(\\*)('|\$\{|$)", lambda m: 2 * m[1] + ("\\" if m[2] else "") + m[2], text)
     return f"'{escaped}'"

@@ -116,7 +116,7 @@ def _plan(config: DictConfig, overrides: dict[str, Override], folders: JobFolder
                 f"the sweep in {folder} varies {', '.join(named) or 'nothing'}, and this one does "
                 f"not. Use another folder, with reuse=[{folder}] to keep what was trained"
             )
-        varied = named + ["shard"] * ("shard" in varied)
+        varied = named + (["shard"] if "shard" in varied else [])
 
     if searches:
         return Plan(varied, [])

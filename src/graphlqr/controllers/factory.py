@@ -42,10 +42,10 @@ def known_system(model: System, perturbed: System) -> System:
     return replace(model, S=perturbed.S, polynomials=None)
 
 
-def require_transfer(component: Component, home: int, nodes: int) -> None:
-    if nodes != home and not controller_class(component, trusted=False).can_transfer(component):
+def require_transfer(component: Component, made_for: int, nodes: int) -> None:
+    if nodes != made_for and not controller_class(component, trusted=False).can_transfer(component):
         raise GraphlqrError(
-            f"the weights of controller={component['name']} belong to its {home} nodes and "
+            f"the weights of controller={component['name']} belong to its {made_for} nodes and "
             f"cannot run on {nodes}; gnn, gf, dmlp, grnn and model_aware transfer"
         )
 
@@ -53,53 +53,53 @@ def require_transfer(component: Component, home: int, nodes: int) -> None:
 def restored(
     component: Component,
     weights: Mapping[str, np.ndarray],
-    home: System,
+    made_for: System,
     system: System | None = None,
     loss: tuple[float, int] | None = None,
 ) -> Controller:
-    """The controller that was made for ``home``, installed on ``system`` and in its units.
+    """The controller that was ``made_for`` one plant, installed on ``system`` and in its units.
 
     ``loss`` is the probability that a packet is lost, and the seed of those draws.
     """
-    system = system or home
+    system = system or made_for
     name, kind = component["name"], controller_class(component, trusted=False)
-    (x, u), (other_x, other_u) = ((s.signals().x.width, s.inputs) for s in (home, system))
+    (x, u), (other_x, other_u) = ((s.signals().x.width, s.inputs) for s in (made_for, system))
     if (x, u) != (other_x, other_u):
         raise GraphlqrError(
             f"this {name} controller takes {x} measurements and gives {u} inputs per node, but the "
             f"system has {other_x} and {other_u}"
         )
-    require_transfer(component, home.nodes, system.nodes)
-    if system is not home and not _same_nodes(home, system, kind.by_kind):
+    require_transfer(component, made_for.nodes, system.nodes)
+    if system is not made_for and not _same_nodes(made_for, system, kind.by_kind):
         raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
-    scaled, frame = form_under(system, *_carried_sizes(home, system))
+    scaled, frame = form_under(system, *_carried_sizes(made_for, system))
     controller = new_controller(component, with_integrators(scaled), trusted=False).eval()
     controller.load_weights(weights)
     controller = installed(controller, scaled, loss)
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
 
 
-def _same_nodes(home: System, system: System, by_kind: bool) -> bool:
-    if all(each.signals(by_kind=True).is_full for each in (home, system)):
+def _same_nodes(made_for: System, system: System, by_kind: bool) -> bool:
+    if all(each.signals(by_kind=True).is_full for each in (made_for, system)):
         return True
-    (kinds, of_node), (other_kinds, other_of_node) = home.kinds, system.kinds
+    (kinds, of_node), (other_kinds, other_of_node) = made_for.kinds, system.kinds
     return kinds == other_kinds and (by_kind or np.array_equal(of_node, other_of_node))
 
 
-def _carried_sizes(home: System, system: System) -> list[np.ndarray | None]:
-    """The weights mean something in the home system's sizes, so those go with them.
+def _carried_sizes(made_for: System, system: System) -> list[np.ndarray | None]:
+    """The weights mean something in the typical sizes that they were made for, so those go along.
 
-    On other nodes, a slot takes the size that it had at home, if that was the same everywhere.
+    On other nodes, a slot takes the size that it had there, if that was the same everywhere.
     """
-    old, new = home.layout(by_kind=True), system.layout(by_kind=True)
+    old, new = made_for.layout(by_kind=True), system.layout(by_kind=True)
     sides = [
-        (home.state_sizes, system.state_sizes, old.x, new.x),
-        (home.input_sizes, system.input_sizes, old.u, new.u),
+        (made_for.state_sizes, system.state_sizes, old.x, new.x),
+        (made_for.input_sizes, system.input_sizes, old.u, new.u),
     ]
-    if home.C is not None and system.C is not None:
-        before, after = (each.signals(by_kind=True).x for each in (home, system))
-        sides.append((home.output_sizes, system.output_sizes, before, after))
-    elif home.C is not None or system.C is not None:
+    if made_for.C is not None and system.C is not None:
+        before, after = (each.signals(by_kind=True).x for each in (made_for, system))
+        sides.append((made_for.output_sizes, system.output_sizes, before, after))
+    elif made_for.C is not None or system.C is not None:
         raise GraphlqrError("one of the two systems has sensors (C), and the other does not")
     carried: list[np.ndarray | None] = []
     for sizes, own, before, after in sides:

@@ -103,7 +103,9 @@ class LocalLinear(StructuredController):
         """A centralised gain within reach. It stays blind to modes that cost nothing."""
         gain, x = self.as_matrix(self.as_blocks(gain)).numpy().copy(), well_scaled(system).frame.x
         unseen = marginal_modes(system).unseen[np.argsort(x.order)]
-        for row, node in zip(gain, system.input_owners, strict=True) if unseen.size else ():
+        if not unseen.size:
+            return gain
+        for row, node in zip(gain, system.input_owners, strict=True):
             near = self.layout.x.of(self.neighbourhood(node))
             row[near] = (row[near] * x.sizes[near]) @ ignoring(unseen[near]) / x.sizes[near]
         return gain

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NODES, Timing
 from graphlqr.controllers.local_linear import LocalLinear
-from graphlqr.design.local_lqr import LOOKAHEAD, opinions
+from graphlqr.design.local_lqr import LOOKAHEAD, local_gains
 from graphlqr.design.long_run_gain import best_weights, can_design_exactly, node_reads
 from graphlqr.numerics.structured import Row
 from graphlqr.systems.augmented import augmented
@@ -26,8 +26,8 @@ from graphlqr.thresholds import DENSE_COPY_LIMIT
 class ModelAware(LocalLinear):
     """Each node solves the LQR problem of the nodes within ``hops`` of it.
 
-    That gives two opinions on the gain from ``x_j`` to ``u_i``: node ``i``'s and node ``j``'s.
-    The controller is their weighted sum, with one trained weight for each opinion, distance and
+    That gives two estimates of the gain from ``x_j`` to ``u_i``: node ``i``'s and node ``j``'s.
+    The controller is their weighted sum, with one trained weight for each estimate, distance and
     entry of the G×F block. So the weights say nothing about any one system, and carry over.
 
     A node needs the columns of ``A`` and ``B``, and the blocks of ``Q`` and ``R``, of the nodes in
@@ -41,7 +41,7 @@ class ModelAware(LocalLinear):
         "loss": "log",
     }
     transfers, supports, by_kind = True, ANY_NODES | {Feature.LINK_DELAY}, True
-    opinions: Tensor
+    local_gains: Tensor
     distances: Tensor
 
     def __init__(
@@ -53,8 +53,8 @@ class ModelAware(LocalLinear):
         nearer = sum((reach(self.links, h) for h in range(hops)), 0 * self.within)
         distances = hops - np.asarray(nearer[listeners, speakers], dtype=np.int64)
         self.register_buffer("distances", torch.from_numpy(distances), persistent=False)
-        found = opinions(system, hops, lookahead or LOOKAHEAD)
-        self.register_buffer("opinions", torch.from_numpy(found), persistent=False)
+        found = local_gains(system, hops, lookahead or LOOKAHEAD)
+        self.register_buffer("local_gains", torch.from_numpy(found), persistent=False)
         self.blend = nn.Parameter(torch.full((hops + 1, 2, self.inputs, self.states), 0.5))
 
     @classmethod
@@ -73,7 +73,7 @@ class ModelAware(LocalLinear):
         if not can_design_exactly(system):
             return False
         plant = augmented(system, pair_wires(system, self.layout, 0, routes(system, self.hops)))
-        views, distances, rows = self.opinions.numpy(), self.distances.numpy(), {}
+        views, distances, rows = self.local_gains.numpy(), self.distances.numpy(), {}
         for place in self.layout.u.places:
             node, slot = divmod(int(place), self.inputs)
             own, (columns, signals) = (
@@ -93,7 +93,7 @@ class ModelAware(LocalLinear):
         return found is not None
 
     def gains(self) -> Tensor:
-        return (self.blend.index_select(0, self.distances) * self.opinions).sum(1)
+        return (self.blend.index_select(0, self.distances) * self.local_gains).sum(1)
 
     def gain(self) -> Tensor | None:
         return self.as_matrix(self.gains()) if self.is_dense else None

@@ -14,7 +14,7 @@ from graphlqr.controllers.base import Timing, designed
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.design.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
 from graphlqr.design.expected_cost import ExpectedCost
-from graphlqr.design.local_lqr import LOOKAHEAD, affordable_lookahead, opinions
+from graphlqr.design.local_lqr import LOOKAHEAD, affordable_lookahead, local_gains
 from graphlqr.design.local_start import local_start
 from graphlqr.design.long_run_gain import cost_of
 from graphlqr.design.memory_starts import cut_observer, low_pass
@@ -115,7 +115,8 @@ class SparseGain(LocalLinear):
         self.exact = method == "exact" or (method == "auto" and (fits or must_be_exact))
         self.iterations, self.may_go_on = iterations or _ITERATIONS, iterations is None
         if must_be_exact and not self.exact:
-            key = "memory" if memory else "damping" if damping else "entries, links, forbid or fix"
+            keys = {"memory": memory, "damping": damping, "entries, links, forbid or fix": True}
+            key = next(name for name, is_set in keys.items() if is_set)
             raise GraphlqrError(f"controller.{key} needs controller.method=exact")
         if damping and under_limit:
             raise GraphlqrError("controller.under_limit would not keep controller.damping")
@@ -194,7 +195,7 @@ class SparseGain(LocalLinear):
         if system.C is not None or system.has_delays:
             return self._start_locally(system)
         if not system.fits_dense:
-            local = opinions(system, self.hops, self.lookahead, False).mean(1)
+            local = local_gains(system, self.hops, self.lookahead, False).mean(1)
             self.blocks.data = torch.from_numpy(local)
             return False
         if (optimum := long_run_optimum(system)) is None:
@@ -285,9 +286,10 @@ class SparseGain(LocalLinear):
             self._spare_iterations(plant.order),
         )
         if found is None:
-            advice = "raise either, or add links"
-            damped = f" with a damping ratio of {self.damping:g}" * bool(self.damping)
-            advice += ", or lower controller.damping or R" * bool(self.damping)
+            damped, advice = "", "raise either, or add links"
+            if self.damping:
+                damped = f" with a damping ratio of {self.damping:g}"
+                advice += ", or lower controller.damping or R"
             raise NoSolution(
                 f"no gain within {self.hops} hops and with controller.memory={memory} was found "
                 f"that makes the loop stable{damped}; {advice}"

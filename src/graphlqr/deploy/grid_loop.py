@@ -32,7 +32,7 @@ from graphlqr.sources.andes.simulator import Simulator
 from graphlqr.sources.checks import warn
 from graphlqr.systems.system import System
 
-Law = Callable[[np.ndarray], np.ndarray]
+NodeNetwork = Callable[[np.ndarray], np.ndarray]
 
 
 class _Settings(Section):
@@ -179,7 +179,7 @@ def _require_same_grid(grid: Simulator, system: System) -> None:
     )
 
 
-def _exported_law(run: Run, realization: int) -> Law:
+def _exported_law(run: Run, realization: int) -> NodeNetwork:
     """From a fresh export, since a ``runtime.py`` that merely lies in a run is not to be run."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = export(run, "nodes", Path(scratch) / "export", realization).path
@@ -193,7 +193,11 @@ def _exported_law(run: Run, realization: int) -> Law:
 
 
 def _outcome(
-    grid: Simulator, law: Law, loop: np.ndarray | None, time: np.ndarray, settings: _Settings
+    grid: Simulator,
+    law: NodeNetwork,
+    loop: np.ndarray | None,
+    time: np.ndarray,
+    settings: _Settings,
 ) -> Outcome:
     period, inertias = float(time[1]), [machine.inertia for machine in grid.machines]
     step = period / math.ceil(period / settings.step - 1e-9)

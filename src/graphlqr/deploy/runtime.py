@@ -155,7 +155,7 @@ class Node:
     def _filters(self, x: np.ndarray) -> Rounds:
         own, row = self.description["own_weight"], self.description["speaker_weights"]
         signal, beside = np.concatenate([x, self.memory]), np.zeros(1)
-        # Neighbours put no weight on these first entries, so they stay at home.
+        # Neighbours put no weight on these first entries, so they are not sent.
         unsent = self.description.get("unsent", 0)
         for depth in range(self.description["layers"]):
             taps = self.weights[f"layer{depth}"]
@@ -164,9 +164,9 @@ class Node:
             ]
             for _ in taps[1:]:
                 outgoing = dict.fromkeys(self.listeners, shifted[-1][unsent:])
-                heard = yield from self._exchange(outgoing, [len(signal) - unsent] * len(row))
+                received = yield from self._exchange(outgoing, [len(signal) - unsent] * len(row))
                 shifted.append(own * shifted[-1])
-                for weight, message in zip(row, heard, strict=True):
+                for weight, message in zip(row, received, strict=True):
                     shifted[-1][unsent:] += weight * message
             signal = np.tensordot(shifted, taps)
             if depth == 0 and "linear" in self.weights:
@@ -189,8 +189,10 @@ class Node:
                 listener: np.array([known[source] for source in sources]).ravel()
                 for listener, sources in zip(self.listeners, sends, strict=True)
             }
-            heard = yield from self._exchange(outgoing, [len(x) * len(each) for each in receives])
-            for message, sources in zip(heard, receives, strict=True):
+            received = yield from self._exchange(
+                outgoing, [len(x) * len(each) for each in receives]
+            )
+            for message, sources in zip(received, receives, strict=True):
                 known.update(zip(sources, message.reshape(-1, len(x)), strict=True))
         signals = np.array([known[source] for source in self.description["sources"]])
         if estimates is not None:

@@ -49,7 +49,7 @@ def affordable_lookahead(system: System, steps: int) -> int:
 
 
 @remembered
-def opinions(system: System, hops: int, lookahead: int, by_kind: bool = True) -> np.ndarray:
+def local_gains(system: System, hops: int, lookahead: int, by_kind: bool = True) -> np.ndarray:
     """Two estimates of the gain from each node's state to each nearby node's input.
 
     The shape is (pairs, 2, G, F). The first comes from the local problem of the node that acts,

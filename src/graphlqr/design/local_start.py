@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.design.local_lqr import affordable_lookahead, opinions
+from graphlqr.design.local_lqr import affordable_lookahead, local_gains
 from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.systems.augmented import augmented
 from graphlqr.systems.graphs import reach
@@ -65,7 +65,7 @@ def local_start(system: System, wires: Wires, per_node: bool) -> LinearStart | N
 def _teacher(system: System, plant: System, wires: Wires) -> sp.csr_array:
     """The one-hop local LQR gain, from the augmented state to the law's outputs."""
     layout, within = system.layout(), reach(system.links, 1)
-    blocks = opinions(system, 1, affordable_lookahead(system, HORIZONS[-1]), False).mean(axis=1)
+    blocks = local_gains(system, 1, affordable_lookahead(system, HORIZONS[-1]), False).mean(axis=1)
     shape = (system.nodes * layout.u.width, system.nodes * layout.x.width)
     gain = sp.bsr_array((blocks, within.indices, within.indptr), shape).tocsr()
     gain = gain[layout.u.places][:, layout.x.places]

@@ -27,7 +27,7 @@ from graphlqr.systems.wires import Wires, filter_wires, pair_wires
 
 
 def can_be_wired(law: NodeLaw) -> bool:
-    return not law.is_centralised and law.predictor is None
+    return not (law.is_centralised or law.is_behind_wires) and law.predictor is None
 
 
 def wires_for(law: NodeLaw, system: System, layout: Layout, lossy: bool = False) -> Wires:

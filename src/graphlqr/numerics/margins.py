@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from graphlqr.numerics.response import Response
+from graphlqr.numerics.frequency_response import FrequencyResponse
 
 GONE = 0.1
 """A mode that keeps less than this share in a step, such as a delay's, does not ring."""
@@ -42,7 +42,7 @@ class Margins(NamedTuple):
 def loop_margins(A: np.ndarray, B: np.ndarray, K: np.ndarray, period: float = 1.0) -> Margins:
     if not all(np.isfinite(matrix).all() for matrix in (A, B, K)):
         return Margins()
-    parts = [Response(*part) for part in _feedback_parts(A, B, K)]
+    parts = [FrequencyResponse(*part) for part in _feedback_parts(A, B, K)]
     poles = np.concatenate([part.poles for part in parts])
     damping, angle = _worst_damping(poles)
     frequency = angle / (2 * math.pi * period)
@@ -95,7 +95,7 @@ def _off_unit_gain(T: np.ndarray) -> np.ndarray:
     return T.real + 0.5
 
 
-def _margins(response: Response) -> tuple[float, float, float, float]:
+def _margins(response: FrequencyResponse) -> tuple[float, float, float, float]:
     angles, T = _sampled(response)
     brackets = T.imag[:-1] * T.imag[1:] < 0
     # Only a crossing about as far out as the farthest on its side of zero can be the worst.
@@ -118,7 +118,7 @@ def _margins(response: Response) -> tuple[float, float, float, float]:
     return float(up), float(down), float(np.abs(lags).min(initial=math.inf)), float(delay)
 
 
-def _sampled(response: Response) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray]:
     """Angles from 0 to π, and ``T`` (angles, inputs) there, so close that no crossing hides."""
     angles = _around(response.poles)
     T = response.of_all(angles)
@@ -163,7 +163,7 @@ def _around(poles: np.ndarray) -> np.ndarray:
 
 
 def _crossings(
-    response: Response,
+    response: FrequencyResponse,
     angles: np.ndarray,
     T: np.ndarray,
     brackets: np.ndarray,

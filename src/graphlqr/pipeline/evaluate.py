@@ -81,25 +81,25 @@ def evaluate(
             _require_own_files(run, config, keys["system"])
         other = source.system(stored[0]) if "system" in keys else None
         first = stored_solution(run, stored[0])
-        require_memory(config, other or first.home, trains=False)
+        require_memory(config, other or first.made_for, trains=False)
         if first.weights:
             restored(
                 config.controller,
                 first.weights,
-                first.home,
-                Problem.of(config, other or first.home).system,
+                first.made_for,
+                Problem.of(config, other or first.made_for).system,
             )
         is_long_run = _aims_at_long_run(run, keys)
-        config, notes = decided_for_testing(config, other or first.home)
-        job.rehearse(config, source, other or first.home)
+        config, notes = decided_for_testing(config, other or first.made_for)
+        job.rehearse(config, source, other or first.made_for)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
         fixed = None if other is None or source.is_random else other
         if other is not None and fixed is None:
             inputs["system"] = "drawn"
-        homes = {run.store.facts(index)[part] for index in stored for part in ("home", "model")}
-        is_one_graph = other is None and len(homes) == 1 and not config.evaluation.nodes
-        given = None if gain is None else _given_gain(gain, config, first.home, is_one_graph)
+        digests = {run.store.facts(index)[part] for index in stored for part in ("home", "model")}
+        is_one_graph = other is None and len(digests) == 1 and not config.evaluation.nodes
+        given = None if gain is None else _given_gain(gain, config, first.made_for, is_one_graph)
         store = job.store_at(folder)
         store.claim("eval", config.model_dump(mode="json"), inputs, notes, fixed)
 
@@ -114,9 +114,13 @@ def evaluate(
         def examine_one(config: Config, store: Store, weights: Any, index: int) -> None:
             solution = stored_solution(run, index)
             if weights is not None:
-                solution = Solution(index, solution.home, weights(solution.home), {}, {}, 0.0)
+                solution = Solution(
+                    index, solution.made_for, weights(solution.made_for), {}, {}, 0.0
+                )
             system = model_of(index)
-            elsewhere = system if system_digest(system) != system_digest(solution.home) else None
+            elsewhere = (
+                system if system_digest(system) != system_digest(solution.made_for) else None
+            )
             trainer = config.trainer.model_copy(update={"long_run": is_long_run})
             tested = config.model_copy(update={"trainer": trainer})
             examine(tested, store, source, solution, elsewhere, with_nominal=False)
@@ -126,7 +130,7 @@ def evaluate(
         def lacking(store: Store) -> list[int]:
             return [index for index in job.missing(config, store) if index in stored]
 
-        like = other or first.home
+        like = other or first.made_for
         if given is not None:
             own, weights, content = given
             rival = Store(store.path / "gain")
@@ -150,14 +154,14 @@ def _aims_at_long_run(run: Run, keys: Mapping[str, Any]) -> bool:
 
 
 def _given_gain(
-    gain: Any, config: Config, home: System, is_one_graph: bool
+    gain: Any, config: Config, made_for: System, is_one_graph: bool
 ) -> tuple[Config, Callable[[System], Any], str]:
     """The config of its tests, its weights on any system, and a digest of it."""
     if isinstance(gain, str | Path):
-        gain = read_matrix(gain, home.B.shape[1])
-    K = checked_gain(gain, home)
+        gain = read_matrix(gain, made_for.B.shape[1])
+    K = checked_gain(gain, made_for)
     # On another graph its pairs may lie further apart, so there it counts as centralised.
-    entry = as_stored(K, home, centralised=not is_one_graph)[0]
+    entry = as_stored(K, made_for, centralised=not is_one_graph)[0]
     plant = config.plant.model_copy(update={"integrate": [], "integral_time": None})
     own = config.model_copy(
         update={"controller": entry, "penalty": complete("penalty", "none"), "plant": plant}
@@ -175,7 +179,7 @@ def _require_own_files(run: Run, config: Config, given: Any) -> None:
         key
         for key, value in texts.items()
         if key not in ("name", "_target_", *given)
-        and re.search(r"[./\\~]", value + "/" * (key == "path"))
+        and re.search(r"[./\\~]", value + ("/" if key == "path" else ""))
     ]
     index, source = run.realizations[0], SystemSource(stored, config.seed, trusted=False)
     if not paths or source.is_random:

@@ -36,6 +36,7 @@ from graphlqr.systems.timescale import (
     dense_timescale,
 )
 from graphlqr.training.penalties import Penalty
+from graphlqr.wording import counted
 
 _TRAINING_ROLLOUT = 200
 _FROM_A_WARM_START = {"warm_start": True, "schedule": "cosine", "gradient_clip_val": 20.0}
@@ -154,12 +155,12 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
             scale = scale._replace(steps=begun)
             notes.append(f"this folder keeps the {begun:,} steps that it was begun with")
         elif config.horizon == "auto":
-            notes.append(_horizon_note(scale, system.period))
+            notes.append(_horizon_note(scale, system))
         key = "horizon" if config.horizon == "auto" else "window"
         config = config.model_copy(update={key: scale.steps})
     if count := marginal_modes(system).conserved.shape[1]:
         notes.append(
-            f"no input can change {count} weighted sum{'s' * (count > 1)} of the states, so "
+            f"no input can change {counted(count, 'weighted sum')} of the states, so "
             "initial states and process noise are made to keep that at zero"
         )
     if plant.bounds is not None:
@@ -169,7 +170,7 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
     if plant.is_noisy:
         notes.append("stability and proofs concern the loop without its noise")
     if needs_estimator(plant if config.protocol == "plant" else plant.noise_free()):
-        late = " and hears them at once" * (plant.link_delays is not None)
+        late = " and hears them at once" if plant.link_delays is not None else ""
         notes.append(f"the optimum is centralised LQG, which has the same sensors{late}")
     return Decided(config, notes)
 
@@ -207,8 +208,10 @@ def _large_timescale(config: Config, system: System) -> Timescale:
     return found
 
 
-def _horizon_note(scale: Timescale, period: float | None) -> str:
-    span = f"{scale.steps:,} steps" + (f" ({scale.steps * period:g} in time)" if period else "")
+def _horizon_note(scale: Timescale, system: System) -> str:
+    span = f"{scale.steps:,} steps"
+    if system.period:
+        span += f" ({scale.steps * system.period:g} {system.time_unit or 'in time'})"
     if math.isnan(scale.left_over):
         return f"horizon=auto stays at {span}, since no controller stabilises this plant"
     if scale.left_over <= LEFT_OVER:
@@ -225,7 +228,7 @@ def _sizes_note(origin: str, system: System, plant: System) -> str:
         return " to ".join(dict.fromkeys(f"{size:.3g}" for size in (sizes.min(), sizes.max())))
 
     by_size = plant.initial_covariance is None and plant.initial_samples is None
-    drawn = ", and initial states are of that size" * by_size
+    drawn = ", and initial states are of that size" if by_size else ""
     return (
         f"typical sizes were taken from {origin}: {span(system.state_sizes)} for states and "
         f"{span(system.input_sizes)} for inputs{drawn}. state_sizes and input_sizes set others"

@@ -46,7 +46,7 @@ from graphlqr.training.penalties import Penalty
 class _Entry(NamedTuple):
     """A realization that is ready to train."""
 
-    home: System
+    made_for: System
     seconds: float
     learners: list[Learner]
     start: dict[str, np.ndarray] | None
@@ -66,8 +66,8 @@ def _require_movable(controller: Controller, system: System) -> None:
         )
 
 
-def _unsolved(index: int, home: System, error: NoSolution) -> Solution:
-    return Solution(index, home, {}, {"status": f"no solution: {error}"}, {}, 0)
+def _unsolved(index: int, made_for: System, error: NoSolution) -> Solution:
+    return Solution(index, made_for, {}, {"status": f"no solution: {error}"}, {}, 0)
 
 
 def _design_facts(entry: _Entry) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class Synthesizer:
 
     def __init__(self, config: Config, source: SystemSource, system: System, threads: int) -> None:
         self.config, self.source, self.threads = config, source, threads
-        self.before_training: Callable[[int, System], object] = lambda index, home: None
+        self.before_training: Callable[[int, System], object] = lambda index, made_for: None
         """Told of each realization as its stack starts to train."""
         sample = self._learner(system, 0)
         self.trains = sample.controller.trainable and bool(config.trainer.max_epochs)
@@ -159,14 +159,16 @@ class Synthesizer:
             else:
                 weights = entry.learners[0].controller.weights()
                 solutions.append(
-                    Solution(index, entry.home, weights, _design_facts(entry), {}, entry.seconds)
+                    Solution(
+                        index, entry.made_for, weights, _design_facts(entry), {}, entry.seconds
+                    )
                 )
         advance(len(solutions))
         for group in groups.values():
             assert self.engine is not None
             start = time.process_time()
             for entry in group:
-                self.before_training(entry.learners[0].source.realization, entry.home)
+                self.before_training(entry.learners[0].source.realization, entry.made_for)
             learners = [learner for entry in group for learner in entry.learners]
             results = self._fitting.fit(
                 self.config, learners, self.engine, self.threads, logger, advance, self.folder
@@ -176,18 +178,18 @@ class Synthesizer:
         return solutions
 
     def _draft(self, index: int) -> _Entry | Solution:
-        """A family never includes the home system, which the controller first meets in its test."""
-        config, home, start = self.config, self.source.system(index), time.process_time()
+        """A family never includes the realization's own system, which is first met in the test."""
+        config, made_for, start = self.config, self.source.system(index), time.process_time()
         streams = (
             generator(config.seed, index, Stream.FAMILY, member)
             for member in range(config.trainer.family)
         )
-        family = [self.source.another(rng, "trainer.family") for rng in streams] or [home]
+        family = [self.source.another(rng, "trainer.family") for rng in streams] or [made_for]
         try:
             learners = [self._learner(each, index, member) for member, each in enumerate(family)]
         except NoSolution as error:
-            return _unsolved(index, home, error)
-        return _Entry(home, time.process_time() - start, learners, None)
+            return _unsolved(index, made_for, error)
+        return _Entry(made_for, time.process_time() - start, learners, None)
 
     def _designed(self, draft: _Entry | Solution) -> _Entry | Solution:
         if isinstance(draft, Solution):
@@ -207,9 +209,9 @@ class Synthesizer:
                     is_warm = controller.warm_start(scaled)
                 learners.append(self._with_final_cost(learner, is_warm) if self.trains else learner)
         except NoSolution as error:
-            return _unsolved(learner.source.realization, draft.home, error)
+            return _unsolved(learner.source.realization, draft.made_for, error)
         weights = learners[0].controller.weights() if is_warm else None
-        return _Entry(draft.home, draft.seconds + clock() - start, learners, weights)
+        return _Entry(draft.made_for, draft.seconds + clock() - start, learners, weights)
 
     def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
@@ -254,7 +256,7 @@ class Synthesizer:
 
     def _solution(self, entry: _Entry, trained: Trained, seconds: float) -> Solution:
         index = entry.learners[0].source.realization
-        unit = Problem.of(self.config, entry.home).frame.cost
+        unit = Problem.of(self.config, entry.made_for).frame.cost
         history = trained.history * [1, unit, unit]
         weights, facts = trained.weights, {**trained.facts, **_design_facts(entry)}
         facts["validation_cost"] *= unit
@@ -266,7 +268,7 @@ class Synthesizer:
         training = {"history": history}
         if trained.multipliers is not None:
             training["multipliers"] = trained.multipliers
-        return Solution(index, entry.home, weights, facts, training, entry.seconds + seconds)
+        return Solution(index, entry.made_for, weights, facts, training, entry.seconds + seconds)
 
     def _start_is_better(self, entry: _Entry, trained: dict[str, np.ndarray]) -> bool:
         """Training can tip a mode that is too slow for any rollout to show. The long run shows it.
@@ -274,7 +276,7 @@ class Synthesizer:
         Where training also served noise or a penalty, the start wins only if it alone settles.
         """
         config, learner = self.config, entry.learners[0]
-        system = Problem.of(config, entry.home).system
+        system = Problem.of(config, entry.made_for).system
         where = (config.seed, learner.source.realization, Stream.VALIDATION)
         states = initial_states(system, config.data, *where)
 

@@ -27,7 +27,7 @@ class Solution(NamedTuple):
     """A realization's controller, however it was made."""
 
     realization: int
-    home: System
+    made_for: System
     weights: Mapping[str, np.ndarray]
     facts: Mapping[str, Any]
     """Columns for its rows. A ``status`` among them overrides the tests' own."""
@@ -45,11 +45,12 @@ def examine(
     with_nominal: bool = True,
     prepared: Trial | None = None,
 ) -> None:
-    """``other`` replaces the home system. Further conditions may push the nominal row out.
+    """``other`` replaces the system that the controller was made for.
 
-    ``prepared`` is the nominal trial, if it was computed ahead.
+    Without ``with_nominal``, further conditions take the nominal row's place. ``prepared`` is the
+    nominal trial, if it was computed ahead.
     """
-    model, index = other or solution.home, solution.realization
+    model, index = other or solution.made_for, solution.realization
     nominal = Condition({"condition": "other" if other else "nominal"}, model, model)
     conditions: Iterable[Condition] = further_conditions(config, source, model, index)
     if with_nominal or not has_further_conditions(config):
@@ -58,7 +59,7 @@ def examine(
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
         known = Problem.of(config, condition.known, condition.intact).system
         controller = restored(
-            config.controller, solution.weights, solution.home, known, condition.loss
+            config.controller, solution.weights, solution.made_for, known, condition.loss
         )
         ready = prepared if condition is nominal else None
         with waiting("the optimum", condition.system.order > DENSE_COPY_LIMIT):
@@ -89,5 +90,7 @@ def examine(
             row["score"] = math.inf
         rows.append(row)
         digests.append(store.save_system(condition.system))
-    record = Record(solution.home, model, solution.weights, rows, digests, arrays, solution.seconds)
+    record = Record(
+        solution.made_for, model, solution.weights, rows, digests, arrays, solution.seconds
+    )
     store.save(index, record)

@@ -121,9 +121,9 @@ def _produce(
     donors, threads = same_trainings(config.reuse, store), synthesizer.threads
     ahead: dict[int, Future[Trial]] = {}
 
-    def prepare(home: System, index: int) -> Trial:
-        store.save_system(home)
-        return trial(config, home, index)
+    def prepare(made_for: System, index: int) -> Trial:
+        store.save_system(made_for)
+        return trial(config, made_for, index)
 
     def finish(solution: Solution) -> None:
         future = ahead.pop(solution.realization, None)
@@ -139,8 +139,8 @@ def _produce(
     # no controller is therefore done while the compiled rollout leaves the interpreter idle.
     helper, engine = ThreadPoolExecutor(1), synthesizer.engine
     if threads > 1 and engine and engine.frees_interpreter and like.order <= DENSE_COPY_LIMIT:
-        synthesizer.before_training = lambda i, home: ahead.update(
-            {i: helper.submit(prepare, home, i)}
+        synthesizer.before_training = lambda i, made_for: ahead.update(
+            {i: helper.submit(prepare, made_for, i)}
         )
     try:
         rest = [index for index in missing if index not in donors]

@@ -58,7 +58,9 @@ def _design(config: dict[str, Any]) -> str:
     words += [option for option in ("directed", "late") if config.get(f"controller.{option}")]
     if config.get("controller.under_limit") is False and config.get("plant.actuator_limit"):
         words.append("clipped")
-    return " ".join(words) + f" + {config['penalty.name']}" * (config["penalty.name"] != "none")
+    return " ".join(words) + (
+        f" + {config['penalty.name']}" if config["penalty.name"] != "none" else ""
+    )
 
 
 def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:

@@ -85,14 +85,17 @@ def _modes(loop: LinearisedLoop) -> Iterator[Item]:
     plane, damping = figure.subplots(1, 2, width_ratios=[1, 1.4])
     circle = np.exp(np.linspace(0, 2j * np.pi, 200))
     plane.plot(circle.real, circle.imag, color="0.7", linewidth=0.8)
-    frequency = "frequency (cycles per " + ("unit of time)" if period else "step)")
+    unit = (loop.given.time_unit or "unit of time") if period else "step"
+    frequency = f"frequency (cycles per {unit})"
     for (name, own), colour, marker in zip(poles.items(), COLOURS[1::-1], "xo", strict=True):
         modes = modes_table(own, period or 1.0)
         plane.plot(own.real, own.imag, marker, color=colour, alpha=0.7)
         speeds = np.hypot(modes["frequency"], modes["decay"] / (2 * np.pi))
         damping.plot(speeds.mask(speeds == 0), modes["damping"], marker, color=colour, label=name)
         for ratio, cycles, decay in modes[:_ROWS].to_numpy():
-            lasts = plain(1 / decay) if decay > 0 else "grows" if decay else "never decays"
+            lasts = "grows" if decay < 0 else "never decays"
+            if decay > 0:
+                lasts = plain(1 / decay)
             cells = {"damping ratio": plain(ratio), frequency: plain(cycles)}
             lines.append({"loop": name, **cells, "time constant": lasts})
     plane.set(title="Eigenvalues", xlabel="real part", ylabel="imaginary part", aspect="equal")

@@ -37,6 +37,8 @@ def cost_sentence(rows: pd.DataFrame) -> str:
     who = "It costs" if len(rows) == 1 else f"At the median of {len(rows)} tests it costs"
     if 1 - 1e-9 <= score < 2:
         return f"{who} {abs(score - 1):.2%} more than {baseline}."
+    if 0.5 < score < 1:
+        return f"{who} {1 - score:.2%} less than {baseline}."
     if math.isfinite(score):
         return f"{who} {score:.3g} times as much as {baseline}."
     if score == math.inf and (rows["aim"] == LONG_RUN).any():

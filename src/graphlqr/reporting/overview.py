@@ -119,7 +119,7 @@ def _alike(sweep: Collection) -> Iterator[tuple[str, pd.DataFrame]]:
     groups = [peers for _, peers in sweep.results.groupby(settings, sort=False)]
     for peers in groups:
         if not (peers["controller"] == "open_loop").any():
-            yield "open loop" + f", as {peers['label'].iloc[0]}" * (len(groups) > 1), peers
+            yield "open loop" + (f", as {peers['label'].iloc[0]}" if len(groups) > 1 else ""), peers
         else:
             yield "", peers
 

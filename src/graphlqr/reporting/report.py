@@ -59,7 +59,8 @@ def report(
     """
     folder = Path(folder).expanduser()
     sweep = collect(folder)
-    require_inside(folder, *["report"] * (out is None))
+    if out is None:
+        require_inside(folder, "report")
     if not (sweep.runs or sweep.failed or sweep.unfinished):
         raise GraphlqrError(f"{folder} holds no run: there is no run.json in it or below it")
     target, items = folder / "report" if out is None else Path(out).expanduser(), []
@@ -88,10 +89,11 @@ def _loops(sweep: Collection) -> Iterator[Item]:
     for number, (name, run) in enumerate(sweep.runs.items(), 1):
         if (index := first_solved(run)) is None:
             continue
-        several = len(sweep.runs) > 1
-        which = [sweep.labels[name]] * several + [f"realization {index}"] * (
-            len(run.realizations) > 1
-        )
+        which, suffix = [], ""
+        if len(sweep.runs) > 1:
+            which, suffix = [sweep.labels[name]], f"_{number}"
+        if len(run.realizations) > 1:
+            which.append(f"realization {index}")
         try:
             if run.system(index).order > RESPONSE_FIGURE_LIMIT:
                 raise GraphlqrError(
@@ -101,8 +103,8 @@ def _loops(sweep: Collection) -> Iterator[Item]:
         except GraphlqrError as error:
             items = [Item("response", "Responses", f"None are shown: {error}.", pd.DataFrame())]
         for item in items:
-            title = item.title and item.title + f" ({', '.join(which)})" * bool(which)
-            yield item._replace(name=item.name + f"_{number}" * several, title=title)
+            title = f"{item.title} ({', '.join(which)})" if item.title and which else item.title
+            yield item._replace(name=item.name + suffix, title=title)
 
 
 def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str:

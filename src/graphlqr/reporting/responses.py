@@ -14,9 +14,16 @@ from graphlqr.analysis.transients import settling_times
 from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.items import table
 from graphlqr.reporting.statistics import plain
-from graphlqr.reporting.style import COLOURS, Shown, finished, styled
-from graphlqr.systems.signals import Kind, signals_of
+from graphlqr.reporting.style import COLOURS, Shown, finished, styled, time_label
+from graphlqr.systems.signals import Kind, signals_of, time_unit_of
 from graphlqr.systems.standard import well_scaled
+
+_LOOKS: tuple[dict[str, Any], ...] = (
+    {"color": COLOURS[0], "zorder": 3, "linewidth": 2.0},
+    {"color": COLOURS[1], "zorder": 2, "linewidth": 1.3},
+    {"color": "black", "zorder": 4, "linewidth": 0.8, "linestyle": "--"},
+)
+"""Of the controller, the open loop and the optimum."""
 
 
 class Choice(NamedTuple):
@@ -60,46 +67,37 @@ def response_figure(
         for number, choice in enumerate(chosen, 1):
             draw_signal(figure.add_subplot(rows, columns, number), response, choice)
         lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-        figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=4)
+        figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=5)
     return finished(figure, path)
 
 
 def draw_signal(axes: Axes, response: Response, choice: Choice) -> None:
     """The axes fit the controlled loop: an open one may run away, or take far longer."""
     (kind, place), system = choice, response.system
-    looks = [(COLOURS[0], "-", 3, 2.0), (COLOURS[1], "-", 2, 1.3), ("black", "--", 4, 0.8)]
-    series = [loop.of(kind)[:, place] for loop in response.loops.values()]
-    for name, values, (colour, line, layer, width) in zip(
-        response.loops, series, looks, strict=False
-    ):
-        style: dict[str, Any] = {"drawstyle": "steps-post"} if kind == "input" else {}
+    signal, rest = signals_of(system, kind)[place], 0.0
+    if kind == "input" and system.operating_point is not None:
+        rest = system.operating_point[place]
+    series = [rest + loop.of(kind)[:, place] for loop in response.loops.values()]
+    style: dict[str, Any] = {"drawstyle": "steps-post"} if kind == "input" else {}
+    for name, values, look in zip(response.loops, series, _LOOKS, strict=False):
         shown = np.where(np.abs(values) < 1e100, values, np.nan)
-        time = response.time[: len(values)]
-        axes.plot(
-            time,
-            shown,
-            line,
-            color=colour,
-            label=name,
-            zorder=layer,
-            linewidth=width,
-            **style,
-        )
-    held = np.concatenate([series[0], *series[2:], [0.0]])
+        axes.plot(response.time[: len(values)], shown, label=name, **look, **style)
+    set_points = response.set_points(kind)[:, place]
+    if not np.isnan(set_points).all():
+        axes.step(response.time, set_points, "-.", where="post", color="0.4", label="set point")
+    held = np.concatenate([series[0], *series[2:], set_points, [rest]])
     low, high = (end(held[np.abs(held) < 1e100]) for end in (np.min, np.max))
     if high > low:
         reach = np.nan_to_num(series[1]).clip(low - 2 * (high - low), high + 2 * (high - low))
-        low, high = min(low, reach.min(initial=0)), max(high, reach.max(initial=0))
+        low, high = reach.min(initial=low), reach.max(initial=high)
         axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
     if kind == "input" and system.bounds is not None:
         bottom, top = axes.set_ylim(axes.get_ylim())
-        for end in system.bounds[:, place]:
+        for end in rest + system.bounds[:, place]:
             if bottom <= end <= top:
                 axes.axhline(end, color="0.5", linestyle=":", label="limit")
-    signal = signals_of(system, kind)[place]
-    axes.set(title=f"{signal.label} ({kind})", ylabel=signal.unit)
-    axes.set_xlabel("time" if system.period else "step")
-    axes.ticklabel_format(scilimits=(-3, 6))
+    axes.set(title=f"{signal.label} ({kind})", xlabel=time_label(system), ylabel=signal.unit)
+    axes.ticklabel_format(scilimits=(-3, 6), useOffset=False)
     axes.locator_params(axis="x", nbins=4)
     settled = (
         settling_times(response.time, series[0][:, None], series[0][-1:]) if len(series[0]) else [0]
@@ -123,13 +121,20 @@ def response_cells(response: Response, labels: Sequence[str] | None = None) -> p
 
 
 def response_caption(response: Response) -> str:
-    unit = "the unit of the period" if response.system.period else "steps"
-    costs = "; ".join(f"{name} {loop.cost:.4g}" for name, loop in response.loops.items())
-    costs = "" if response.has_reference else f" The cost of this run: {costs}."
-    noise = " That is judged with the noise turned off." if response.system.is_noisy else ""
-    return (
-        f"Times are in {unit}. A signal has settled once it stays within 2% of its largest "
-        f"distance from its end: zero, or after a step its last value.{noise} "
-        "Effort is the integral of the square."
-        f"{costs}"
-    )
+    system = response.system
+    sentences = [
+        f"Times are in {time_unit_of(system)}.",
+        "A signal has settled once it stays within 2% of its largest distance from its end: zero, "
+        "or after a step its last value.",
+    ]
+    if system.is_noisy:
+        sentences.append("That is judged with the noise turned off.")
+    sentences.append("A slow one may need more steps. Effort is the integral of the square.")
+    if system.operating_point is not None:
+        sentences.append(
+            "The figure shows absolute inputs. The table counts from the operating point."
+        )
+    if not response.has_reference:
+        costs = "; ".join(f"{name} {loop.cost:.4g}" for name, loop in response.loops.items())
+        sentences.append(f"The cost of this run: {costs}.")
+    return " ".join(sentences)

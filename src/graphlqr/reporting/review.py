@@ -20,6 +20,10 @@ from graphlqr.runs.run import Run
 from graphlqr.systems.signals import described, signals_of
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_COPY_LIMIT
+from graphlqr.wording import first_few
+
+_OPEN_LOOPS = 300
+"""The most plants whose own damping is worked out for one table."""
 
 
 def plant_lines(run: Run) -> list[str]:
@@ -30,10 +34,8 @@ def plant_lines(run: Run) -> list[str]:
     for kind in ("state", "input", "measurement")[: 2 + (system.C is not None)]:
         if system.order <= 10_000 and (system.state_names or system.state_units):
             signals = signals_of(system, kind)  # type: ignore[arg-type]
-            named = list(dict.fromkeys(s.quantity + f" ({s.unit})" * bool(s.unit) for s in signals))
-            lines.append(
-                f"{kind.title()}s: {', '.join(named[:8])}{', and more' * (len(named) > 8)}."
-            )
+            named = list(dict.fromkeys(s._replace(label=s.quantity).title for s in signals))
+            lines.append(f"{kind.title()}s: {first_few(named, 8).replace('...', 'and more')}.")
     if system.bounds is not None:
         low, high = map(_range, system.bounds)
         lines.append(f"About their operating point, inputs go from {low} up to {high}.")
@@ -75,10 +77,12 @@ def margins_item(sweep: Collection) -> Iterator[Item]:
         for name, own in rows.groupby("label", sort=False)
     ]
     plants = rows.groupby("run", sort=False)["system"].agg(frozenset).drop_duplicates()
-    for name in plants.index if sum(map(len, plants)) <= 300 else ():
+    if sum(map(len, plants)) > _OPEN_LOOPS:
+        plants = plants[:0]
+    for name in plants.index:
         own, run = rows[rows["run"] == name].drop_duplicates("system"), sweep.runs[name]
         idle = margin_cells(pd.DataFrame(_uncontrolled(run.system(i)) for i in own["realization"]))
-        label = "open loop" + f", as {own['label'].iloc[0]}" * (len(plants) > 1)
+        label = "open loop" + (f", as {own['label'].iloc[0]}" if len(plants) > 1 else "")
         lines.append({"run": label, **dict(list(idle.items())[:2])})
     caption = (
         "Near the origin, for one input at a time; the worst over inputs and realizations, rounded "

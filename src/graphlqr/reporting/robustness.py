@@ -8,31 +8,33 @@ import pandas as pd
 from graphlqr.numerics.rounding import rounded
 
 
-def margins_sentence(rows: pd.DataFrame, timed: bool) -> str:
+def margins_sentence(rows: pd.DataFrame, timed: bool, time_unit: str | None = None) -> str:
     """For rows of which some have a damping ratio. ``timed`` is whether there is a period."""
     known = rows[rows["damping_ratio"].notna()]
     worst = known.iloc[known["damping_ratio"].argmin()]
     scope = ""
     if len(rows) > 1:
-        some = f"{len(known)} of " * (len(known) < len(rows))
+        some = f"{len(known)} of " if len(known) < len(rows) else ""
         scope = f" (worst of {some}{len(rows)} tests)"
-    frequency = f"{worst['damping_frequency']:.3g} {'Hz' if timed else 'cycles per step'}"
+    unit = (time_unit or "s") if timed else "steps"
+    per_unit = {"s": "Hz", "steps": "cycles per step"}.get(unit, f"cycles per {unit}")
+    frequency = f"{worst['damping_frequency']:.3g} {per_unit}"
     mode = f"at {frequency}" if worst["damping_frequency"] else "with no oscillation"
     start = (
         f"Near the origin{scope}, the least damping ratio is {_safe(worst['damping_ratio'])} {mode}"
     )
     if unstable := known["phase_margin"].isna().sum():
-        where = f" in {unstable} of them" * (len(rows) > 1)
+        where = f" in {unstable} of them" if len(rows) > 1 else ""
         return f"{start}, and the loop is not stable{where}, which leaves no margin."
     up, phase, delay = (known[n].min() for n in ("gain_margin_up", "phase_margin", "delay_margin"))
     down = _safe(known["gain_margin_down"].max(), ROUND_CEILING)
     gain = f"above {down}" if math.isinf(up) else f"between {down} and {_safe(up)}"
     shift = "any phase shift" if math.isinf(phase) else f"a phase shift below {_safe(phase)}°"
-    lag = "any delay" if math.isinf(delay) else f"a delay below {_safe(delay)} "
-    lag += "" if math.isinf(delay) else "s" if timed else "steps"
+    lag = "any delay" if math.isinf(delay) else f"a delay below {_safe(delay)} {unit}"
     rest = f", {shift} or {lag}" if delay else f" or {shift}, with no delay margin"
-    unit = ", with the period read as seconds" * timed
-    return f"{start}, and one input at a time tolerates a gain factor {gain}{rest}{unit}."
+    if timed and time_unit is None:
+        rest += ", with the period read as seconds"
+    return f"{start}, and one input at a time tolerates a gain factor {gain}{rest}."
 
 
 def margin_cells(rows: pd.DataFrame) -> dict[str, str]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.sparse.csgraph import breadth_first_order
 
 from graphlqr.errors import GraphlqrError
-from graphlqr.reporting.style import COLOURS, Shown, finished, log_scale, styled
+from graphlqr.reporting.style import COLOURS, Shown, finished, log_scale, styled, time_label
 from graphlqr.runs.run import Run
 from graphlqr.systems.system import System
 from graphlqr.thresholds import RESPONSE_FIGURE_LIMIT
@@ -56,23 +56,27 @@ def first_solved(run: Run) -> int | None:
 def draw_norms(axes: Axes, run: Run) -> None:
     """The median over realizations, with the quartiles shaded."""
     curves = [own for index in run.realizations if "controller" in (own := run.curves(index))]
+    system = run.system(run.realizations[0])
     series = {
         "open_loop": ("open loop", COLOURS[1], "-"),
         "controller": (run.config["controller"]["name"], COLOURS[0], "-"),
         "optimum": ("centralised optimum", "black", "--"),
     }
-    for key, (label, colour, line) in series.items() if curves else ():
-        norms = np.nan_to_num([own[key] for own in curves], nan=1e30).clip(1e-30, 1e30)
-        low, middle, high = np.quantile(norms, [0.25, 0.5, 0.75], axis=0)
-        axes.plot(middle, line, color=colour, label=label)
-        axes.fill_between(range(len(middle)), low, high, color=colour, alpha=0.15, linewidth=0)
     count = (
         f"median of {len(curves)} realizations" if len(curves) > 1 else "mean of the test states"
     )
-    axes.set(xlabel="time step", ylabel="‖x‖", title=f"State norm, {count}")
-    if curves:
-        log_scale(axes.yaxis)
-        axes.legend()
+    axes.set(xlabel=time_label(system), ylabel="‖x‖", title=f"State norm, {count}")
+    if not curves:
+        return
+    for key, (label, colour, line) in series.items():
+        norms = np.nan_to_num([own[key] for own in curves], nan=1e30).clip(1e-30, 1e30)
+        low, middle, high = np.quantile(norms, [0.25, 0.5, 0.75], axis=0)
+        time = np.arange(len(middle)) * (system.period or 1.0)
+        axes.plot(time, middle, line, color=colour, label=label)
+        axes.fill_between(time, low, high, color=colour, alpha=0.15, linewidth=0)
+    axes.locator_params(axis="x", nbins=4)
+    log_scale(axes.yaxis)
+    axes.legend()
 
 
 def draw_graph(axes: Axes, system: System) -> None:

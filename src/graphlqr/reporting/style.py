@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import atomic
+from graphlqr.systems.signals import time_unit_of
+from graphlqr.systems.system import System
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -36,6 +38,10 @@ def styled() -> Iterator[None]:
     }
     with matplotlib.rc_context(settings):  # type: ignore[arg-type]
         yield
+
+
+def time_label(system: System) -> str:
+    return f"time ({time_unit_of(system).removeprefix('the ')})"
 
 
 def log_scale(axis: matplotlib.axis.Axis, minor: bool = True) -> None:

@@ -29,6 +29,7 @@ from graphlqr.reporting.verdict import (
 )
 from graphlqr.runs.results import at_odds
 from graphlqr.runs.run import Run
+from graphlqr.wording import counted
 
 _ROUTINE_NOTES = (
     "horizon=auto chose",
@@ -45,7 +46,8 @@ def run_summary(run: Run) -> str:
         return "This shard has no realizations."
     name = config["controller"]["name"]
     conditions = list(by_condition(results))
-    lines, verdicts = [], []
+    lines = []
+    verdicts: list[str] = []
     rivals = {} if run.rival is None else dict(by_condition(scored(run.rival.results)))
     shown = pd.concat([results, *rivals.values()])
     for condition, rows in conditions:
@@ -62,7 +64,7 @@ def run_summary(run: Run) -> str:
             *_after_a_step(config, rows),
             *(_margins(run, rows) if rows is conditions[0][1] else ()),
         ]
-        verdicts += [f"{condition}:"] * named + ["  " * named + s for s in said]
+        verdicts += [f"{condition}:", *(f"  {line}" for line in said)] if named else said
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(shown)}"
     verdicts += _loose_bound(results)
@@ -90,7 +92,7 @@ def sweep_summary(sweep: Collection) -> str:
                 {"run": label, **({"test": condition} if named else {}), **_cells(rows, results)}
             )
     title = _measure(results)
-    scoped = " in its certified_scope" * int(results["certified_scope"].notna().any())
+    scoped = " in its certified_scope" if results["certified_scope"].notna().any() else ""
     legend = (
         f"certified: proved stable from every initial state{scoped}. stable: the state settles."
     )
@@ -100,7 +102,7 @@ def sweep_summary(sweep: Collection) -> str:
         if len(at_odds(own))
     ]
     warning = f"Warning: the long run is over 5% from the horizon's cost for {', '.join(apart)}."
-    warnings = [warning] * bool(apart) + _loose_bound(results) + undecided(results)
+    warnings = ([warning] if apart else []) + _loose_bound(results) + undecided(results)
     for name, run in sweep.runs.items():
         for note in run.results["design_note"].dropna()[:1]:
             warnings.append(f"Warning: for {sweep.labels[name]}, {note}.")
@@ -113,7 +115,7 @@ def _margins(run: Run, rows: pd.DataFrame) -> list[str]:
     if known.empty:
         return []
     system = run.system(int(known["realization"].iloc[0]), int(known["test"].iloc[0]))
-    return [margins_sentence(rows, system.period is not None)]
+    return [margins_sentence(rows, system.period is not None, system.time_unit)]
 
 
 def _solver_time(rows: pd.DataFrame) -> list[str]:
@@ -147,8 +149,7 @@ def _loose_bound(rows: pd.DataFrame) -> list[str]:
 
 
 def _measure(rows: pd.DataFrame) -> str:
-    count = rows["realization"].nunique()
-    return f"{measure_title(rows)}, {count} realization{'s' * (count != 1)}"
+    return f"{measure_title(rows)}, {counted(rows['realization'].nunique(), 'realization')}"
 
 
 def _references(rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -168,13 +169,13 @@ def _spread(costs: pd.Series) -> dict[str, str]:
 
 def _cells(rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, str]:
     hops, parameters = rows["hops"].max(), median(rows["parameters"])
-    failed = (rows["status"] != "ok").sum()
+    failed, reach = (rows["status"] != "ok").sum(), "all" if pd.isna(hops) else str(hops)
     return {
         **_spread(rows["score"]),
         "stable": percent(rows["stable_fraction"].mean()),
         **beside_the_score(rows, table),
         "certified": f"{rows['certified'].sum()} of {len(rows)}",
-        "hops": "" if pd.isna(parameters) else "all" if pd.isna(hops) else str(hops),
+        "hops": "" if pd.isna(parameters) else reach,
         "parameters": "" if pd.isna(parameters) else f"{parameters:,.0f}",
         "failed": str(failed or ""),
     }

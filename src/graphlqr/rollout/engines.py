@@ -212,8 +212,8 @@ class Eager(Engine):
         return Plant(self.task.systems[member])
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
-        def mean_cost(member: Any, x: Tensor, kicks: Tensor) -> Tensor:
-            return rollout_cost(member.law, member.model, x, horizon, kicks).mean()
+        def mean_cost(member: Any, x: Tensor, process_noise: Tensor) -> Tensor:
+            return rollout_cost(member.law, member.model, x, horizon, process_noise).mean()
 
         costs: Tensor = stack.map(mean_cost, states, noise)
         return costs

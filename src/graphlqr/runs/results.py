@@ -69,7 +69,7 @@ def disagreement(rows: pd.DataFrame) -> str | None:
         apart[name].astype(float).quantile(0.5, "higher")
         for name in ("normalized_cost", "long_run_cost")
     )
-    where = f"for {len(apart)} of {len(rows)} realizations (medians), " * (len(rows) > 1)
+    where = f"for {len(apart)} of {len(rows)} realizations (medians), " if len(rows) > 1 else ""
     outcome = f"costs {long:.4g} times the optimum" if long < math.inf else "does not settle"
     return (
         f"the horizon does not tell the whole story: {where}the loop scores {short:.4g} on the "

@@ -58,10 +58,10 @@ _REMEDY = "To repair the run, repeat the command that made it, on the same folde
 class Record:
     """One finished realization."""
 
-    home: System
+    made_for: System
     """The system that the controller was made for."""
     model: System
-    """The system that the tests start from: ``home``, unless an evaluation named another."""
+    """The system that the tests start from: ``made_for``, unless an evaluation named another."""
     weights: Mapping[str, np.ndarray]
     rows: Sequence[Mapping[str, Any]]
     systems: Sequence[str]
@@ -224,10 +224,12 @@ class Store:
         return digest
 
     def save(self, realization: int, record: Record) -> None:
-        home = self.save_system(record.home)
+        made_for = self.save_system(record.made_for)
         facts = {
-            "home": home,
-            "model": home if record.model is record.home else self.save_system(record.model),
+            "home": made_for,
+            "model": made_for
+            if record.model is record.made_for
+            else self.save_system(record.model),
             "systems": record.systems,
             "rows": record.rows,
             "seconds": record.seconds,

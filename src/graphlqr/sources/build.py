@@ -84,6 +84,7 @@ def make_system(
     output_sizes: Any = None,
     E: Any = None,
     cross_weight: Any = None,
+    time_unit: str | None = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -128,6 +129,7 @@ def make_system(
         E: A descriptor matrix: the model is ``E ẋ = A x + B u``, or ``E x⁺ = A x + B u``.
         cross_weight: ``N``, states×inputs, for one node or for all. The stage cost gains
             ``2 xᵀN u``, as in MATLAB's ``dlqr``.
+        time_unit: The unit of ``dt`` or ``period``, such as ``"s"``, for figures and margins.
     """
     _check_options(S, graph, support, nodes, first_node)
     for name, flag in (("directed", directed), ("check_modes", check_modes)):
@@ -136,6 +138,8 @@ def make_system(
     C = sensors_of(C, A, (output_nodes, output_names, output_units, output_sizes))
     is_discrete = is_model(A) and bool(A.dt)
     A, B, period = plant_of(A, B, dt, period)
+    if time_unit is not None and not (isinstance(time_unit, str) and (dt or period)):
+        raise GraphlqrError("time_unit must be text, such as 's', and needs dt or period")
     weights = {"Q": Q, "R": R, "cross_weight": cross_weight}
     check_same_order({"A": A, "B": B, **weights, "initial_states": initial_states})
     labels, input_labels = node_labels(A), axis_labels(B)[1]
@@ -231,6 +235,7 @@ def make_system(
         state_sizes=numbers_for_each("state_sizes", state_sizes, x),
         input_sizes=numbers_for_each("input_sizes", input_sizes, u),
         period=period,
+        time_unit=time_unit,
         physical=True,
         disturbance=disturbance,
         actuator_limit=numbers_for_each("actuator_limit", actuator_limit, u),
@@ -296,7 +301,9 @@ def _guessed_count(B: Matrix, Q: Matrix | None) -> int:
 
 def _graph_from_plant(A: Matrix, x: Slots, u: Slots) -> sp.csr_array:
     nodes, pattern = x.nodes, block_pattern(A, x.places // x.width, x.nodes)
-    sizes = f" with F={x.width} states and G={u.width} inputs each" * (x.is_full and u.is_full)
+    sizes = (
+        f" with F={x.width} states and G={u.width} inputs each" if x.is_full and u.is_full else ""
+    )
     warn(
         f"no graph was given, so it is the block pattern of A: {nodes:,} nodes{sizes}, and "
         f"{pattern.nnz:,} of {nodes * (nodes - 1):,} possible links. Give graph or nodes to choose "

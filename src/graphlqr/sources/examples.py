@@ -67,7 +67,7 @@ class _Equations:
         A, B, D = np.hsplit(joint, np.cumsum([len(self.states), len(self.inputs)]))
         described["disturbance"] = D if D.size else None
         graph = list(zip(names, ends, strict=False))
-        return make_system(A, B, graph=graph, names=names, **described, **timing)
+        return make_system(A, B, graph=graph, names=names, time_unit="s", **described, **timing)
 
 
 def tanks(dt: PositiveFloat = 1.0) -> System:

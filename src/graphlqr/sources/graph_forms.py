@@ -23,6 +23,7 @@ from graphlqr.sources.labels import (
     node_labels,
     positions_in,
 )
+from graphlqr.wording import first_few
 
 Edge = tuple[str, str, float]
 
@@ -273,7 +274,7 @@ def _assemble(edges: list[Edge], names: Names, declared: Names = ()) -> sp.csr_a
     if None in places:
         raise GraphlqrError(
             f"the graph has the node {ends[places.index(None)]!r}, which is not among the names "
-            f"({', '.join(names[:5])}{', ...' * (len(names) > 5)}); correct one of them"
+            f"({first_few(names, 5)}); correct one of them"
         )
     sources, targets = np.array(places[: 2 * len(edges)], dtype=int).reshape(-1, 2).T
     if len(set(places)) < len(set(ends)):

@@ -23,4 +23,6 @@ def masses(
     A = np.kron(own, [[0, 1], [0, 0]]) + np.kron(springs, [[0, 0], [1, 0]])
     B = np.kron(own, [[0], [1]])
     names: dict[str, Any] = {"state_names": ["position", "speed"], "input_names": ["force"]}
-    return make_system(A, B, Q=np.eye(2), R=r * own, graph=1 - own, disturbance=B, dt=dt, **names)
+    return make_system(
+        A, B, Q=np.eye(2), R=r * own, graph=1 - own, disturbance=B, dt=dt, time_unit="s", **names
+    )

@@ -11,6 +11,7 @@ from graphlqr.numerics.linalg import dense
 from graphlqr.sources.checks import real_matrix, size_of
 from graphlqr.sources.labels import Names, label, positions_in
 from graphlqr.systems.layout import Slots, slots_for
+from graphlqr.wording import first_few
 
 BY_QUANTITY = "by_quantity"
 """For ``[all positions; all speeds]``: entry ``k`` belongs to node ``k mod N``."""
@@ -87,7 +88,7 @@ def _places(entries: list[str], nodes: int, names: Names | None, first: int | No
         for e, at in zip(entries, by_name, strict=True)
         if at is None and not e.lstrip("-").isdigit()
     ]:
-        known = f"among the names ({', '.join(names[:5])}{', ...' * (nodes > 5)})" if names else ""
+        known = f"among the names ({first_few(names, 5)})" if names else ""
         raise GraphlqrError(
             f"the owner {stray[0]!r} is not {known or 'a number, and the nodes have no names'}; "
             "correct it, or list the nodes in the graph's order under names"
@@ -130,7 +131,7 @@ def for_each(name: str, values: np.ndarray, slots: Slots) -> np.ndarray:
         return np.resize(values, count)
     if slots.is_full and len(values) == slots.width:
         return slots.collect(np.tile(values, (slots.nodes, 1)))
-    per_node = f", {slots.width} for one node" * (slots.is_full and slots.width > 1)
+    per_node = f", {slots.width} for one node" if slots.is_full and slots.width > 1 else ""
     raise GraphlqrError(f"{name} must have one entry{per_node} or all {count}, not {len(values)}")
 
 

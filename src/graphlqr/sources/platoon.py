@@ -46,4 +46,6 @@ def platoon(
         M.toarray() if nodes <= DENSE_NODES else M for M in (S, A, B, Q, r * own, *rates)
     )
     positions = np.column_stack([-np.arange(nodes, dtype=float), np.zeros(nodes)])
-    return System(S, A, B, Q, R, positions=positions, period=dt, continuous=Continuous(*flow))
+    return System(
+        S, A, B, Q, R, positions=positions, period=dt, time_unit="s", continuous=Continuous(*flow)
+    )

@@ -58,7 +58,7 @@ def check_order(system: System) -> None:
         sign = "A couples nodes that have no link"
     else:
         return
-    also = f" and input_nodes={BY_QUANTITY}" * (with_other > with_own)
+    also = f" and input_nodes={BY_QUANTITY}" if with_other > with_own else ""
     warn(
         f"the states seem to be in the wrong order: read node by node, {sign}. If they are stacked "
         f"as [all positions; all speeds], give state_nodes={BY_QUANTITY}{also}, or list the node "

@@ -38,7 +38,7 @@ def check_stabilizable(system: System) -> None:
                 f"the sensors cannot see {_described(system, mode)}, so no controller can "
                 "stabilise the plant. Add a row to C that measures it"
             )
-        skipped += ["C sees"] * (not decided)
+        skipped += ["C sees"] if not decided else []
     if skipped:
         warn(
             f"whether {' and '.join(skipped)} every unstable mode is checked only on the pattern "

@@ -41,7 +41,7 @@ def _weight(name: str, matrix: Matrix | None, slots: Slots) -> Matrix:
         diagonal = dense(matrix).ravel()
         matrix = sp.diags_array(np.resize(diagonal, max(local, len(diagonal))), format="csr")
     if matrix.shape not in ((local, local), (size, size)):
-        per_node = f"{local}×{local} for one node or " * slots.is_full
+        per_node = f"{local}×{local} for one node or " if slots.is_full else ""
         raise GraphlqrError(
             f"{name} must be {per_node}{size}×{size} for all {slots.nodes} nodes, or the diagonal "
             f"of such a matrix, but it is {size_of(matrix.shape)}"
@@ -113,7 +113,7 @@ def checked_samples(value: Any, slots: Slots) -> np.ndarray | None:
     if slots.is_full and samples.shape[1:] == (slots.nodes, slots.width):
         samples = slots.collect(samples)
     if samples.shape[1:] != (order,):
-        by_node = f" or samples×{slots.nodes}×{slots.width}" * slots.is_full
+        by_node = f" or samples×{slots.nodes}×{slots.width}" if slots.is_full else ""
         cure = "; transpose it" if len(samples) == order else ""
         raise GraphlqrError(
             f"initial_states must have a row for each sample, samples×{order}{by_node}, "

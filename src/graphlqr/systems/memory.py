@@ -50,7 +50,7 @@ def in_slots(system: System, layout: Layout, memory: int, sparse: bool = False) 
     )
 
 
-class Seen(NamedTuple):
+class ObservedPlant(NamedTuple):
     """A small plant for analysis: no empty state, but an input for every slot."""
 
     system: System
@@ -74,16 +74,16 @@ class Seen(NamedTuple):
         return (np.eye(len(self.order)) if self.sensors is None else self.sensors)[None]
 
 
-def as_seen(system: System, layout: Layout, memory: int) -> Seen:
+def observed_plant(system: System, layout: Layout, memory: int) -> ObservedPlant:
     if system.C is not None:
         assert not memory, "with a C, memory is part of the plant"
         states = Slots(system.nodes, -(-system.order // system.nodes), np.arange(system.order))
-        whole = as_seen(
+        whole = observed_plant(
             system.changed(C=None, output_nodes=None, measurement_noise=None),
             Layout(states, layout.u),
             0,
         )
-        return Seen(whole.system, layout.x, whole.order, dense(system.C))
+        return ObservedPlant(whole.system, layout.x, whole.order, dense(system.C))
     places = np.concatenate([picker.indices for picker in selectors(layout.x, memory)])
     kept, width = np.sort(places), layout.x.width + memory
     slots = Slots(system.nodes, width, None if layout.x.is_full else kept)
@@ -93,7 +93,7 @@ def as_seen(system: System, layout: Layout, memory: int) -> Seen:
         B, R = dense(padded.B[kept]), dense(padded.R)
         unused: dict[str, Any] = {"final_cost": None, "cross_weight": None}
         padded = replace(padded, A=A, B=B, Q=Q, R=R, state_nodes=kept // width, **unused)
-    return Seen(padded, slots, np.argsort(places))
+    return ObservedPlant(padded, slots, np.argsort(places))
 
 
 def selectors(slots: Slots, memory: int) -> tuple[sp.csr_array, sp.csr_array]:

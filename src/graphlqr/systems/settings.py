@@ -63,7 +63,11 @@ def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
             f"input {outside.argmax()} (counted from 0) has no room about its operating point: "
             "plant.operating_point must lie between plant.actuator_min and plant.actuator_max"
         )
-    return {"actuator_limit": np.minimum(-low, high) + 0.0, "actuator_range": np.stack([low, high])}
+    return {
+        "actuator_limit": np.minimum(-low, high) + 0.0,
+        "actuator_range": np.stack([low, high]),
+        "operating_point": None if plant.operating_point is None else point,
+    }
 
 
 def _integrated(system: System, entries: list[Any]) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from graphlqr.systems.system import System
+from graphlqr.wording import counted
 
 Kind: TypeAlias = Literal["state", "input", "measurement"]
 
@@ -14,6 +15,10 @@ class Signal(NamedTuple):
     """The node and the quantity, as in ``hall temperature``. No two of one kind are alike."""
     quantity: str
     unit: str
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} ({self.unit})" if self.unit else self.label
 
 
 def signals_of(system: System, kind: Kind) -> list[Signal]:
@@ -25,9 +30,10 @@ def signals_of(system: System, kind: Kind) -> list[Signal]:
     letter, counts = {"state": "x", "input": "u", "output": "y"}[side], np.bincount(owners)
     found, seen, taken = [], np.zeros(system.nodes, int), set()
     for index, node in enumerate(owners):
-        quantity = names[index] if names else letter + f"{seen[node]}" * int(counts[node] > 1)
+        quantity = names[index] if names else letter + (f"{seen[node]}" if counts[node] > 1 else "")
         label = quantity if quantity == nodes[node] else f"{nodes[node]} {quantity}"
-        label += f" {index}" * (label in taken)
+        if label in taken:
+            label += f" {index}"
         seen[node] += 1
         taken.add(label)
         found.append(Signal(label, quantity, units[index] if units else ""))
@@ -37,9 +43,11 @@ def signals_of(system: System, kind: Kind) -> list[Signal]:
 def described(system: System) -> str:
     """The plant in one line."""
     counts = [(system.nodes, "node"), (system.order, "state"), (system.B.shape[1], "input")]
-    counts += [(system.outputs, "measurement")] * (system.C is not None)
-    parts = [f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts]
-    parts += [f"period {system.period:g}"] if system.period else []
+    if system.C is not None:
+        counts.append((system.outputs, "measurement"))
+    parts = [counted(count, word) for count, word in counts]
+    if system.period:
+        parts.append(f"period {system.period:g} {system.time_unit or ''}".rstrip())
     has = {
         "limits": system.actuator_limit is not None,
         "noise": system.is_noisy,
@@ -47,3 +55,10 @@ def described(system: System) -> str:
         "integrators": system.integrated is not None,
     }
     return ", ".join(parts + [word for word, present in has.items() if present])
+
+
+def time_unit_of(system: System) -> str:
+    """What its times are counted in, as in "Times are in steps"."""
+    if not system.period:
+        return "steps"
+    return system.time_unit or "the unit of the period"

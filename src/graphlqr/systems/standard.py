@@ -159,6 +159,7 @@ def _transformed(system: System, frame: Frame) -> System:
         "process_noise": x,
         "measurement_noise": y,
         "actuator_range": u,
+        "operating_point": u,
         "integrated": y.dual,
     }
     for name, axis in vectors.items():

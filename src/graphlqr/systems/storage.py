@@ -17,7 +17,7 @@ _PLAIN = (
     *("state_nodes", "input_nodes", "state_sizes", "input_sizes", "final_cost"),
     *("actuator_limit", "process_noise", "measurement_noise"),
     *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
-    *("integrated", "integral_time", "cross_weight"),
+    *("integrated", "integral_time", "cross_weight", "operating_point"),
 )
 _TEXTS = (
     *("names", "node_kinds", "state_names", "input_names", "output_names"),
@@ -29,7 +29,7 @@ _CSR = ("data", "indices", "indptr")
 
 
 def _parts(system: System) -> dict[str, Any]:
-    matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS)}
+    matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS, "time_unit")}
     matrices["physical"] = system.physical or None
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
@@ -76,6 +76,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
             fields[group] = kind(*parts)
     fields |= {name: tuple(map(str, arrays[name])) for name in _TEXTS if name in arrays}
     fields |= {name: float(arrays[name]) for name in _NUMBERS if name in arrays}
+    if "time_unit" in arrays:
+        fields["time_unit"] = str(arrays["time_unit"])
     return System(**fields, physical="physical" in arrays)
 
 
@@ -92,9 +94,10 @@ def is_twin(new: System, stored: System) -> bool:
     """Whether two systems differ by round-off at most, as one built on two kinds of CPU does.
 
     An entry may differ by 1e-9 of itself. Where a matrix's units are known, it may also differ by
-    1e-12 of the largest entry, with all of them in typical sizes.
+    1e-12 of the largest entry, with all of them in typical sizes. Two labels that format 2 did not
+    store are left out.
     """
-    one, other = _parts(new), _parts(stored)
+    one, other = (_parts(s.changed(time_unit=None, operating_point=None)) for s in (new, stored))
     if one.keys() != other.keys():
         return False
     x = np.ones(stored.B.shape[0]) if stored.state_sizes is None else stored.state_sizes

@@ -104,6 +104,10 @@ class System:
     """The steps that the problem lasts, which weighs steady noise against the initial state."""
     cross_weight: Matrix | None = None
     """``N`` in the stage cost, states×inputs. ``None`` means zero."""
+    time_unit: str | None = None
+    """The unit of ``period``, as text."""
+    operating_point: np.ndarray | None = None
+    """The absolute inputs at which ``u`` is zero."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -136,7 +140,7 @@ class System:
         if self.cross_weight is not None and self.cross_weight.shape != (states, inputs):
             raise GraphlqrError(f"cross_weight must be {states}×{inputs}, like B")
         lengths = {"node_kinds": nodes, "measurement_noise": self.outputs}
-        lengths |= dict.fromkeys(("actuator_limit", "actuator_delay"), inputs)
+        lengths |= dict.fromkeys(("actuator_limit", "actuator_delay", "operating_point"), inputs)
         lengths |= dict.fromkeys(("disturbance", "process_noise"), states)
         for part, (kind, _, size) in product(("nodes", "names", "units", "sizes"), sides):
             lengths[f"{kind}_{part}"] = size
@@ -366,7 +370,7 @@ def flat_states(states: Any, layout: Layout) -> np.ndarray:
     if values.shape[1:] == by_node and slots.is_full:
         return slots.collect(values)
     if values.shape[1:] != (len(slots.places),):
-        other = f" or (batch, {slots.nodes}, {slots.width})" * slots.is_full
+        other = f" or (batch, {slots.nodes}, {slots.width})" if slots.is_full else ""
         raise GraphlqrError(
             f"states must have shape (batch, {len(slots.places)}){other}, not {values.shape}"
         )

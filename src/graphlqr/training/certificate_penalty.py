@@ -19,7 +19,7 @@ from graphlqr.laws.node_law import Shallow
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.marginal import without_marginal_modes
-from graphlqr.systems.memory import as_seen
+from graphlqr.systems.memory import observed_plant
 from graphlqr.systems.modes import Modes, modes_of
 from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System
@@ -77,7 +77,7 @@ class CertificatePenalty(Penalty):
             kind = (
                 FrequencyCondition if system.order <= MULTIPLIER_SEARCH_LIMIT else WindowCondition
             )
-            self.condition = kind(as_seen(system, controller.layout, 0), form, name, rate)
+            self.condition = kind(observed_plant(system, controller.layout, 0), form, name, rate)
             self.footprint = kind.matrices * system.order**2
         # Small weights start near the certified set.
         for weights in controller.parameters():

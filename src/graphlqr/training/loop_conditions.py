@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from graphlqr.analysis.certificates.enclosure import ShallowEnclosure, sector
 from graphlqr.laws.node_law import Shallow
-from graphlqr.systems.memory import Seen
+from graphlqr.systems.memory import ObservedPlant
 
 _FREQUENCIES, _WINDOW = 33, 128
 # The peak between two frequencies of the grid may be higher than at either.
@@ -24,7 +24,7 @@ class _LoopCondition(nn.Module):
     A: Tensor
     B: Tensor
 
-    def __init__(self, seen: Seen, form: Shallow, nonlinearity: str, rate: float) -> None:
+    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
         super().__init__()
         self.rate, (self.middle, self.radius) = rate, sector(nonlinearity, math.inf)
         enclosure = ShallowEnclosure(seen, [part.numpy() for part in form], nonlinearity)
@@ -55,7 +55,7 @@ class FrequencyCondition(_LoopCondition):
     matrices = 40 * _FREQUENCIES
     angles: Tensor
 
-    def __init__(self, seen: Seen, form: Shallow, nonlinearity: str, rate: float) -> None:
+    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
         super().__init__(seen, form, nonlinearity, rate)
         self.squarings = max(12, math.ceil(math.log2(8 / (1 - rate))))
         self.register_buffer("angles", torch.tensor(np.pi * np.linspace(0, 1, _FREQUENCIES) ** 2))
@@ -94,7 +94,7 @@ class WindowCondition(_LoopCondition):
     fresh: Tensor
     overlaps: Tensor
 
-    def __init__(self, seen: Seen, form: Shallow, nonlinearity: str, rate: float) -> None:
+    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
         super().__init__(seen, form, nonlinearity, rate)
         start = np.random.default_rng(0).standard_normal((_WINDOW + 1, max(self.B.shape)))
         for name in ("worst", "fresh"):

@@ -193,8 +193,8 @@ def _regional(context: ProofContext, provers: list[tuple[Prover, Checker]]) -> _
                 for saturates in [True, False] if has_path else [context.saturates]:
                     wider = search.binding_witness(context.checker, witness, saturates)
                     proofs.append(_Proof("lmi", checker, wider))
-    for overdrive in (1.0, 2.0, 4.0, 8.0, 16.0) if context.is_limited else ():
-        if (proof := _sparse(context, overdrive)) is None:
+    for overdrive in (1.0, 2.0, 4.0, 8.0, 16.0):
+        if not context.is_limited or (proof := _sparse(context, overdrive)) is None:
             break
         proofs.append(proof)
     return max(proofs, key=lambda proof: proof.checker.region_radius(proof.witness), default=None)

@@ -34,7 +34,7 @@ from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.operator import Operator
 from graphlqr.numerics.spectrum import Radius, radius_of
 from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
-from graphlqr.systems.memory import Seen, as_seen
+from graphlqr.systems.memory import ObservedPlant, observed_plant
 from graphlqr.systems.system import System
 from graphlqr.thresholds import (
     DENSE_COPY_LIMIT,
@@ -191,7 +191,7 @@ class ProofContext:
         seen = system.C is None or not controller.memory_size
         if self.form and seen and (self.loop.order <= DENSE_LOOP_LIMIT or not controller.is_linear):
             shallow = ShallowEnclosure(
-                as_seen(system, controller.layout, controller.memory_size), self.form, name
+                observed_plant(system, controller.layout, controller.memory_size), self.form, name
             )
             shallow.plant = system
             shallow.covers_support &= not self.own_support
@@ -206,12 +206,12 @@ class ProofContext:
             units = system.nodes * sum(layer.shape[3] for layer in law.layers[:-1])
             if law.is_behind_wires and units > HIDDEN_UNITS_LIMIT:
                 return None
-            return DeepEnclosure(as_seen(system, controller.layout, 0), law)
+            return DeepEnclosure(observed_plant(system, controller.layout, 0), law)
         if law is not None and law.is_centralised:
             hidden, readout = (layer.numpy(force=True) for layer in law.layers)
             form = merged_pairs([hidden, readout[0], np.zeros(0)], name)
             sensors = None if system.C is None else dense(system.C)
-            whole = Seen(system, controller.layout.x, np.arange(system.order), sensors)
+            whole = ObservedPlant(system, controller.layout.x, np.arange(system.order), sensors)
             return ShallowEnclosure(whole, form, name, centralised=True)
         return None
 

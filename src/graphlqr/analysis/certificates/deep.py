@@ -27,7 +27,7 @@ from graphlqr.laws.node_law import NodeLaw, in_series
 from graphlqr.numerics.definite import exceeds
 from graphlqr.numerics.linalg import dense, is_symmetric, spectral_norm
 from graphlqr.numerics.operator import matrix_of
-from graphlqr.systems.memory import Seen
+from graphlqr.systems.memory import ObservedPlant
 from graphlqr.thresholds import HIDDEN_UNITS_LIMIT
 
 _ANGLES = np.pi * np.linspace(0, 1, 13) ** 2
@@ -39,7 +39,7 @@ class DeepEnclosure(Enclosure):
     One for each feature of each hidden layer, (1, features), keeps the signs of the weights.
     """
 
-    def __init__(self, seen: Seen, law: NodeLaw) -> None:
+    def __init__(self, seen: ObservedPlant, law: NodeLaw) -> None:
         super().__init__(seen)
         self.nonlinearity, self.sensed = law.nonlinearity, seen.everything()[0]
         self.support = dense(matrix_of(law.support, self.system.nodes))

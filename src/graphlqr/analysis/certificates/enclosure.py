@@ -16,7 +16,7 @@ import torch
 from graphlqr.loop.jacobians import closed_loop
 from graphlqr.numerics.linalg import dense, spectral_norm
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
-from graphlqr.systems.memory import Seen
+from graphlqr.systems.memory import ObservedPlant
 from graphlqr.systems.system import System
 
 
@@ -102,7 +102,7 @@ class Enclosure(ABC):
     gain_terms: np.ndarray
     """For each entry of the gain, the size of the terms that are summed, before any cancel."""
 
-    def __init__(self, seen: Seen) -> None:
+    def __init__(self, seen: ObservedPlant) -> None:
         self.seen, self.system, self.order = seen, seen.system, seen.order
         self.plant = self.system
         """What model errors act on: ``system`` without a controller's memory added to it."""
@@ -172,7 +172,7 @@ class LinearEnclosure(Enclosure):
     def __init__(
         self, system: System, jacobian: np.ndarray, terms: np.ndarray | None = None
     ) -> None:
-        super().__init__(Seen(system, system.layout().x, np.arange(jacobian.shape[1])))
+        super().__init__(ObservedPlant(system, system.layout().x, np.arange(jacobian.shape[1])))
         self.path, self.remembers = np.split(jacobian, [system.B.shape[1]])
         self.gain_terms = np.abs(jacobian) if terms is None else terms
 
@@ -193,7 +193,11 @@ class ShallowEnclosure(Enclosure):
     """
 
     def __init__(
-        self, seen: Seen, form: list[np.ndarray], nonlinearity: str, centralised: bool = False
+        self,
+        seen: ObservedPlant,
+        form: list[np.ndarray],
+        nonlinearity: str,
+        centralised: bool = False,
     ) -> None:
         super().__init__(seen)
         hidden, self.readout, linear = self.form = form

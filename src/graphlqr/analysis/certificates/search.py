@@ -48,8 +48,10 @@ def robust_witness(prover: Prover, checker: Checker, first: Witness) -> Witness 
     """One that gives up the rate, and takes as large a disturbance as it can instead."""
     scaled = [first.multipliers * scale for scale in prover.scales]
     rooms = [prover.most_disturbance(multipliers, math.inf, SLOWEST) for multipliers in scaled]
-    for share in (0.98, 0.5) if max(rooms) > 0 else ():
-        multipliers = scaled[int(np.argmax(rooms))]
+    if not max(rooms) > 0:
+        return None
+    multipliers = scaled[int(np.argmax(rooms))]
+    for share in (0.98, 0.5):
         if found := _checked(prover, checker, multipliers, SLOWEST, math.inf, share * max(rooms)):
             return found
     return None

@@ -142,7 +142,7 @@ class Variant:
 
 
 @dataclass(frozen=True)
-class Layout:
+class KernelLayout:
     variant: Variant
     nodes: int
     features: int

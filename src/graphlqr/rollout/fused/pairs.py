@@ -8,7 +8,7 @@ import numpy as np
 
 from graphlqr.rollout.fused.code import F32, F64, Int, Place, Pointer, Variable
 from graphlqr.rollout.fused.jit import vector_unit
-from graphlqr.rollout.fused.layout import Layout, Variant
+from graphlqr.rollout.fused.layout import KernelLayout, Variant
 from graphlqr.rollout.fused.products import Packed, Product
 
 
@@ -19,7 +19,7 @@ class Entries(NamedTuple):
     states: np.ndarray
 
 
-def pack_entries(entries: Entries, layout: Layout) -> Packed:
+def pack_entries(entries: Entries, layout: KernelLayout) -> Packed:
     places = entries.nodes if layout.rank is None else layout.rank[entries.nodes]
     if (np.diff(places) < 0).any():
         raise ValueError("the entries are not in the order of their nodes")
@@ -54,9 +54,9 @@ class Pairs(Product):
             for group in self.groups:
                 totals = self._zeros(group)
                 with self._entries(node) as (place, first):
-                    heard = place.load(state)
+                    source = place.load(state)
                     for d, total in totals.items():
-                        total.add_product(self.values.splat(first + d, self.row), heard)
+                        total.add_product(self.values.splat(first + d, self.row), source)
                 for d, total in totals.items():
                     self._place(self.rows, node).store(signals[d], total.get())
 
@@ -82,9 +82,9 @@ class Pairs(Product):
                 with self._entries(node) as (place, first):
                     totals = self._zeros(group)
                     with self.code.loop(steps) as time:
-                        heard = place.load(state + self.job["slot"] * time)
+                        source = place.load(state + self.job["slot"] * time)
                         for d, total in totals.items():
                             gradient = own.load(pending + plane * (time * signals + d))
-                            total.add_product(gradient, heard)
+                            total.add_product(gradient, source)
                     for d, total in totals.items():
                         (self.gradient + (first + d)).add(total.get().folded())

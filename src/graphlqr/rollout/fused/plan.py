@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from graphlqr.rollout.fused.kernel import kernel
-from graphlqr.rollout.fused.layout import JOB_FIELDS, Layout, Variant, tiling
+from graphlqr.rollout.fused.layout import JOB_FIELDS, KernelLayout, Variant, tiling
 from graphlqr.rollout.fused.pairs import Entries, pack_entries
 from graphlqr.rollout.fused.products import (
     Packed,
@@ -51,7 +51,7 @@ class Plan:
         nodes = systems[0].nodes
         width, cached = tiling(variant, nodes, features, batch, steps)
         variant = replace(variant, width=width, keep=cached and variant.backward)
-        self.layout = layout = Layout(variant, nodes, features)
+        self.layout = layout = KernelLayout(variant, nodes, features)
         self.run, self.batch = kernel(variant), batch
         self.stride = layout.stride(steps, budget)
         wires = max(s.circuit.weights.shape[0] if s.circuit else 0 for s in systems)
@@ -121,7 +121,7 @@ def _aligned(floats: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 4 :][:floats]
 
 
-def _limit_planes(system: System, layout: Layout) -> np.ndarray:
+def _limit_planes(system: System, layout: KernelLayout) -> np.ndarray:
     """For each of a node's inputs, a plane of its least values and one of its greatest."""
     assert system.bounds is not None
     v = layout.variant
@@ -133,7 +133,7 @@ def _limit_planes(system: System, layout: Layout) -> np.ndarray:
     return planes
 
 
-def _packed(system: System, layout: Layout) -> dict[str, Packed]:
+def _packed(system: System, layout: KernelLayout) -> dict[str, Packed]:
     v = layout.variant
     node, state = layout.places(1), layout.places(v.states)
     both = np.concatenate([state, layout.places(v.inputs, v.states)])

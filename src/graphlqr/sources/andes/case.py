@@ -153,4 +153,4 @@ def _settings(path: Path) -> tuple[list[str], list[str]]:
     ]
     unused = ", ".join(key for key in given if key not in kept)
     remark = f"its settings {unused} do not describe the grid, and are not used"
-    return [f"{key}={given[key]}" for key in kept], [remark] * bool(unused)
+    return [f"{key}={given[key]}" for key in kept], ([remark] if unused else [])

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from graphlqr.errors import GraphlqrError
+from graphlqr.wording import first_few
 
 _LATE = 2e-4
 """Seconds by which each switch follows its time, so that a sample taken then comes before it.
@@ -61,5 +62,5 @@ def _device(model: Any, key: str, kind: str, wanted: str) -> Any:
             if not model.u.v[rows[0]]:
                 raise GraphlqrError(f"{key}={wanted}: that {kind} is out of service already")
             return model.idx.v[rows[0]]
-    listed = ", ".join(map(str, model.idx.v[:12])) + ", ..." * (model.n > 12)
+    listed = first_few(model.idx.v, 12)
     raise GraphlqrError(f"{key}={wanted} names no single {kind} of this case, which has {listed}")

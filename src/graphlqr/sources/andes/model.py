@@ -98,6 +98,7 @@ def andes_grid(
         Q=Q / speed_size**2,
         R=np.diag(input_sizes**-2),
         dt=dt,
+        time_unit="s",
         graph=_links(linear.coupling, neighbours),
         names=names,
         state_nodes=[names[node] for node in linear.owners],

@@ -13,6 +13,7 @@ from graphlqr.sources.andes.events import Event, schedule
 from graphlqr.sources.andes.library import complaints
 from graphlqr.sources.andes.psse.power_flow import check_power_flow
 from graphlqr.sources.files.opening import reading
+from graphlqr.wording import first_few
 
 Measurement: TypeAlias = Literal["speed", "power", "reactive", "voltage"]
 Input: TypeAlias = Literal["exciter", "governor"]
@@ -111,7 +112,7 @@ class Simulator:
         limits = _limits(system)
         solver.init()
         if moved := [name for name, value in _limits(system).items() if value != limits[name]]:
-            listed = ", ".join(moved[:4]) + ", ..." * (len(moved) > 4)
+            listed = first_few(moved, 4)
             said.append(f"ANDES widened limits to hold the operating point: {listed}")
         if len(broken := np.flatnonzero(~np.isfinite(system.dae.fg))):
             raise self._not_finite(int(broken[0]))

@@ -28,6 +28,7 @@ from graphlqr.sources.files.table import Table
 from graphlqr.sources.ownership import BY_QUANTITY
 from graphlqr.systems.graphs import SupportKind
 from graphlqr.systems.system import System, remarks
+from graphlqr.wording import first_few
 
 Texts = list[str] | str | None
 Numbers = float | list[float] | str | None
@@ -73,6 +74,7 @@ def file(
     E: str | None = None,
     ignore: list[str] | str | None = None,
     cross_weight: str | None = None,
+    time_unit: str | None = None,
 ) -> System:
     """Read the arguments of ``make_system`` from files. Shapes and units are as described there.
 
@@ -88,7 +90,8 @@ def file(
         names, node_kinds, state_nodes, input_nodes, output_nodes: The same, or a list.
         state_names, input_names, output_names: Likewise.
         state_units, input_units, output_units: Likewise.
-        support, dt, period, nodes, directed, first_node, check_modes: As for ``make_system``.
+        support, dt, period, time_unit: As for ``make_system``.
+        nodes, directed, first_node, check_modes: Likewise.
         ignore: Entries of ``path`` to leave out.
         decimal: The decimal mark, where the text leaves it open.
         encoding: Of text that is not Unicode, such as ``cp1252``.
@@ -113,6 +116,7 @@ def file(
             support=support,
             dt=dt,
             period=period,
+            time_unit=time_unit,
             nodes=nodes,
             directed=directed,
             first_node=first_node,
@@ -124,7 +128,8 @@ def file(
         raise GraphlqrError(f"{error}. Note that {roles}") from None
     if source is not None and may_be_matlabs_s(contents, chosen, named):
         ask_about_s(system, source, chosen["S"])
-    remarks(system).extend([roles] * bool(chosen))
+    if chosen:
+        remarks(system).append(roles)
     return system
 
 
@@ -215,7 +220,7 @@ def _report_unused(source: Path, unused: set[str], continuous: bool) -> None:
     """A misspelt Q would otherwise become the identity without a word."""
     if not unused:
         return
-    listed = ", ".join(sorted(unused)[:12]) + ", ..." * (len(unused) > 12)
+    listed = first_few(sorted(unused), 12)
     message = (
         f"not used from {source.name or source}: {listed}. "
         "To use an entry, name its role, as in system.Q=NAME"

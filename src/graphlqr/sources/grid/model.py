@@ -84,7 +84,7 @@ def grid(
     if step == "exact" or (step == "auto" and nodes <= EXACT_SAMPLING_LIMIT):
         matrices = (S.toarray(), *exact_step(swing, dt), Q.toarray(), R.toarray())
         flow = Continuous(*unsampled(swing))
-        return System(*matrices, names=units.names, period=dt, continuous=flow)
+        return System(*matrices, names=units.names, period=dt, time_unit="s", continuous=flow)
     # A machine swings fastest against a bus that stands still.
     if (fastest := np.sqrt(network.susceptance / mass).max()) * dt > _COARSE:
         _warn(
@@ -93,7 +93,7 @@ def grid(
         )
     circuit = sparse_step(swing, dt)
     A, B = circuit.block(0, 2 * nodes), circuit.block(2 * nodes, 3 * nodes)
-    return System(S, A, B, Q, R, circuit=circuit, names=units.names, period=dt)
+    return System(S, A, B, Q, R, circuit=circuit, names=units.names, period=dt, time_unit="s")
 
 
 def _warn(message: str) -> None:

@@ -39,7 +39,7 @@ _NEEDS = {
 _POSITIVE = {"GENROU": ("H",), "GENSAL": ("H",), "HYGOV": ("r", "Tr")}
 
 
-class Layout(NamedTuple):
+class RecordFormat(NamedTuple):
     """How ANDES reads one of PSS/E's models."""
 
     parameters: list[str]
@@ -72,9 +72,9 @@ def _andes_table() -> Any:
     return yaml.safe_load(Path(andes().io.psse.__file__).with_name("psse-dyr.yaml").read_bytes())
 
 
-def _layouts(system: Any) -> dict[str, Layout]:
+def _layouts(system: Any) -> dict[str, RecordFormat]:
     layouts = {
-        name: Layout(entry["inputs"][2:], system.models[entry["destination"]])
+        name: RecordFormat(entry["inputs"][2:], system.models[entry["destination"]])
         for name, entry in _andes_table().items()
     }
     # This leaves out the events, WTTQA1, which ANDES fails to read, and IEEEVC, which it fails
@@ -87,7 +87,10 @@ def _layouts(system: Any) -> dict[str, Layout]:
 
 
 def _devices(
-    records: list[Record], layouts: dict[str, Layout], generators: list[Generator], changes: Changes
+    records: list[Record],
+    layouts: dict[str, RecordFormat],
+    generators: list[Generator],
+    changes: Changes,
 ) -> list[Device]:
     """The records that ANDES has a model for, and the .raw file a generator."""
     by_name = {(each.bus.number, each.identifier): each for each in generators}
@@ -107,7 +110,7 @@ def _devices(
     return devices
 
 
-def _values(record: Record, model: str, layout: Layout) -> Values:
+def _values(record: Record, model: str, layout: RecordFormat) -> Values:
     names = PSSE_ORDER.get(model, "").split() or layout.parameters
     count = len(record.fields) - 3
     if count != len(names):
@@ -181,7 +184,7 @@ def _require_one_converter_per_bus(devices: list[Device]) -> None:
                 )
 
 
-def _translated(device: Device, layouts: dict[str, Layout], changes: Changes) -> str:
+def _translated(device: Device, layouts: dict[str, RecordFormat], changes: Changes) -> str:
     """The record as ANDES should read it. What it will still get wrong is noted."""
     generator = device.generator
     model, values = translate(device.model, device.values, generator.rating)
@@ -193,7 +196,7 @@ def _translated(device: Device, layouts: dict[str, Layout], changes: Changes) ->
     return f"{generator.bus.number} '{model}' {generator.idx} {numbers} /"
 
 
-def _replaced(layout: Layout, values: Values) -> list[str]:
+def _replaced(layout: RecordFormat, values: Values) -> list[str]:
     """ANDES swaps a value that it holds to be out of range for its default."""
     found = []
     for name, value in values.items():

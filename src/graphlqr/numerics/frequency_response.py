@@ -10,7 +10,7 @@ _CONDITION = 1e6
 """Eigenvectors that are closer to dependent, as a chain of delays has, are not used."""
 
 
-class Response:
+class FrequencyResponse:
     """``Tᵢ = Kᵢ (z − L)⁻¹ Bᵢ`` at ``z = exp(j angle)``: by modes, or else from the Schur form."""
 
     def __init__(self, L: np.ndarray, B: np.ndarray, K: np.ndarray) -> None:
