@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs figures
+.PHONY: run test integration lint docs figures
 
 run: .venv/installed
 	$(BIN)/graphlqr-train
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not integration"
+
+integration: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 -m integration
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

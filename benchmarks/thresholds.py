@@ -19,7 +19,6 @@ import graphlqr
 GAIN = {"name": "sparse_gain", "hops": 1}
 LATE = {"network": {"delay": 1}}
 LIMIT = {"plant": {"actuator_limit": 1.0}}
-UNLIMITED_OPTIMUM = {"bound": {"name": "riccati", "limited": False}}
 CASES = {
     # The most states on the near side, the plant, and the keys.
     "plain": (400, "unstable", {"controller": GAIN}),
@@ -27,10 +26,7 @@ CASES = {
     "sensors": (400, "sensed", {"controller": GAIN}),
     "gnn": (400, "unstable", {"controller": {"name": "gnn", "taps": 2}, **LATE}),
     "formation": (600, "formation", {"controller": GAIN}),
-    "late-600": (600, "unstable", {"controller": GAIN, **LATE}),
-    "noise": (600, "unstable", {"controller": GAIN, "plant": {"process_noise": 0.1}}),
     "limit": (600, "formation", {"controller": GAIN, **LIMIT}),
-    "limit-same-baseline": (600, "formation", {"controller": GAIN, **LIMIT, **UNLIMITED_OPTIMUM}),
     "formation-2000": (2000, "formation", {"controller": GAIN}),
     "late-2000": (2000, "unstable", {"controller": GAIN, **LATE}),
 }

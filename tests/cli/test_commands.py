@@ -28,7 +28,11 @@ def composed(*overrides):
     return Config.parse(values)
 
 
-@pytest.mark.parametrize("choice", [f"{g}={name}" for g in GROUPS for name in choices(g)])
+def marked(choice):
+    return pytest.param(choice, marks=[pytest.mark.integration] if "andes" in choice else [])
+
+
+@pytest.mark.parametrize("choice", [marked(f"{g}={name}") for g in GROUPS for name in choices(g)])
 def test_every_config_runs(command, choice):
     np.savez("plant.npz", **benchmark().matrices()._asdict())
     group, _, name = choice.partition("=")

@@ -105,6 +105,7 @@ def one_node():
     return Path(__file__).parents[1] / "slurm" / "one-node"
 
 
+@pytest.mark.integration
 def test_a_preempted_job_is_requeued_and_ends_as_an_undisturbed_one(command):
     words = ("-m", *TINY, "realizations=3", "trainer.stack=1", "trainer.max_epochs=300")
     command("train", *words, "hydra.sweep.dir=whole")
@@ -127,7 +128,9 @@ def test_a_preempted_job_is_requeued_and_ends_as_an_undisturbed_one(command):
     assert results("sweep") == results("whole")
 
 
-@pytest.mark.parametrize("launcher", LAUNCHERS)
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("slurm", marks=pytest.mark.integration)]
+)
 def test_shards_on_a_launcher_give_the_same_results(undisturbed, launcher):
     cluster = [one_node()] if launcher == "slurm" else []
     shards = ("shards=2", "shard=range(2)", "hydra.sweep.dir=spread")

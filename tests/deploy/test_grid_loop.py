@@ -14,6 +14,8 @@ from graphlqr import GraphlqrError
 from graphlqr.sources.andes.library import empty_system
 from graphlqr.sources.andes.simulator import Simulator
 
+pytestmark = pytest.mark.integration
+
 QUICK = {"logger": "csv", "certificate": {"enabled": False}}
 
 

@@ -33,6 +33,7 @@ SHORT = {"trainer": {"max_epochs": 1}, "data": {"train": 60, "validation": 8, "t
 NETWORK = {"delay": 1, "link_delays": [[0, 1, 3], [1, 0, 0], [3, 4, 2]]}
 KINDS = {
     "gnn": {"name": "gnn", "linear_path": True, "taps": 3},
+    "deep": {"name": "gnn", "features": [4, 4], "taps": 2, "readout_taps": 2},
     "memory": {"name": "sparse_gain", "hops": 2, "memory": 1, "iterations": 10},
     **{name: name for name in ("gf", "dmlp", "grnn", "sparse_gain", "link_gnn")},
 }
@@ -83,24 +84,30 @@ def test_all_three_exports_honour_the_delays(late):
     wanted = np.array([policy(y * Y_UNIT) for y in Y]) / U_UNIT
     folder = graphlqr.export(late, "nodes").path
     nodes = [runtime.Node.load(folder / f"nodes/{i}.json") for i in range(6)]
-    file, found = scipy.io.loadmat(graphlqr.export(late, "mat").path), []
-    linear = dense(file["step_linear"]) if "step_linear" in file else None
-    if linear is None:
-        linear = np.block([[file["Dk"], file["Ck"]], [file["Bk"], file["Ak"]]])
-    memory = np.zeros(linear.shape[1] - 6)
     for y, u in zip(Y[:, 0] * Y_UNIT, wanted[:, 0], strict=True):
         assert np.allclose(runtime.step_all(nodes, y)[0] / U_UNIT, u)
-        both = linear @ np.r_[y, memory]
-        if "step_hidden" in file:
-            both += file["step_readout"] @ np.tanh(file["step_hidden"] @ np.r_[y, memory])
-        found, memory = np.split(both, [5])
-        assert np.allclose(found / U_UNIT, u)
-    if late.config["controller"]["name"] in ("grnn", "sparse_gain"):
+    is_deep = late.config["controller"].get("readout_taps") == 2
+    if is_deep or late.config["controller"]["name"] in ("grnn", "sparse_gain"):
         session = onnxruntime.InferenceSession(graphlqr.export(late, "onnx").path)
         memory = np.zeros((3, *session.get_inputs()[1].shape[1:]), np.float32)
         for y, u in zip(Y, wanted, strict=True):
             found, memory = session.run(None, {"x": np.float32(y * Y_UNIT), "memory": memory})
             assert np.allclose(found / U_UNIT, u, atol=1e-4)
+    if is_deep:
+        with pytest.raises(GraphlqrError, match="too deep for its delays"):
+            graphlqr.export(late, "mat")
+        return
+    file = scipy.io.loadmat(graphlqr.export(late, "mat").path)
+    linear = dense(file["step_linear"]) if "step_linear" in file else None
+    if linear is None:
+        linear = np.block([[file["Dk"], file["Ck"]], [file["Bk"], file["Ak"]]])
+    memory = np.zeros(linear.shape[1] - 6)
+    for y, u in zip(Y[:, 0] * Y_UNIT, wanted[:, 0], strict=True):
+        both = linear @ np.r_[y, memory]
+        if "step_hidden" in file:
+            both += file["step_readout"] @ np.tanh(file["step_hidden"] @ np.r_[y, memory])
+        found, memory = np.split(both, [5])
+        assert np.allclose(found / U_UNIT, u)
 
 
 def stepped(nodes, y, arrives):
@@ -229,7 +236,7 @@ def test_nodes_over_udp_survive_late_and_lost_messages(tmp_path):
         ("mlp", {"delay": 1}, r"MLP does not support late messages"),
         ("optim", {"delay": 1}, r"Optim does not support late messages"),
         ("sls", {"delay": 1}, r"SLS does not support late messages"),
-        ({"name": "gnn", "features": [2, 2]}, {"delay": 1}, "does not support delays"),
+        ({"name": "grnn", "learn_links": True}, {"delay": 1}, "does not support delays"),
         ("gnn", {"link_delays": [[0, 2, 1]]}, "no link from 0 to 2"),
         ("gnn", {"delay": [[0, 1], [1, 0]]}, "6×6 matrix"),
         ("gnn", {"delay": -1}, r"network\.delay"),

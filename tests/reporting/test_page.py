@@ -25,6 +25,7 @@ def run(tmp_path_factory):
     return run
 
 
+@pytest.mark.integration
 def test_in_a_browser_with_nothing_but_the_one_file(run, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("needs Chromium")

@@ -11,10 +11,10 @@ from builders import benchmark, by_hand, quick, states
 import graphlqr
 from graphlqr import GraphlqrError, load_run
 from graphlqr.config import DataConfig
-from graphlqr.pipeline import synthesis
 from graphlqr.runs.store import Store
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
+from graphlqr.training import fit
 
 
 def contents(folder):
@@ -49,9 +49,9 @@ def test_a_job_stops_if_another_config_took_its_folder_meanwhile(tmp_path, monke
     def fit_while_another_starts(*arguments):
         monkeypatch.undo()
         quick(tmp_path, controller="optim")
-        return synthesis.fit(*arguments)
+        return fit.fit(*arguments)
 
-    monkeypatch.setattr(synthesis, "fit", fit_while_another_starts)
+    monkeypatch.setattr(fit, "fit", fit_while_another_starts)
     with pytest.raises(GraphlqrError, match="another config"):
         quick(tmp_path)
     assert load_run(tmp_path).results["controller"].tolist() == ["optim"]
@@ -99,7 +99,7 @@ def test_shards_that_round_differently_can_begin_at_once(tmp_path):
 
 def test_reuse_takes_only_what_was_trained_the_same_way(tmp_path, monkeypatch):
     first = quick(tmp_path / "first", realizations=2)
-    monkeypatch.setattr(synthesis, "fit", None)
+    monkeypatch.setattr(fit, "fit", None)
     again = quick(
         tmp_path / "again", realizations=2, reuse=str(first.path), perturbation="gaussian"
     )

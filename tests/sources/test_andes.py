@@ -20,6 +20,8 @@ from graphlqr.sources.andes.linear import linearise
 from graphlqr.sources.andes.model import _links
 from graphlqr.sources.andes.simulator import Simulator
 
+pytestmark = pytest.mark.integration
+
 
 def started(case, measurements=("speed",), inputs=("exciter",), dynamics=None):
     return Simulator(find_case(case, dynamics), measurements, inputs)

@@ -19,6 +19,8 @@ from graphlqr.sources.andes.psse.dyr import read_dyr
 from graphlqr.sources.andes.psse.raw import read_raw
 from graphlqr.sources.andes.simulator import Simulator
 
+pytestmark = pytest.mark.integration
+
 SECTIONS = (
     "bus load shunt generator branch switch transformer area dc vsc table mtdc multisection zone "
     "transfer owner facts switched gne motor substation"

@@ -20,7 +20,7 @@ from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.system import System, flat_states
-from graphlqr.thresholds import RICCATI_LIMIT
+from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
 
 
 def optimum(
@@ -71,7 +71,9 @@ def optimum(
         uniform = None not in map(identity_multiple, (system.Q, system.R))
         if system.polynomials and uniform and system.cross_weight is None:
             return chebyshev_optimum(system, x[..., None], horizon)
-        if system.circuit is not None or not system.fits_dense:
+        # The answer is the same, so here storage may pick the faster method.
+        is_large = system.order > (RICCATI_LIMIT if system.is_dense else DENSE_COPY_LIMIT)
+        if system.circuit is not None or is_large:
             return conjugate_gradient_optimum(system, x, horizon)
     except NotConverged:
         if system.order > RICCATI_LIMIT:

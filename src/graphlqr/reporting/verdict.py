@@ -40,7 +40,8 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     lines = []
     for scope, part in proved.groupby(proved["certified_scope"].fillna(""), sort=False):
         line = (
-            f"Proved{some(part)}: the state converges{'' if 'unseen' in scope else ' to zero'} from "
+            f"Proved{some(part)}: the state converges{'' if 'unseen' in scope else ' to zero'} "
+            "from "
             f"{'every state' + _SUMS if 'conserved' in scope else 'everywhere'}"
             f"{_UNSEEN * ('unseen' in scope)}, at a rate of "
             f"{safe_rate(part['certified_rate'].max())} per step or better"

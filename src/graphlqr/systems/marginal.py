@@ -44,7 +44,9 @@ def marginal_modes(system: System) -> Marginal:
     none = np.zeros((system.order, 0))
     if system.order > MARGINAL_MODES_LIMIT or system.circuit is not None:
         return Marginal(none, none)
-    _, A, B, Q, _ = well_scaled(system).system.matrices()
+    if (scaled := well_scaled(system).system) is not system:
+        return marginal_modes(scaled)
+    _, A, B, Q, _ = system.matrices()
     if system.order > mode_limit(system):
         A, B, Q = (sp.csr_array(matrix) for matrix in (A, B, Q))
         unseen = sparse_hidden_directions(sp.csr_array(A.T), Q, chains=True)

@@ -8,7 +8,7 @@ from graphlqr.errors import NoSolution
 from graphlqr.numerics.linalg import dense, require_dense_size
 from graphlqr.numerics.riccati import Regulator, backwards, regulator
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
-from graphlqr.systems.standard import outward, well_scaled
+from graphlqr.systems.standard import Frame, outward, well_scaled
 from graphlqr.systems.system import Result, System, remembered
 from graphlqr.thresholds import RICCATI_LIMIT
 
@@ -40,6 +40,10 @@ def finite_horizon_gains(system: System, horizon: int) -> np.ndarray:
 @remembered
 def long_run_optimum(system: System) -> Regulator | None:
     """The best gain over an unending run. It leaves alone marginal modes that cost nothing."""
+    scaled, frame = well_scaled(system)
+    if scaled is not system:
+        # A design asks for it in these units too.
+        return _in_user_units(long_run_optimum(scaled), frame)
     return _solved(without_marginal_modes(system, unseen=True), 0.0)
 
 
@@ -56,14 +60,18 @@ TRACE_OF_COST = 1e-6
 
 
 def _solved(system: System, trace: float) -> Regulator | None:
-    scaled, (x, u, cost) = well_scaled(system)
+    scaled, frame = well_scaled(system)
     A, B, Q, R = dense_problem(scaled, "the Riccati equation")
     # Writing to a controller's memory is an input that costs nothing.
     free = np.diag(1e-9 * (R.diagonal() == 0))
     Q, R = (Q + Q.T) / 2 + trace * np.eye(len(Q)), (R + R.T) / 2 + free
-    found = regulator(A, B, Q, R, scaled.dense_cross_weight())
+    return _in_user_units(regulator(A, B, Q, R, scaled.dense_cross_weight()), frame)
+
+
+def _in_user_units(found: Regulator | None, frame: Frame) -> Regulator | None:
     if found is None:
         return None
+    x, u, cost = frame
     return Regulator(outward(found.K, u, x), cost * outward(found.P, x.dual, x))
 
 

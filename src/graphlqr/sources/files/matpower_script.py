@@ -57,7 +57,8 @@ def read_script(text: str, source: str) -> dict[str, np.ndarray | Unsupported]:
         except (Unsupported, RecursionError) as reason:
             shown = " ".join(statement[:200].split())
             raise GraphlqrError(
-                f"{source}, line {line}: cannot follow `{shown[:60]}{'…' if len(shown) > 60 else ''}`: "
+                f"{source}, line {line}: cannot follow "
+                f"`{shown[:60]}{'…' if len(shown) > 60 else ''}`: "
                 f"{reason}. Correct it, or if MATLAB runs it, save the case as data with "
                 "savecase('name.mat', loadcase('name'))"
             ) from None
