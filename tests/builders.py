@@ -13,7 +13,7 @@ from graphlqr.systems.system import Factors, System
 TINY = (
     *("system.nodes=8", "horizon=8", "data.train=20", "data.validation=4", "data.test=4"),
     *("trainer.max_epochs=1", "logger=csv", "trainer.enable_progress_bar=false"),
-    "figure=false",
+    *("figure=false", "certificate.lmi_limit=0"),
 )
 
 
@@ -79,6 +79,8 @@ def quick(folder, **keys):
         "system": {"name": "geometric", "nodes": 8, "neighbours": 3},
         "horizon": 10,
         "logger": "csv",
+        # The semidefinite program would take longer than all the rest.
+        "certificate": {"lmi_limit": 0},
     }
     data = {"train": 40, "validation": 6, "test": 5} | keys.pop("data", {})
     trainer = {"max_epochs": 3, "enable_progress_bar": False} | keys.pop("trainer", {})

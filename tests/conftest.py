@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import sys
@@ -5,6 +6,7 @@ import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
 
 # The tests' matrices are tiny, and library threads only get in each other's way.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -24,11 +26,35 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_folders(tmp_path_factory):
-    """Nothing is read from, or left in, the user's own caches."""
+def private_folders(tmp_path_factory, pytestconfig):
+    """Nothing is read from, or left in, the user's own caches.
+
+    Compiled kernels are named by their code, so workers and later runs can share pytest's.
+    """
     home = tmp_path_factory.mktemp("home")
     for name in ("GRAPHLQR_CACHE", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
         os.environ[name] = str(home / name)
+    if hasattr(pytestconfig, "cache"):
+        (kernels := pytestconfig.cache.mkdir("kernels")).chmod(0o700)
+        (home / "GRAPHLQR_CACHE").mkdir()
+        (home / "GRAPHLQR_CACHE" / "private-kernels").symlink_to(kernels)
+
+
+def pytest_configure():
+    # The libraries hold millions of objects, which each full collection would walk through.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Rendering is most of a report's time, so only the tests marked ``renders`` do it."""
+    if request.node.get_closest_marker("renders") is None:
+        save, blank = Figure.savefig, Figure(figsize=(0.1, 0.1))
+        monkeypatch.setattr(Figure, "savefig", lambda _, *to, **how: save(blank, *to, **how))
 
 
 @pytest.fixture

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from builders import quick
 from hydra import compose, initialize_config_module
 
-import graphlqr.cli.sweep  # noqa: F401
+import graphlqr.cli.sweep
 from graphlqr.config import Config
 from graphlqr.runs.results import COLUMNS, flattened
 
@@ -28,6 +29,7 @@ def commands(text):
     return [shlex.split(line.strip().removeprefix("graphlqr-"), comments=True) for line in lines]
 
 
+@pytest.mark.renders
 def test_the_tutorial(command, monkeypatch):
     page = ROOT / "docs/tutorials/first-controller.md"
     for block in blocks(page, "sh"):
@@ -59,6 +61,17 @@ def test_the_page_on_lightning(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(*blocks(ROOT / "docs/how-to/extend.md", "python"), names := {})
     assert names["controller"].parameter_count() == 144
+
+
+def test_the_controller_on_the_architecture_page(tmp_path):
+    exec(
+        *blocks(ROOT / "docs/explanation/architecture.md", "python"),
+        names := {"__name__": __name__},
+    )
+    globals()["Small"] = names["Small"]
+    run = quick(tmp_path, controller=names["Small"], network={"delay": 1})
+    assert run.results["engine"][0] == "fused" and run.certificate().method
+    assert "matches the controller" in graphlqr.export(run, "nodes").note
 
 
 def test_the_page_on_set_points(tmp_path, monkeypatch):

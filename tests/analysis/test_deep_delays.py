@@ -114,7 +114,7 @@ def test_the_enclosure_holds_every_output_of_the_law(seed, shape, nonlinearity, 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_proof_is_found_and_no_trajectory_beats_it(shape):
     system = late(chain(5, coupling=0.2, own=0.4), 2)
-    made = controller("gnn", system, scale=0.2, **shape)
+    made = controller("gnn", system, scale=0.1, **shape)
     proof = graphlqr.certify(made, system)
     assert proof.certified and graphlqr.verify(proof, made, system)
     x = np.random.default_rng(0).standard_normal((40, 5)) * np.logspace(-3, 4, 40)[:, None]

@@ -11,7 +11,7 @@ import scipy.linalg
 from builders import benchmark, chain, controller, quick
 
 import graphlqr
-from graphlqr.numerics import response
+from graphlqr.numerics import frequency_response
 from graphlqr.numerics.margins import loop_margins
 from graphlqr.reporting.robustness import margins_sentence
 from graphlqr.reporting.summary import run_summary
@@ -93,7 +93,7 @@ def test_tight_in_any_units_and_by_either_route(seed, monkeypatch):
     A, B, K = random_loop(seed)
     assert_tight(A, B, K, found := loop_margins(A, B, K))
     x, u = np.split(10 ** np.random.default_rng(seed).uniform(-6, 6, 7), [5])
-    monkeypatch.setattr(response, "_CONDITION", 0)
+    monkeypatch.setattr(frequency_response, "_CONDITION", 0)
     again = loop_margins(A * x[:, None] / x, B * x[:, None] / u, K * u[:, None] / x)
     assert again == pytest.approx(found, rel=1e-6)
 

@@ -29,7 +29,8 @@ def composed(*overrides):
 
 
 def marked(choice):
-    return pytest.param(choice, marks=[pytest.mark.integration] if "andes" in choice else [])
+    marks = [pytest.mark.renders] if choice.startswith("system=") else []
+    return pytest.param(choice, marks=[pytest.mark.integration] if "andes" in choice else marks)
 
 
 @pytest.mark.parametrize("choice", [marked(f"{g}={name}") for g in GROUPS for name in choices(g)])

@@ -26,10 +26,10 @@ def test_a_neighbourhood_that_is_everything_gives_the_lqr_gain():
     assert np.allclose(found, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), atol=1e-9)
 
 
-def test_batches_and_threads_change_no_opinion(monkeypatch):
+def test_batches_and_threads_change_no_local_gain(monkeypatch):
     def found(threads):
         with using(threads):
-            return local_lqr.opinions(district(np.random.default_rng(0), nodes=80), 2, 20)
+            return local_lqr.local_gains(district(np.random.default_rng(0), nodes=80), 2, 20)
 
     together = found(1)
     assert np.array_equal(found(2), together)
@@ -37,8 +37,8 @@ def test_batches_and_threads_change_no_opinion(monkeypatch):
     assert np.allclose(found(1), together, atol=1e-12)
 
 
-def test_a_factorised_grid_gets_the_opinions_of_the_exact_one():
-    exact, sparse = (local_lqr.opinions(grid(step=step), 1, 20) for step in ("exact", "sparse"))
+def test_a_factorised_grid_gets_the_local_gains_of_the_exact_one():
+    exact, sparse = (local_lqr.local_gains(grid(step=step), 1, 20) for step in ("exact", "sparse"))
     assert np.abs(sparse - exact).max() < 0.01 * np.abs(exact).max()
 
 
@@ -57,7 +57,7 @@ def test_a_large_sparse_gain_starts_from_local_models_and_shows_its_progress(
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     keys = {"data": {"train": 40, "validation": 10, "test": 3}, "certificate": {"enabled": False}}
     trainer = {"max_epochs": 1, "enable_progress_bar": True}
-    system, gain = {"name": "district", "nodes": 700}, {"name": "sparse_gain", "hops": 1}
+    system, gain = {"name": "district", "nodes": 2100}, {"name": "sparse_gain", "hops": 1}
     row = by_default(tmp_path, system, gain, trainer=trainer, **keys).results.iloc[0]
     assert row["engine"] == "fused" and 1 < row["normalized_cost"] < 1.01
     shown = capsys.readouterr().err

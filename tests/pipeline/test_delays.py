@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::graphlqr.LongRunWarning")
 
 SHORT = {"trainer": {"max_epochs": 1}, "data": {"train": 60, "validation": 8, "test": 6}}
 NETWORK = {"delay": 1, "link_delays": [[0, 1, 3], [1, 0, 0], [3, 4, 2]]}
+NO_PROOF = {"certificate": {"enabled": False}}
 KINDS = {
     "gnn": {"name": "gnn", "linear_path": True, "taps": 3},
     "deep": {"name": "gnn", "features": [4, 4], "taps": 2, "readout_taps": 2},
@@ -46,17 +47,20 @@ Y = np.random.default_rng(1).standard_normal((14, 3, 6))
 def test_no_news_travels_faster_than_the_links_and_actuators_allow(tmp_path, name):
     waits = [1, 0, 2, 0, 1, 0]
     network = NETWORK | {"actuator_delay": waits}
-    run = by_default(tmp_path, chain(6), KINDS.get(name, name), network=network, **SHORT)
+    run = by_default(
+        tmp_path, chain(6), KINDS.get(name, name), network=network, **SHORT, **NO_PROOF
+    )
     graph = nx.DiGraph(
         [(i, j, {"weight": 1}) for i in range(6) for j in (i - 1, i + 1) if 0 <= j < 6]
     )
     graph.add_weighted_edges_from([(0, 1, 3), (1, 0, 0), (3, 4, 2), (4, 3, 2)])
-    policy = run.policy()
+    policy, hops = run.policy(), run.controller().hops
     inputs = np.array([policy(np.eye(6) * (time == 0)) for time in range(12)])
     for source, listener in np.ndindex(6, 6):
         due = nx.shortest_path_length(graph, source, listener, "weight") + waits[listener]
         assert not inputs[:due, source, listener].any()
-        if abs(source - listener) <= run.controller().hops:
+        # A deep network starts as its first filter, so its further hops carry nothing yet.
+        if abs(source - listener) <= (1 if name == "deep" else hops):
             assert inputs[due, source, listener]
 
 
@@ -173,6 +177,7 @@ def test_a_stack_of_realizations_trains_as_each_does_alone(tmp_path):
             **keys,
             realizations=2,
             horizon=8,
+            **NO_PROOF,
             data=SHORT["data"],
             trainer={"max_epochs": 2, "engine": engine},
         )

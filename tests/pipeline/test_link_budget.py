@@ -140,6 +140,7 @@ def test_mistakes_are_named(tmp_path, options, message):
         designed(tmp_path, chain(5), **options)
 
 
+@pytest.mark.renders
 def test_the_experiment_draws_the_whole_curve_from_one_descent(command, monkeypatch):
     begun, start = [], pruning.Pruning.__init__
     monkeypatch.setattr(pruning.Pruning, "__init__", lambda *a: begun.append(start(*a)))

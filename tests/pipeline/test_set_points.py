@@ -15,6 +15,7 @@ from graphlqr.sources import examples
 pytestmark = pytest.mark.filterwarnings("ignore::graphlqr.LongRunWarning")
 
 SHORT = {"trainer": {"max_epochs": 1}, "data": {"train": 60, "validation": 8, "test": 6}}
+BUILDING = {"name": "building", "dt": 300}
 ROOMS = {"integrate": "temperature"}
 HEATERS = {"actuator_min": 0, "actuator_max": [1500, 2000, 1500, 1500], "operating_point": 500}
 
@@ -33,8 +34,8 @@ def under(run, disturbance, reference=None):
 @pytest.mark.parametrize("name", ["sparse_gain", "model_aware", "gnn", "truncated_lqr"])
 def test_the_building_holds_its_rooms_when_it_turns_colder(tmp_path, name):
     keys = {"plant": ROOMS, "evaluation": {"disturbance": -10}, "horizon": "auto", **SHORT}
-    run = by_default(tmp_path, "building", name, **keys)
-    states, inputs = under(run, np.full((9000, 1), -10.0))
+    run = by_default(tmp_path, BUILDING, name, **keys)
+    states, inputs = under(run, np.full((1800, 1), -10.0))
     assert np.abs(states[-1, ::2]).max() < 1e-4 < np.abs(states[:, ::2]).max() < 1
     assert inputs[-1] == pytest.approx(400, rel=1e-3)
     row = run.results.iloc[0]
@@ -48,7 +49,7 @@ def test_the_building_holds_its_rooms_when_it_turns_colder(tmp_path, name):
 
 
 def test_without_integral_action_an_offset_stays(tmp_path):
-    run = by_default(tmp_path, "building", "sparse_gain", evaluation={"disturbance": -10})
+    run = by_default(tmp_path, BUILDING, "sparse_gain", evaluation={"disturbance": -10})
     assert run.results["step_offset"][0] > 0.2
 
 
@@ -74,28 +75,28 @@ def test_areas_return_to_their_frequency_after_a_load_step_with_sensors_and_dela
 def heated(tmp_path_factory):
     keys = {"plant": ROOMS | HEATERS, "network": {"delay": 1, "actuator_delay": 1}}
     gain = {"name": "sparse_gain", "hops": 2}
-    return by_default(tmp_path_factory.mktemp("run"), "building", gain, **keys)
+    return by_default(tmp_path_factory.mktemp("run"), BUILDING, gain, **keys)
 
 
 def test_a_heater_only_heats_and_its_integrator_does_not_wind_up(heated):
     def recovery(hot_steps):
         """Outside is 30 K warmer for a while, which no heater can make up for."""
-        weather = np.r_[np.full(hot_steps, 30.0), np.zeros(6000)][:, None]
+        weather = np.r_[np.full(hot_steps, 30.0), np.zeros(1200)][:, None]
         states, inputs = under(heated, weather)
         assert inputs.min() == -500 and inputs[hot_steps - 1].max() == -500
         assert np.abs(states[-1, ::2]).max() < 0.01
         return -states[hot_steps:, ::2].min()
 
     # A sum that had gone on would keep the heaters off long after, and the rooms would freeze.
-    assert recovery(3000) < 0.5 and recovery(12000) < 0.5
+    assert recovery(600) < 0.5 and recovery(2400) < 0.5
 
 
 def test_references_are_met_and_the_response_is_the_plain_simulation(heated):
-    aims, cold = [1, 0.5, 0, -0.5], np.full((7999, 1), -2.0)
-    found = graphlqr.response(heated.controller(), heated.system(), None, 8000, -2, aims)
+    aims, cold = [1, 0.5, 0, -0.5], np.full((1599, 1), -2.0)
+    found = graphlqr.response(heated.controller(), heated.system(), None, 1600, -2, aims)
     states, inputs = under(heated, cold, aims)
     assert np.allclose(found.states[1:], states) and np.allclose(found.inputs, inputs)
-    assert found.states[-1, ::2] == pytest.approx(aims, abs=1e-3) and found.time[2] == 120
+    assert found.states[-1, ::2] == pytest.approx(aims, abs=1e-3) and found.time[2] == 600
     assert inputs.max() <= 1500 and not heated.results["certified"][0]
 
 

@@ -8,6 +8,8 @@ import graphlqr
 from graphlqr import GraphlqrError
 from graphlqr.reporting.responses import response_caption
 
+pytestmark = pytest.mark.renders
+
 
 def lines_of(axes):
     return {line.get_label(): np.asarray(line.get_ydata()) for line in axes.lines}
@@ -19,7 +21,7 @@ def test_it_has_the_unit_of_time_the_set_point_and_absolute_inputs(tmp_path):
     plant = {"integrate": "level", "actuator_min": 0, "actuator_max": 9, "operating_point": 5}
     run = by_default(tmp_path, system, "truncated_lqr", plant=plant)
     found = graphlqr.load_run(run.path).response(reference=[1.5, 1], start=3, steps=200)
-    level, flow = found.plot(signals=["node 0 level", "node 0 flow"]).axes
+    level, flow = found.plot(tmp_path / "figure.png", signals=["node 0 level", "node 0 flow"]).axes
     assert level.get_xlabel() == "time (min)" and "Times are in min" in response_caption(found)
     assert lines_of(level)["set point"][:5].tolist() == [0, 0, 0, 1.5, 1.5]
     assert lines_of(flow)["controller"][[0, -1]] == pytest.approx([5, 5 + 0.5 * 1.5])

@@ -126,10 +126,10 @@ def test_an_undetectable_marginal_mode_is_a_warning():
 
 
 def test_a_large_sparse_plant_is_checked_on_its_pattern():
-    cars = platoon(1000)
+    cars = platoon(1001)
     with pytest.warns(GraphlqrWarning, match="B reaches every unstable mode is checked only"):
         make_system(cars.A, cars.B, S=cars.S)
-    failed = cars.B @ sp.diags_array(1.0 * (np.arange(1000) != 7))
+    failed = cars.B @ sp.diags_array(1.0 * (np.arange(1001) != 7))
     with pytest.raises(GraphlqrError, match="state 2 of node 7"):
         make_system(cars.A, failed, S=cars.S)
 

@@ -159,7 +159,7 @@ def _simulated(
             done = (done & (size <= 10 * start)) | (size <= _SETTLED**2 * start)
             done &= time >= steps or not linear.time_varying
         moved = norm(now.x - before.x)
-        if P is None and linear.controller.is_linear:
+        if P is None and linear.is_known and linear.controller.is_linear:
             # It may also come to rest in a direction that costs nothing.
             done |= (paid <= _SETTLED**2 * spent) & (moved <= _SETTLED * start)
         lost = ~(size <= 1e30 * start) | (moved <= 1e-9 * size)

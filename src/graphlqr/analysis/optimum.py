@@ -13,10 +13,10 @@ from graphlqr.errors import GraphlqrWarning
 from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.boxed import TOLERANCE
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.plants.plant import IDEAL, SUPPORTS, checked_noise
+from graphlqr.plants.plant import IDEAL, checked_noise
 from graphlqr.problem import unhindered
 from graphlqr.rollout.plain import require_steps, simulate
-from graphlqr.systems.features import Feature, require_support
+from graphlqr.systems.features import LINEAR_PLANT, Feature, require_support
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import require_riccati_size
 from graphlqr.systems.system import System, flat_states
@@ -53,7 +53,7 @@ def optimum(
     """
     require_steps(horizon)
     system = system.under(plant)
-    require_support("the optimum", system, SUPPORTS - {Feature.FINAL_COST})
+    require_support("the optimum", system, LINEAR_PLANT - {Feature.FINAL_COST})
     x = flat_states(states, system.layout())
     noise = checked_noise(system, noise, seed, horizon, len(x))
     if system.bounds is not None:

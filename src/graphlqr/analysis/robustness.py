@@ -8,8 +8,7 @@ from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import Margins, loop_margins
-from graphlqr.plants.plant import SUPPORTS
-from graphlqr.systems.features import require_support
+from graphlqr.systems.features import LINEAR_PLANT, require_support
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MARGINS_LIMIT
 
@@ -32,7 +31,7 @@ def margins(controller: Controller | np.ndarray, system: System) -> Margins:
     Returns:
         The fields that the results have columns for. The phase is in degrees.
     """
-    require_support("margins", system, SUPPORTS)
+    require_support("margins", system, LINEAR_PLANT)
     return margins_of(ClosedLoop(controller, system).linearised())
 
 

@@ -58,7 +58,8 @@ def network_constants(controller: Controller, *systems: System) -> Constants:
     """
     controller, systems = _in_own_units(controller, *systems)
     law = checked_structure(controller)
-    if law is None or not law.is_shared_filter:
+    # The norms are taken on the systems' supports, which a user's own controller need not use.
+    if law is None or not (law.is_shared_filter and controller.runs_its_structure):
         raise NotApplicable("the paper's theorems cover the GNN and the graph filter only")
     if NONLINEARITIES[law.nonlinearity].slopes is None:
         raise NotApplicable(f"the {law.nonlinearity} does not satisfy |σ(x)| ≤ |x|")

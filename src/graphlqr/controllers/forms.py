@@ -46,7 +46,9 @@ def agree(found: torch.Tensor, expected: torch.Tensor) -> bool:
 def checked_structure(controller: Controller) -> NodeLaw | None:
     """The controller's ``structure``, unless it computes something else."""
     law = None if controller.is_learning_links else controller.structure()
-    if law is None or is_altered(controller) or not starts_at_rest(controller):
+    if law is None or not law.has_known_links:
+        return None
+    if is_altered(controller) or not starts_at_rest(controller):
         return None
     if controller.runs_its_structure:
         return law

@@ -63,5 +63,7 @@ class StructuredController(Controller):
         for name in converted.keys() & self.measuring_weights:
             converted[name] = converted[name] / of_signals[:, None]
         for name in converted.keys() & self.acting_weights:
-            converted[name] = converted[name] * of_inputs
+            # Any further columns write the memory.
+            of_outputs = np.concatenate([of_inputs, np.ones(self.memory_size)])
+            converted[name] = converted[name] * of_outputs[: converted[name].shape[-1]]
         return converted

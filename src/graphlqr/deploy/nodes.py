@@ -180,6 +180,11 @@ def _law_of(controller: Controller, system: System) -> NodeLaw:
     pairs = np.array(reach(system.links, hops).nonzero())
     by_node = layout.x.spread(layout.u.spread(gain.T).transpose(1, 2, 0))
     gains = torch.tensor(by_node[pairs[0], :, pairs[1]])
+    if gains.count_nonzero() < np.count_nonzero(gain):
+        raise GraphlqrError(
+            f"{type(controller).__name__} reads nodes that are more than its "
+            f"{counted(hops, 'hop')} away on the system's graph, so it cannot run node by node"
+        )
     return NodeLaw(relay=Relay(torch.tensor(pairs), gains, (nodes, nodes), hops))
 
 

@@ -28,7 +28,7 @@ class _Step(nn.Module):
 
     def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
-        self.controller, self.actuators = controller, Actuators(system.bounds)
+        self.controller, self.actuators = controller, Actuators(system)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> tuple[Tensor, ...]:
         controller, flat = self.controller, x.flatten(1)

@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 
 from graphlqr.laws.relay import Relay
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
-from graphlqr.numerics.operator import shifts
+from graphlqr.numerics.operator import Operator, shifts
 
 Exchange = Callable[[Tensor, int], Tensor]
 """From ``σ(Z)`` and a number of taps to ``[σ(Z), S σ(Z), ...]``, as the network delivers it."""
@@ -76,7 +76,13 @@ class NodeLaw:
     def is_shared_filter(self) -> bool:
         """Whether it is the paper's GNN: filters that all nodes share, with no memory."""
         is_plain = self.relay is None and not (self.memory or self.is_centralised)
-        return is_plain and all(len(layer) == 1 for layer in self.layers)
+        filters = self.layers if self.linear is None else (*self.layers, self.linear)
+        return is_plain and all(len(taps) == 1 for taps in filters)
+
+    @property
+    def has_known_links(self) -> bool:
+        """Whether the matrix behind every shift can be read."""
+        return isinstance(self.support, Operator) or all(h.shape[1] == 1 for h in self.layers)
 
     @property
     def exchanges(self) -> list[tuple[int, int]]:
@@ -142,7 +148,10 @@ class NodeLaw:
             return Shallow(first[..., :0], first[:, 0, :0], first)
         readout = law.layers[1][:, 0]
         no_path = first.new_zeros(len(first), 0, first.shape[2], readout.shape[2])
-        return Shallow(first, readout, no_path if law.linear is None else law.linear)
+        parts = (first, readout, no_path if law.linear is None else law.linear)
+        # Readers tell shared weights from the first part alone, so all must agree.
+        groups = max(map(len, parts))
+        return Shallow(*(part.expand(groups, *part.shape[1:]) for part in parts))
 
     def after_relay(self) -> Shallow:
         """What a node makes of the signals ``s`` of its relay."""

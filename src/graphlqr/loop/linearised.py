@@ -6,6 +6,7 @@ Jacobian of the controller's step, ``[u; m⁺] = J z``. Then
     z⁺ = ([A 0; 0 0] + [B 0; 0 I] J) z.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,9 @@ from graphlqr.loop import jacobians
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
+from graphlqr.numerics.operator import Operator
 from graphlqr.numerics.spectrum import UNKNOWN, Radius, radius_of
+from graphlqr.systems.features import LINEAR_PLANT, unsupported
 from graphlqr.systems.marginal import (
     marginal_modes,
     remaining_sums,
@@ -38,6 +41,10 @@ class LinearisedLoop:
         running, given: The controller with its wrappers and the system, in typical sizes.
         controller, plant: The same loop with what is under way or summed as further states, after
             the given ones. A time-varying controller is the one that it ends up as.
+        is_known: Whether matrices can describe it at all. Lost packets or a feature that is not of
+            a ``LINEAR_PLANT`` deny that, and all that is known of the loop is then simulated.
+        has_own_support: Whether the controller's ``S`` differs from the system's. ``plant`` then
+            has the controller's, on which the loop runs.
         order: The length of ``z``.
         fits: Whether it is analysed with dense matrices.
     """
@@ -47,9 +54,17 @@ class LinearisedLoop:
         steady = self.running.steady()
         self.time_varying = steady is not self.running
         system = self.given if with_noise else self.given.changed(measurement_noise=None)
-        self.controller, self.plant = reduced(steady, system, charges_sums)
+        self.is_known = not steady.is_random and not unsupported(system, LINEAR_PLANT)
+        self.controller, self.plant = steady, system
+        if self.is_known:
+            self.controller, self.plant = reduced(steady, system, charges_sums)
+        support = getattr(self.running, "support", None)
+        self.has_own_support = False
+        if isinstance(support, Operator) and abs(support.source - system.S).max() > 0:
+            self.plant = replace(self.plant, S=support.source, polynomials=None)
+            self.has_own_support = True
         self.order = self.plant.order + system.nodes * self.controller.memory_size
-        is_small = self.order <= DENSE_LOOP_LIMIT and not steady.is_random
+        is_small = self.order <= DENSE_LOOP_LIMIT and self.is_known
         self.fits = is_small and (self.plant.fits_dense or self._keeps_a_marginal_mode())
 
     @torch.no_grad()
@@ -141,7 +156,7 @@ class LinearisedLoop:
         """Whether nothing is known that would deny the step a Jacobian at the origin."""
         function = NONLINEARITIES.get(self.controller.nonlinearity or "")
         has_kink = not self.controller.is_linear and function is not None and not function.smooth
-        return not (has_kink or self.running.is_random)
+        return self.is_known and not has_kink
 
     @cached_property
     def radius(self) -> Radius:

@@ -13,13 +13,14 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.operator import Operator
 from graphlqr.plants.cost import QuadraticCost
 from graphlqr.plants.dynamics import dynamics_of
-from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
+from graphlqr.systems.features import LINEAR_PLANT, require_support
 from graphlqr.systems.marginal import marginal_modes, projector
 from graphlqr.systems.standard import standard_form
 from graphlqr.systems.system import System
 
 IDEAL = PlantConfig()
-SUPPORTS = NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+SUPPORTS = LINEAR_PLANT
+"""What can be simulated."""
 
 
 class External(NamedTuple):
@@ -38,8 +39,12 @@ class Actuators(nn.Module):
 
     bounds: Tensor | None
 
-    def __init__(self, bounds: np.ndarray | None) -> None:
+    def __init__(self, system: System | None, limit: float | None = None) -> None:
+        """``limit`` is for all inputs alike, where the system has none."""
         super().__init__()
+        bounds = None if system is None else system.bounds
+        if bounds is None and limit is not None:
+            bounds = np.array([-limit, limit], float)
         self.register_buffer("bounds", None if bounds is None else torch.tensor(bounds), False)
 
     def forward(self, u: Tensor) -> Tensor:
@@ -60,7 +65,7 @@ class Plant(nn.Module):
         system = system.under(options)
         require_support("the rollout", system, SUPPORTS)
         self.dynamics, self.cost = dynamics_of(system), QuadraticCost(system)
-        self.actuators = Actuators(system.bounds)
+        self.actuators = Actuators(system)
         self.is_noisy, self.conserving = system.is_noisy, None
         if system.process_noise is not None and (sums := marginal_modes(system).conserved).size:
             self.conserving = Operator(projector(system, sums))

@@ -20,13 +20,15 @@ class Policy:
     ) -> None:
         """The actuators' range and the set points are the ``system``'s, if one is given."""
         self.controller, self.system = controller, system
-        self.bounds = None if limit is None else np.array([-limit, limit], float)
-        if system is not None and system.bounds is not None:
-            self.bounds = system.bounds
-        self.actuators = Actuators(self.bounds)
+        self.actuators = Actuators(system, limit)
         self.memory: torch.Tensor | None = None
         with torch.no_grad():
             self.law = controller.flat_law()
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        """The least and the greatest inputs."""
+        return None if self.actuators.bounds is None else self.actuators.bounds.numpy()
 
     def __call__(self, x: np.ndarray, reference: Any = None) -> np.ndarray:
         """(batch, measurements) → (batch, inputs), in the user's order and units.

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense
+from graphlqr.systems.features import LINEAR_PLANT, require_support
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
 from graphlqr.systems.system import System, remembered
@@ -61,6 +62,7 @@ def augmented(system: System, wires: Wires) -> System:
 
     An input is clipped when it is issued, which comes to the same as clipping it when it acts.
     """
+    require_support("a controller with sensors or delays", system, LINEAR_PLANT)
     system = with_noise_states(system)
     (A, B, C), kept, zeros = _explicit(system), len(wires.owners), sp.csr_array
     size, frame = system.order + kept, well_scaled(system).frame

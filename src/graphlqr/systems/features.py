@@ -34,6 +34,11 @@ COSTS = frozenset({Feature.FINAL_COST, Feature.CROSS_WEIGHT})
 DELAYS = frozenset({Feature.LINK_DELAY, Feature.ACTUATOR_DELAY})
 INSTALLATION = DELAYS | {Feature.SENSORS, Feature.INTEGRATORS}
 """What lies between a plant and a controller's law."""
+LINEAR_PLANT = (
+    NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+)
+"""With these alone, ``A``, ``B`` and ``C`` are the whole truth near the origin. The optimum,
+margins, proofs and the augmented plant rely on that."""
 
 
 def features_of(system: System) -> list[Feature]:

@@ -69,7 +69,7 @@ class FilterPenalty(Penalty):
     ) -> None:
         super().__init__(controller, system)
         law = checked_structure(controller)
-        if law is None or not law.is_shared_filter:
+        if law is None or not (law.is_shared_filter and controller.runs_its_structure):
             raise GraphlqrError(
                 "the size and Lipschitz penalties act on graph filters: use controller=gnn or gf"
             )

@@ -10,7 +10,7 @@ import numpy as np
 from graphlqr.analysis.certificates import reasons, search
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure
-from graphlqr.analysis.certificates.context import ProofContext
+from graphlqr.analysis.certificates.context import SUPPORTS, ProofContext
 from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
@@ -22,6 +22,7 @@ from graphlqr.config import CertificateConfig, PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.plants.plant import IDEAL
+from graphlqr.systems.features import require_support, unsupported
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
@@ -58,6 +59,7 @@ def certify(
     Returns:
         What is proved, with its witness; or why nothing is.
     """
+    require_support("a certificate", system, SUPPORTS)
     return certify_loop(ClosedLoop(controller, system.under(plant)), options, multipliers)
 
 
@@ -66,6 +68,8 @@ def certify_loop(
 ) -> Certificate:
     if not options.enabled:
         return Certificate(note="no proof was tried, since certificate.enabled=false")
+    if missing := unsupported(loop.system, SUPPORTS):
+        return Certificate(note=f"no proof covers {missing}")
     system, context = loop.system, ProofContext(loop)
     if obstacle := context.obstacle():
         return Certificate(note=obstacle, scope=context.scope)

@@ -26,14 +26,12 @@ from graphlqr.controllers.forms import (
     is_altered,
     starts_at_rest,
 )
-from graphlqr.controllers.wrapper import innermost
 from graphlqr.loop import jacobians
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
-from graphlqr.numerics.operator import Operator
 from graphlqr.numerics.spectrum import Radius, radius_of
-from graphlqr.systems.features import COSTS, INSTALLATION, NOISE, Feature, require_support
+from graphlqr.systems.features import LINEAR_PLANT, require_support
 from graphlqr.systems.memory import ObservedPlant, observed_plant
 from graphlqr.systems.system import System
 from graphlqr.thresholds import (
@@ -45,7 +43,7 @@ from graphlqr.thresholds import (
     NONLINEAR_READS_LIMIT,
 )
 
-SUPPORTS = NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
+SUPPORTS = LINEAR_PLANT
 """A certificate concerns the loop without its noise, and no cost."""
 
 
@@ -63,13 +61,6 @@ class ProofContext:
         self.loop = loop = closed_loop.linearised()
         self.system = loop.system
         self.lost_factors = closed_loop.system.factors is not None and loop.plant.factors is None
-        # The loop runs on the controller's own copy of S, whatever the system's is.
-        law = innermost(loop.running).structure()
-        self.own_support = False
-        if law is not None and isinstance(law.support, Operator):
-            self.own_support = abs(law.support.source - self.system.S).max() > 0
-            if self.own_support:
-                self.system = replace(self.system, S=law.support.source, polynomials=None)
         self.nonlinearity = "identity" if loop.controller.is_linear else loop.running.nonlinearity
         if is_altered(loop.running):
             self.nonlinearity = None
@@ -194,7 +185,7 @@ class ProofContext:
                 observed_plant(system, controller.layout, controller.memory_size), self.form, name
             )
             shallow.plant = system
-            shallow.covers_support &= not self.own_support
+            shallow.covers_support &= not self.loop.has_own_support
             return shallow
         if controller.is_linear:
             if not jacobians.acts_linearly(controller, self.loop.own_jacobian):
