@@ -50,11 +50,22 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def blank_figures(request, monkeypatch):
-    """Rendering is most of a report's time, so only the tests marked ``renders`` do it."""
-    if request.node.get_closest_marker("renders") is None:
-        save, blank = Figure.savefig, Figure(figsize=(0.1, 0.1))
-        monkeypatch.setattr(Figure, "savefig", lambda _, *to, **how: save(blank, *to, **how))
+def cheap_figures(request, monkeypatch):
+    """Rendering is most of a report's time, so a test's figures are saved blank.
+
+    With the mark ``renders`` its PNG files are drawn, coarsely, and with ``renders("all")`` every
+    file is as a user gets it.
+    """
+    mark = request.node.get_closest_marker("renders")
+    save, blank = Figure.savefig, Figure(figsize=(0.1, 0.1))
+
+    def cheaply(figure, file, **options):
+        if mark is not None and options.get("format") == "png":
+            return save(figure, file, **options | {"dpi": 40})
+        return save(blank, file, **options)
+
+    if mark is None or not mark.args:
+        monkeypatch.setattr(Figure, "savefig", cheaply)
 
 
 @pytest.fixture

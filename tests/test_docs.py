@@ -29,7 +29,7 @@ def commands(text):
     return [shlex.split(line.strip().removeprefix("graphlqr-"), comments=True) for line in lines]
 
 
-@pytest.mark.renders
+@pytest.mark.renders("all")
 def test_the_tutorial(command, monkeypatch):
     page = ROOT / "docs/tutorials/first-controller.md"
     for block in blocks(page, "sh"):

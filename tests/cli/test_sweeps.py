@@ -32,8 +32,14 @@ def finished(folder):
 
 
 @pytest.fixture
-def undisturbed(command):
-    command("train", *SWEEP, "hydra.sweep.dir=whole")
+def undisturbed(command, tmp_path_factory):
+    """The sweep in the folder ``whole``. It is run once, and later tests get a copy."""
+    kept = tmp_path_factory.getbasetemp() / "undisturbed"
+    if kept.exists():
+        shutil.copytree(kept, "whole")
+    else:
+        command("train", *SWEEP, "hydra.sweep.dir=whole")
+        shutil.copytree("whole", kept)
     assert len(results("whole")) == 2
     return results("whole")
 

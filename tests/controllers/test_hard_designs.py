@@ -92,7 +92,9 @@ def test_past_400_states_a_start_holds_an_unstable_chain(name, sensed, network):
     assert cost_per_node(201) < 1.25 * cost_per_node(20)
 
 
-def test_past_600_states_a_formation_keeps_its_horizon_and_its_long_run(tmp_path):
+def test_past_the_dense_methods_a_formation_keeps_its_horizon_and_its_long_run(
+    tmp_path, monkeypatch
+):
     def design(nodes):
         system = masses(nodes, [[1, 0.1], [0, 0.99]], formation=True)
         options = {"name": "sparse_gain", "hops": 1}
@@ -100,7 +102,11 @@ def test_past_600_states_a_formation_keeps_its_horizon_and_its_long_run(tmp_path
             tmp_path / str(nodes), system, options, trainer={"max_epochs": 5}, **BRIEF
         )
 
-    small, large = design(20), design(301)
+    small = design(20)
+    for limit in ("systems.system.RICCATI", "analysis.optimum.DENSE_COPY"):
+        monkeypatch.setattr(f"graphlqr.{limit}_LIMIT", 100)
+    monkeypatch.setattr("graphlqr.controllers.sparse_gain.EXACT_DESIGN_LIMIT", 100)
+    large = design(51)
     assert large.steps == small.steps and large.results["certified"][0]
     assert 1 < large.results["score"][0] < small.results["score"][0] + 0.01
 

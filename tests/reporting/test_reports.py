@@ -79,7 +79,7 @@ def test_a_partial_ad_hoc_sweep_gets_paired_differences(command):
     assert paired["median difference"]["open_loop"] == pytest.approx(free.median() - 1, abs=1e-4)
 
 
-@pytest.mark.renders
+@pytest.mark.renders("all")
 def test_a_users_text_stays_text(tmp_path):
     name = r"=1+1 <script>$\x$|_&"
     target = "graphlqr.controllers.open_loop.OpenLoop"
