@@ -35,7 +35,9 @@ def short_errors() -> Iterator[None]:
     """End the process with a line of text for a user's mistake, a full disk or Ctrl-C."""
     _plain_warnings()
     _any_console()
-    # Python's last collection, of objects that are about to go anyway, takes up to a second.
+    # The libraries hold a million objects. Each full collection walks through them all, and so
+    # would Python's last one, when they are about to go anyway.
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     try:
         yield

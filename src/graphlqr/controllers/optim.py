@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from graphlqr.controllers.base import ANY_NODES, Controller, Timing, designed
+from graphlqr.controllers.base import ANY_NODES, Controller, Law, Timing, designed
+from graphlqr.controllers.forms import is_altered
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.features import Feature
 from graphlqr.systems.observer import needs_estimator, optimal_estimator
@@ -75,26 +76,31 @@ class Optim(Controller):
         super().load_weights(weights)
         self._size_memory()
 
+    def law(self) -> Law:
+        """The stationary gain on the whole state needs none of the bookkeeping of ``step``."""
+        if not self.is_linear or self.estimates or is_altered(self):
+            return self.step
+        gain, collect, spread = self.gains[0].T, self.state_wiring.collect, self.input_wiring.spread
+        return lambda x, memory: (spread(collect(x) @ gain), memory)
+
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        z, gain = self.state_wiring.collect(x), self.gains[0]
-        width = self.memory_size - (not self.is_linear)
-        kept, clock = memory[..., :width], memory[..., width:]
-        if not self.is_linear:
+        z, gain, time = self.state_wiring.collect(x), self.gains[0], None
+        if self.is_linear:
+            kept, clock = memory, memory[..., :0]
+        else:
+            kept, clock = memory[..., :-1], memory[..., -1:]
             time = clock[:1, 0, 0].long()
             gain = self.gains.index_select(0, time * (time < len(self.gains)))[0]
         if self.estimates:
-            last = len(self.filters) - 1
-            L = (
-                self.filters[last]
-                if self.is_linear
-                else self.filters.index_select(0, time.clamp(max=last))[0]
-            )
+            L = self.filters[-1]
+            if time is not None:
+                L = self.filters.index_select(0, time.clamp(max=len(self.filters) - 1))[0]
             prior = kept.flatten(1)[:, : len(self.A)]
             z = prior + (z - prior @ self.C.T) @ L.T
         u = z @ gain.T
         if self.estimates:
-            following = pad(z @ self.A.T + u @ self.B.T, (0, self.nodes * width - len(self.A)))
-            kept = following.unflatten(1, (self.nodes, width))
+            spare = self.nodes * kept.shape[-1] - len(self.A)
+            kept = pad(z @ self.A.T + u @ self.B.T, (0, spare)).unflatten(1, kept.shape[1:])
         return self.input_wiring.spread(u), torch.cat([kept, clock + 1], dim=-1)
 
     def parameter_count(self) -> int:
