@@ -177,7 +177,7 @@ class NetworkConfig(Section):
 
 
 class PerturbationConfig(Section):
-    name: Literal["none", "gaussian", "relative"] = "none"
+    name: Literal["none", "gaussian", "relative", "redrawn"] = "none"
     epsilon: Annotated[list[NonNegativeFloat], _AS_LIST] = [0.05]
 
     @model_validator(mode="before")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from graphlqr.config import Config
 from graphlqr.controllers.factory import known_system
 from graphlqr.seeds import Stream, generator
-from graphlqr.sources.geometric import with_spectrum_of
+from graphlqr.sources.geometric import redrawn, with_spectrum_of
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.perturbation import gaussian, relative, without_links
 from graphlqr.systems.system import System
@@ -43,6 +43,12 @@ def further_conditions(
         for share, draw in product(config.perturbation.epsilon, draws):
             moved = relative(model, share, generator(seed, realization, Stream.PERTURBATION, draw))
             yield Condition({"condition": "relative", "epsilon": share, "draw": draw}, moved, model)
+    if config.perturbation.name == "redrawn":
+        for epsilon, draw in product(config.perturbation.epsilon, draws):
+            rng = generator(seed, realization, Stream.PERTURBATION, draw)
+            moved = gaussian(redrawn(model, rng), epsilon, rng)
+            columns = {"condition": "redrawn", "epsilon": epsilon, "draw": draw}
+            yield Condition(columns, moved, known_system(model, moved))
     for share, draw in product(evaluation.link_failure, draws):
         cut = without_links(model, share, generator(seed, realization, Stream.LINKS, draw))
         columns = {"condition": "lost_links", "link_failure": share, "draw": draw}

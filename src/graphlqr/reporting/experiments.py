@@ -24,6 +24,11 @@ from graphlqr.reporting.statistics import (
 from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
 
 _SCALES = "The paper divides by its SDP bound; the last column converts that to our scale."
+_LEVELS = {
+    "perturbed": "distance ε",
+    "redrawn": "noise ε, added to new eigenvalues",
+    "relative": "share ε of each entry",
+}
 
 
 def _nominal(sweep: Collection, **settings: str) -> pd.DataFrame:
@@ -121,10 +126,10 @@ def open_loop(sweep: Collection) -> Iterator[Item]:
 
 def unknown_system(sweep: Collection) -> Iterator[Item]:
     rows = sweep.results.assign(penalty=sweep.setting("penalty.name"))
-    relative = not (rows["condition"] == "perturbed").any()
-    rows = rows[rows["condition"] == ("relative" if relative else "perturbed")]
-    if rows.empty:
+    kinds = [kind for kind in _LEVELS if (rows["condition"] == kind).any()]
+    if not kinds:
         return
+    rows, relative = rows[rows["condition"] == kinds[0]], kinds[0] == "relative"
     figure = Figure(figsize=(10, 3.3))
     panels = figure.subplots(1, 3)
     _lines(panels[0], rows, "epsilon", "paper_stable_fraction", np.mean)
@@ -137,7 +142,7 @@ def unknown_system(sweep: Collection) -> Iterator[Item]:
         "deviation (solid) and its bound (dashed)",
     )
     for axes, title in zip(panels, titles, strict=True):
-        axes.set(xlabel="share ε of each entry" if relative else "distance ε", title=title)
+        axes.set(xlabel=_LEVELS[kinds[0]], title=title)
         log_scale(axes.xaxis)
         if axes is not panels[0]:
             log_scale(axes.yaxis)

@@ -112,6 +112,7 @@ def by_condition(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
             "nominal": "nominal",
             "perturbed": f"model error {epsilon:g}",
             "relative": f"entries within ±{100 * epsilon:g}%",
+            "redrawn": f"new eigenvalues, and model error {epsilon:g}",
             "lost_links": f"{100 * lost:g}% of links lost",
             "lost_packets": f"{100 * dropped:g}% of packets lost",
         }

@@ -215,7 +215,7 @@ class Run:
         from graphlqr.controllers.factory import known_system
 
         known = self.system(realization, test)
-        if self._row(realization, test)["condition"] in ("perturbed", "relative"):
+        if self._row(realization, test)["condition"] in ("perturbed", "relative", "redrawn"):
             known = known_system(self.model(realization), known)
         return self.controller_on(known, realization)
 

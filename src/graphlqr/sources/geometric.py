@@ -9,7 +9,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.linalg import dense, require_dense_size
 from graphlqr.systems.graphs import components, nearest_neighbours
-from graphlqr.systems.modes import modes_of
+from graphlqr.systems.modes import Modes, modes_of
 from graphlqr.systems.system import System
 
 _DRAWS = 1000
@@ -45,12 +45,7 @@ def with_spectrum_of(original: System, other: System) -> System:
     """
     if original.polynomials is not None:
         return other
-    modes = modes_of(original)
-    if modes is None or original.states != 1 or original.inputs != 1:
-        raise GraphlqrError(
-            "evaluation.transfer=matched needs a scalar system whose S, A and B are symmetric "
-            "and share eigenvectors"
-        )
+    modes = _scalar_modes(original, "evaluation.transfer=matched")
     knots, group = np.unique(modes.support.round(9), return_inverse=True)
     eigenvalues, basis = np.linalg.eigh(dense(other.S))
 
@@ -59,6 +54,27 @@ def with_spectrum_of(original: System, other: System) -> System:
         return _in_basis(basis, np.interp(eigenvalues, knots, means))
 
     return replace(other, A=carried(modes.a), B=carried(modes.b))
+
+
+def redrawn(system: System, rng: np.random.Generator) -> System:
+    """The same graph, eigenvectors and norms, with new Gaussian eigenvalues of ``A`` and ``B``."""
+    modes = _scalar_modes(system, "perturbation=redrawn")
+
+    def again(eigenvalues: np.ndarray) -> np.ndarray:
+        drawn = rng.standard_normal(len(eigenvalues))
+        return _in_basis(modes.basis, drawn * np.abs(eigenvalues).max() / np.abs(drawn).max())
+
+    lost = dict.fromkeys(("factors", "polynomials", "continuous"))
+    return replace(system, A=again(modes.a), B=again(modes.b), **lost)
+
+
+def _scalar_modes(system: System, purpose: str) -> Modes:
+    modes = modes_of(system)
+    if modes is None or system.states != 1 or system.inputs != 1:
+        raise GraphlqrError(
+            f"{purpose} needs a scalar system whose S, A and B are symmetric and share eigenvectors"
+        )
+    return modes
 
 
 def _connected_graph(
