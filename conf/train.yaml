@@ -7,6 +7,9 @@ defaults:
   - bound: riccati
   - data: paper
   - trainer: paper
+  - optimizer: adam
+  - scheduler: auto
+  - imitation: null
   - logger: wandb
   - _self_
   - problem: null
@@ -19,6 +22,8 @@ defaults:
 experiment_name: null
 # Folders of finished runs. A controller trained there with the same settings is not trained again.
 reuse: []
+# An .npz file of the controller's weights, to start from. With trainer.max_epochs=0 they are only tested.
+weights: null
 
 hydra:
   help:

@@ -34,6 +34,9 @@ CONTROLLERS = [
     {"name": "sparse_gain", "hops": 1, "memory": 1, "iterations": 10},
     {"name": "sparse_gain", "hops": 1, "damping": 0.3},
     {"name": "sparse_gain", "hops": 2, "method": "rollouts"},
+    {"name": "message_passing", "features": 2, "rounds": 2, "signals": 1},
+    {"name": "attention", "features": 2},
+    {"name": "gnn", "features": 3, "taps": 2, "readout_taps": 2},
 ]
 
 
@@ -212,6 +215,8 @@ def _job(rng, has, seed):
         keys["perturbation"] = {"name": kind, "epsilon": 0.02}
     if controller["name"] in ("gnn", "gf", "dmlp", "link_gnn") and has("penalty", 0.3):
         keys["penalty"] = str(rng.choice(["certificate", "certificate", "both"]))
+    if controller["name"] in ("message_passing", "attention") and has("penalty", 0.3):
+        keys["penalty"] = "certificate"
     if controller.get("learn_links"):
         keys["penalty"] = "links"
     if has("stack", 0.1):
@@ -220,4 +225,9 @@ def _job(rng, has, seed):
         keys["trainer"]["precision"] = 64
     has("onnx", 0.15)
     has("report", 0.04)
+    if has("optimizer", 0.1):
+        keys |= {"optimizer": "adamw", "scheduler": str(rng.choice(["plateau", "one_cycle"]))}
+    if has("imitation", 0.1):
+        keys["imitation"] = {"expert": "optim", "dagger": has("dagger", 0.5)}
+        keys["trainer"]["val_check_interval"] = 2
     return keys

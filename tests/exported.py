@@ -51,6 +51,8 @@ def from_mat(path):
         laws.append(from_matrices(*(file[name + "k"] for name in "ABCD")))
     if "step_linear" in file:
         laws.append(_stepped(file))
+    if "step_stages" in file:
+        laws.append(_staged(file))
     for prefix in ("", "scaled_"):
         if prefix + "weights" in file and (law := _raw(file, prefix)):
             laws.append(_in_units(file, law) if prefix else law)
@@ -69,6 +71,34 @@ def _stepped(file):
     def step(y):
         both = np.r_[y, memory]
         u, memory[:] = np.split(linear @ both + readout @ sigma(hidden @ both), [inputs])
+        return u
+
+    return step
+
+
+def _staged(file):
+    """As ``examples/program_step.m`` does it, for the operations of the built-in controllers."""
+    inputs = file["R"].shape[0]
+    memory = np.zeros(file["step_result"].shape[0] - inputs)
+    functions = {
+        "add": np.add,
+        "mul": np.multiply,
+        "div": np.divide,
+        "tanh": np.tanh,
+        "exp": np.exp,
+    }
+    functions["dot"] = lambda a, b: (a * b).sum(axis=0, keepdims=True)
+
+    def step(y):
+        z = np.r_[y, memory]
+        for stage in (each[0, 0] for each in file["step_stages"].ravel()):
+            count = stage["fixed"].shape[1]
+            registers = np.vstack([(stage["reads"] @ z).reshape(count, -1).T, stage["fixed"]])
+            for name, operands in stage["operations"]:
+                result = functions[name[0]](*(registers[rows - 1] for rows in operands.ravel()))
+                registers = np.vstack([registers, result[0]])
+            z = np.r_[z, registers[stage["results"].ravel() - 1].T.ravel()]
+        u, memory[:] = np.split(file["step_result"] @ z, [inputs])
         return u
 
     return step

@@ -12,6 +12,8 @@ betas: [0.9, 0.999]
 val_check_interval: 5
 # Train on this many other systems, and meet the realization's own only in the test.
 family: 0
+# Their sizes, taken in turn. Empty: the system's own.
+family_nodes: []
 engine: auto # torch, fused, modal
 precision: 32
 accelerator: cpu

@@ -25,6 +25,7 @@ from .config import CertificateConfig as CertificateConfig
 from .config import NetworkConfig as NetworkConfig
 from .config import PlantConfig as PlantConfig
 from .controllers.base import Controller as Controller
+from .controllers.node_controller import NodeController as NodeController
 from .deploy.export import export as export
 from .deploy.grid_loop import simulate_grid as simulate_grid
 from .errors import GraphlqrError as GraphlqrError

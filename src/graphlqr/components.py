@@ -1,14 +1,19 @@
 """Systems, controllers and penalties as config entries: a name, a ``_target_`` and options.
 
 The target's own signature is the schema, so a new component is one Python file and one YAML file.
+An option may have a ``_target_`` of its own, and ``_args_`` and ``_partial_``, as in Hydra.
 """
 
+import copy
 import difflib
+import hashlib
 import importlib
 import inspect
+import json
+import re
 import sys
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any, TypeAlias
 
@@ -20,9 +25,16 @@ from graphlqr.moved import current
 
 Component: TypeAlias = dict[str, Any]
 
-_RESERVED = ("name", "_target_")
+OWN_UNITS = "_own_units_"
+"""Marks a controller that acts on signals in the system's own units, and not in typical sizes."""
+
+_RESERVED = ("name", "_target_", OWN_UNITS)
 # Callables handed over from Python may have no importable path, as in a notebook.
 _HANDED_OVER: dict[str, Callable[..., Any]] = {}
+_OBJECTS: dict[str, Any] = {}
+# The nested targets that this process was itself asked to build, which a stored run may then name.
+_ASKED_FOR: set[str] = set()
+_ACTIVATIONS = re.compile(r"torch\.(nn\.functional\.[a-z]\w*|relu|sigmoid|sin|tanh)")
 
 
 def choices(group: str) -> list[str]:
@@ -50,15 +62,96 @@ def complete(group: str, entry: Any) -> Component:
     """Turn a name, a callable, or a dictionary with either, into a full entry."""
     if not isinstance(entry, Mapping):
         entry = {"_target_" if callable(entry) else "name": entry}
-    # NumPy's numbers and arrays are stored as plain ones.
-    entry = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in entry.items()}
+    entry = _storable(entry)
     target = entry.get("_target_")
     if target is None:
         return shipped(group, entry.get("name", "")) | dict(entry)
-    if callable(target):
-        path = f"{target.__module__}.{target.__qualname__}"
-        _HANDED_OVER[path], target = target, path
     return {"name": target.rpartition(".")[2].lower(), **entry, "_target_": current(target)}
+
+
+def _storable(value: Any) -> Any:
+    """NumPy's numbers and arrays become plain ones, and functions and modules get a name."""
+    if isinstance(value, Mapping):
+        return {
+            key: _path_of(each) if key == "_target_" and callable(each) else _storable(each)
+            for key, each in value.items()
+        }
+    if isinstance(value, list | tuple) and any(map(callable, value)):
+        return [_storable(each) for each in value]
+    if callable(value):
+        return as_option(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _path_of(target: Callable[..., Any]) -> str:
+    name = getattr(target, "__name__", "")
+    if getattr(sys.modules.get(target.__module__), name, None) is not target:
+        name = target.__qualname__
+    _HANDED_OVER[f"{target.__module__}.{name}"] = target
+    return f"{target.__module__}.{name}"
+
+
+def as_option(value: Any) -> Any:
+    """Any Python value as a config can hold it. This process keeps what JSON cannot."""
+    if inspect.isclass(value) or inspect.isroutine(value):
+        path = _path_of(value)
+        if "<" not in path:
+            return {"_target_": path, "_partial_": True}
+    try:
+        if json.loads(json.dumps(value)) == value:
+            return value
+    except (TypeError, ValueError):
+        pass
+    # The name is the same when the script runs again, so that its run can resume.
+    description = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+    name = f"{type(value).__name__} {hashlib.sha256(description.encode()).hexdigest()[:12]}"
+    _OBJECTS[name] = copy.deepcopy(value)
+    return {"_object_": name}
+
+
+def built(value: Any, key: str, trusted: bool = True) -> Any:
+    """The option ``key``, with each ``_target_`` in it called. Every call builds them anew."""
+    if isinstance(value, list) and any(isinstance(each, Mapping) for each in value):
+        return [built(each, key, trusted) for each in value]
+    if not isinstance(value, Mapping):
+        return value
+    if "_object_" in value:
+        if value["_object_"] not in _OBJECTS:
+            raise GraphlqrError(
+                f"{key} was a Python object ({value['_object_']}), which a run cannot store. Call "
+                "train with it again first, or give it as a dictionary with a _target_"
+            )
+        return copy.deepcopy(_OBJECTS[value["_object_"]])
+    options = {name: built(each, f"{key}.{name}", trusted) for name, each in value.items()}
+    if "_target_" not in value:
+        return options
+    target, arguments = _nested_target(dict(value), key, trusted), options.pop("_args_", [])
+    del options["_target_"]
+    if options.pop("_partial_", False):
+        return partial(target, *arguments, **options) if arguments or options else target
+    try:
+        return target(*arguments, **options)
+    except Exception as error:
+        raise GraphlqrError(f"{key}: {value['_target_']} failed: {error}") from error
+
+
+def _nested_target(entry: Component, key: str, trusted: bool) -> Any:
+    """A stored file may name layers and activations, but no other code."""
+    text, path = json.dumps(entry, sort_keys=True, default=str), str(entry["_target_"])
+    if trusted:
+        _ASKED_FOR.add(text)
+    if text in _ASKED_FOR:
+        return target_of(entry)
+    import torch
+
+    target = target_of(entry, trusted=False)
+    is_layer = isinstance(target, type) and issubclass(target, torch.nn.Module)
+    if not (is_layer or (entry.get("_partial_") and _ACTIVATIONS.fullmatch(path))):
+        raise GraphlqrError(
+            f"this run's {key} names {path}, and opening a run builds only torch modules and "
+            "activations. If you trust it, repeat the command or call that made the run"
+        )
+    return target
 
 
 def target_of(component: Component, trusted: bool = True) -> Any:
@@ -98,7 +191,9 @@ def target_of(component: Component, trusted: bool = True) -> Any:
 def _registered() -> set[str]:
     """Those that a config file names, and those that only Python can."""
     entries = (
-        shipped(group, name) for group in ("system", "controller") for name in choices(group)
+        shipped(group, name)
+        for group in ("system", "controller", "penalty")
+        for name in choices(group)
     )
     others = (
         "systems.system.System",
@@ -124,8 +219,9 @@ def options_of(group: str, component: Component, trusted: bool = True) -> dict[s
             close = difflib.get_close_matches(key, parameters, n=1)
             hint = f"; did you mean {group}.{close[0]}?" if close else ""
             raise GraphlqrError(f"{group}={component['name']} has no option {key!r}{hint}")
+        made = built(value, f"{group}.{key}", trusted)
         try:
-            options[key] = _adapter(target, key).validate_python(value)
+            options[key] = _adapter(target, key).validate_python(made)
         except ValidationError as error:
             message = error.errors()[0]["msg"]
             raise GraphlqrError(f"{group}.{key}={value!r}: {message}") from None
@@ -140,7 +236,9 @@ def _parameters(target: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
 @cache
 def _adapter(target: Callable[..., Any], key: str) -> TypeAdapter[Any]:
     annotation = _parameters(target)[key].annotation
-    settings = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
+    settings = ConfigDict(
+        allow_inf_nan=False, coerce_numbers_to_str=True, arbitrary_types_allowed=True
+    )
     return TypeAdapter(
         Any if annotation is inspect.Parameter.empty else annotation, config=settings
     )

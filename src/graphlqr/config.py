@@ -98,6 +98,7 @@ class TrainerConfig(Section):
     betas: tuple[Forgetting, Forgetting] = (0.9, 0.999)
     val_check_interval: PositiveInt = 5
     family: NonNegativeInt = 0
+    family_nodes: Annotated[list[PositiveInt], _AS_LIST] = []
     engine: Literal["auto", "torch", "fused", "modal"] = "auto"
     precision: Literal[32, 64] = 32
     accelerator: str = "cpu"
@@ -251,10 +252,38 @@ class LoggerConfig(Section):
     def _from_the_environment(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        mode = os.environ.get("WANDB_MODE") or "offline"
+        # An agent waits for the results, so under one they go online unless the user says no.
+        default = "online" if os.environ.get("WANDB_SWEEP_ID") else "offline"
+        mode = os.environ.get("WANDB_MODE") or default
         found = {"mode": _OLD_MODES.get(mode, mode), "project": os.environ.get("WANDB_PROJECT")}
         given = {key: value for key, value in values.items() if value is not None}
         return {key: value for key, value in found.items() if value} | given
+
+
+class ImitationConfig(Section):
+    expert: Annotated[Component, BeforeValidator(partial(complete, "controller"))]
+    dagger: bool = False
+
+
+def _optimizer(entry: Any) -> Component | None:
+    """Plain Adam is ``None``, as it is in runs from before there was a choice."""
+    entry = complete("optimizer", entry or "adam")
+    entry = {key: value for key, value in entry.items() if key != "lr"}
+    return None if entry == {"name": "adam", "_target_": "torch.optim.Adam"} else entry
+
+
+def _scheduler(entry: Any) -> Component | None:
+    entry = complete("scheduler", entry or "auto")
+    if "_target_" not in entry and len(entry) > 1:
+        raise ValueError("scheduler=auto takes no options; choose a scheduler, or give a _target_")
+    return entry if "_target_" in entry else None
+
+
+SHAPES_TRAINING = (
+    *("seed", "protocol", "horizon", "window", "system", "controller", "penalty", "data"),
+    *("trainer", "plant", "network", "optimizer", "scheduler", "imitation"),
+)
+"""The keys on which a trained controller depends."""
 
 
 class Config(Section):
@@ -277,6 +306,12 @@ class Config(Section):
     penalty: Annotated[Component, BeforeValidator(partial(complete, "penalty"))] = {"name": "none"}
     data: Annotated[DataConfig, BeforeValidator(partial(preset, "data"))] = DataConfig()
     trainer: Annotated[TrainerConfig, BeforeValidator(partial(preset, "trainer"))] = TrainerConfig()
+    optimizer: Annotated[Component | None, BeforeValidator(_optimizer)] = None
+    scheduler: Annotated[Component | None, BeforeValidator(_scheduler)] = None
+    imitation: Annotated[ImitationConfig | None, BeforeValidator(partial(preset, "imitation"))] = (
+        None
+    )
+    weights: str | None = None
     plant: PlantConfig = PlantConfig()
     network: NetworkConfig = NetworkConfig()
     perturbation: Annotated[PerturbationConfig, _BY_NAME] = PerturbationConfig()
@@ -294,8 +329,23 @@ class Config(Section):
         """The states in a simulated trajectory, once the horizon is decided."""
         return self.horizon if isinstance(self.horizon, int) else self.window or 50
 
+    @model_validator(mode="before")
+    @classmethod
+    def _lr_is_the_learning_rate(cls, values: Any) -> Any:
+        optimizer = values.get("optimizer") if isinstance(values, Mapping) else None
+        if not isinstance(optimizer, Mapping) or optimizer.get("lr") is None:
+            return values
+        trainer = dict(preset("trainer", values.get("trainer", {})))
+        if trainer.get("learning_rate") not in (None, optimizer["lr"]):
+            raise ValueError("optimizer.lr and trainer.learning_rate are one thing; give only one")
+        return {**values, "trainer": trainer | {"learning_rate": optimizer["lr"]}}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.scheduler and self.trainer.schedule == "cosine":
+            raise ValueError("scheduler takes the place of trainer.schedule; give only one")
+        if len(self.trainer.family_nodes) > self.trainer.family:
+            raise ValueError("trainer.family must be at least the length of trainer.family_nodes")
         for key, most in LIMITS.items():
             value: Any = self
             for part in key.split("."):

@@ -1,9 +1,11 @@
 """The keywords of ``train`` and ``evaluate``, for editors and type checkers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from graphlqr.config import CertificateConfig, NetworkConfig, PlantConfig
+from graphlqr.controllers.base import Controller
 from graphlqr.systems.system import System
 
 Options: TypeAlias = Mapping[str, Any]
@@ -36,6 +38,10 @@ class TestKeys(TypedDict, total=False):
 
 class TrainKeys(TestKeys, total=False):
     protocol: Literal["paper", "plant"] | None
-    controller: Choice | type
+    controller: Choice | type | Controller
+    weights: str | Path | None
     penalty: Choice | type
     trainer: Choice
+    optimizer: Choice | type | None
+    scheduler: Choice | type | None
+    imitation: Choice | None

@@ -17,10 +17,11 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
+from graphlqr.components import OWN_UNITS
 from graphlqr.config import Config, NetworkConfig, PlantConfig
 from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.observer import has_dense_optimum
-from graphlqr.systems.standard import Frame, standard_form
+from graphlqr.systems.standard import Frame, Standard, in_sizes, standard_form
 from graphlqr.systems.states import struck_by_disturbance
 from graphlqr.systems.system import System, remembered
 from graphlqr.thresholds import RICCATI_LIMIT
@@ -51,6 +52,8 @@ class Problem:
     is_endless: bool
     is_paper: bool
     """Whether the job follows ``protocol=paper``."""
+    keeps_units: bool = False
+    """Whether the controller came trained, and acts on signals in the system's own units."""
 
     @classmethod
     def of(cls, config: Config, system: System, intact: System | None = None) -> "Problem":
@@ -61,21 +64,26 @@ class Problem:
             settings = (config.plant.model_dump_json(), config.network.model_dump_json())
             system = _under(system, *settings, intact, math.inf if is_endless else config.steps)
         is_long_run = bool(config.trainer.long_run) or is_endless
-        return cls(system, config.steps, is_long_run, is_endless, config.protocol == "paper")
+        is_paper, keeps_units = config.protocol == "paper", bool(config.controller.get(OWN_UNITS))
+        return cls(system, config.steps, is_long_run, is_endless, is_paper, keeps_units)
 
     @property
     def aim(self) -> str:
         return LONG_RUN if self.is_long_run else HORIZON
 
+    @cached_property
+    def _form(self) -> Standard:
+        return in_sizes(self.system, None, None) if self.keeps_units else standard_form(self.system)
+
     @property
     def frame(self) -> Frame:
         """The way from the user's order and units to the design model's."""
-        return standard_form(self.system).frame
+        return self._form.frame
 
     @property
     def design_model(self) -> System:
         """What a controller is made on: the standard form, with any integrators as states."""
-        return with_integrators(standard_form(self.system).system)
+        return with_integrators(self._form.system)
 
     @cached_property
     def ideal_plant(self) -> System:

@@ -22,6 +22,9 @@ class Stream(IntEnum):
     LINKS = 11
     PACKETS = 12
     SCORE = 13
+    IMITATION = 14
+    DROPOUT = 15
+    VALIDATION_NOISE = 16
 
 
 def generator(seed: int, realization: int, stream: Stream, *keys: int) -> np.random.Generator:

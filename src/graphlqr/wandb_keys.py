@@ -13,9 +13,10 @@ from graphlqr.config import LoggerConfig
 from graphlqr.files import write_text
 
 CURVES = ("train/cost", "validation/cost")
-"""Medians over a stack of realizations, logged against ``update``."""
+"""Medians over a job's realizations, logged against ``update``."""
 
 SUMMARY_COLUMNS = {
+    "validation/best_cost": ("validation_cost", "median"),
     "test/score": ("score", "median"),
     "test/normalized_cost": ("normalized_cost", "median"),
     "test/stable_fraction": ("stable_fraction", "mean"),
@@ -26,6 +27,11 @@ SUMMARY_COLUMNS = {
     "filters/xi": ("xi", "median"),
 }
 """Each logged key, with the column of the results and the statistic that it holds."""
+
+
+def is_under_agent() -> bool:
+    """Whether ``wandb agent`` started this job."""
+    return bool(os.environ.get("WANDB_SWEEP_ID"))
 
 
 def group_name(sweep: Path) -> str:

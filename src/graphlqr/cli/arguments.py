@@ -12,8 +12,17 @@ _TAKE_A_VALUE = (
     *("--cfg", "-c", "--package", "-p", "--experimental-rerun"),
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
 )
+_HYDRAS_OWN = ("--cfg", "--package", "--info")
 _OUTPUTS = ("out", "hydra.run.dir", "hydra.sweep.dir")
-_INPUTS = ("run", "gain", "system.path", "system.machines", "system.dynamics", "bound.cache")
+_INPUTS = (
+    "run",
+    "gain",
+    "weights",
+    "system.path",
+    "system.machines",
+    "system.dynamics",
+    "bound.cache",
+)
 _WINDOWS = re.compile(r"[A-Za-z]:\\|\\\\")
 _LIKE_A_PATH = re.compile(r"~|[A-Za-z]:[\\/]|\\\\|[^\[{(]*\.\w+$")
 
@@ -22,6 +31,9 @@ def for_hydra(words: Sequence[str]) -> list[str]:
     """argparse takes overrides only in one block, so they go before every flag."""
     overrides, flags = [], []
     for before, word in zip(["", *words], words, strict=False):
+        if re.match(r"--[\w.+/@]+=", word) and word.partition("=")[0] not in _HYDRAS_OWN:
+            # As `wandb agent` writes an override, with Python's word for null.
+            word = re.sub("=None$", "=null", word.removeprefix("--"))
         if word.startswith("-") or before in _TAKE_A_VALUE or not re.search("=|^~", word):
             flags.append(word)
         else:

@@ -19,10 +19,13 @@ def main() -> None:
     parser.add_argument(
         "--workspace", metavar="ENTITY", help="also save the ready W&B workspace, which goes online"
     )
+    parser.add_argument(
+        "--baseline", metavar="RUN", help="set every run against this one (default: the best)"
+    )
     arguments = parser.parse_args()
     with short_errors():
         preload("graphlqr.reporting.report")
         from graphlqr.reporting.report import report
 
-        page = report(arguments.folder, arguments.out, arguments.wandb, arguments.workspace)
+        page = report(**vars(arguments))
         print(f"Wrote {shown(page)}, with its figures and tables beside it.")

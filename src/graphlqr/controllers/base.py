@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Set
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -94,8 +94,23 @@ class Controller(nn.Module):
     """Whether the step is computed from ``structure``. Otherwise the two are compared."""
     is_learning_links: bool = False
     """Whether training changes its support, so that ``structure`` does not describe it yet."""
+    untraced: str | None = None
+    """What a ``NodeController`` does that no program can, so that it has no ``structure``."""
+    trains_as_it_runs: bool = True
+    """Whether ``structure`` holds in training mode too, which dropout or BatchNorm denies."""
     trains_pointwise: bool = False
     """For weights on pairs: whether training may see them as one layer at each node."""
+
+    made_with: tuple[tuple[Any, ...], dict[str, Any]]
+    """Its constructor's arguments other than the system, so that a run can build it again."""
+    entry: Mapping[str, Any] | None = None
+    """The config entry, if graphlqr built it from one."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        controller = super().__new__(cls)
+        options.pop("system", None)
+        vars(controller)["made_with"] = (arguments[1:], options)
+        return controller
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -238,6 +253,11 @@ class Controller(nn.Module):
                     f"but the stored one has {weights[name].shape}"
                 )
             tensor.data = torch.tensor(weights[name]).to(tensor)
+
+
+def is_ours(module: nn.Module) -> bool:
+    """Whether its class is graphlqr's, and not a user's."""
+    return type(module).__module__.startswith("graphlqr.")
 
 
 def uniform(*shape: int, fan_in: int) -> nn.Parameter:

@@ -7,7 +7,12 @@ from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law
 from graphlqr.controllers.forms import starts_at_rest
-from graphlqr.controllers.pointwise import Pointwise, is_nonlinear_on_pairs, wirable_law
+from graphlqr.controllers.pointwise import (
+    Pointwise,
+    is_nonlinear_on_pairs,
+    traced_form,
+    wirable_law,
+)
 from graphlqr.controllers.wrapper import Wrapper, installation_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.network import wires_for
@@ -28,10 +33,11 @@ class Delayed(Wrapper):
         if (has_late_links and law is None) or not starts_at_rest(inner):
             raise GraphlqrError(
                 f"this {type(inner).__name__} does not support delays: they need graph filters "
-                "with no links being learned, or a gain on pairs of nodes"
+                f"with no links being learned, a gain on pairs of nodes, or {traced_form(inner)}"
             )
         # Behind late actuators alone most laws can stay whole. These are split for their proofs.
         splits = is_nonlinear_on_pairs(law) or (inner.memory_size and not inner.is_linear)
+        splits = splits or (law is not None and law.passing is not None)
         self.wires, pointwise = direct_wires(system), None
         if law is not None and (has_late_links or splits):
             self.wires = wires_for(law, system, inner.layout)

@@ -1,17 +1,19 @@
 """Controllers from config entries and stored weights."""
 
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from graphlqr.components import Component, options_of, target_of
+from graphlqr.components import OWN_UNITS, Component, options_of, target_of
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.installed import installed
 from graphlqr.controllers.scaled import Scaled, form_under
-from graphlqr.errors import GraphlqrError
+from graphlqr.controllers.stored_program import PROGRAM, StoredProgram, decoded
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.system import System
 
@@ -34,7 +36,9 @@ def controller_class(component: Component, trusted: bool = True) -> type[Control
 def new_controller(component: Component, system: System, trusted: bool = True) -> Controller:
     """A float64 controller with its initial weights."""
     kind = controller_class(component, trusted)
-    return kind(system, **options_of("controller", component, trusted)).double()
+    controller = kind(system, **options_of("controller", component, trusted)).double()
+    controller.entry = component
+    return controller
 
 
 def known_system(model: System, perturbed: System) -> System:
@@ -43,10 +47,18 @@ def known_system(model: System, perturbed: System) -> System:
 
 
 def require_transfer(component: Component, made_for: int, nodes: int) -> None:
-    if nodes != made_for and not controller_class(component, trusted=False).can_transfer(component):
+    if nodes == made_for:
+        return
+    try:
+        kind = controller_class(component, trusted=False)
+    except GraphlqrError:
+        # Without its class it runs only as a stored program, which checks the graph itself.
+        return
+    if not kind.can_transfer(component):
         raise GraphlqrError(
             f"the weights of controller={component['name']} belong to its {made_for} nodes and "
-            f"cannot run on {nodes}; gnn, gf, dmlp, grnn and model_aware transfer"
+            f"cannot run on {nodes}; gnn, gf, dmlp, grnn, message_passing, attention and "
+            "model_aware transfer"
         )
 
 
@@ -62,7 +74,12 @@ def restored(
     ``loss`` is the probability that a packet is lost, and the seed of those draws.
     """
     system = system or made_for
-    name, kind = component["name"], controller_class(component, trusted=False)
+    name = component["name"]
+    by_kind = (
+        decoded(weights).by_kind
+        if PROGRAM in weights
+        else controller_class(component, trusted=False).by_kind
+    )
     (x, u), (other_x, other_u) = ((s.signals().x.width, s.inputs) for s in (made_for, system))
     if (x, u) != (other_x, other_u):
         raise GraphlqrError(
@@ -70,13 +87,47 @@ def restored(
             f"system has {other_x} and {other_u}"
         )
     require_transfer(component, made_for.nodes, system.nodes)
-    if system is not made_for and not _same_nodes(made_for, system, kind.by_kind):
+    if system is not made_for and not _same_nodes(made_for, system, by_kind):
         raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
-    scaled, frame = form_under(system, *_carried_sizes(made_for, system))
-    controller = new_controller(component, with_integrators(scaled), trusted=False).eval()
-    controller.load_weights(weights)
-    controller = installed(controller, scaled, loss)
+    sizes = [None, None] if component.get(OWN_UNITS) else _carried_sizes(made_for, system)
+    scaled, frame = form_under(system, *sizes)
+    controller = installed(
+        _with_weights(component, with_integrators(scaled), weights), scaled, loss
+    )
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
+
+
+def _with_weights(
+    component: Component, model: System, weights: Mapping[str, np.ndarray]
+) -> Controller:
+    """A stored program is the law. Its author's class stands in for it while the two agree."""
+    controller: Controller | None = None
+    if PROGRAM not in weights:
+        controller = new_controller(component, model, trusted=False)
+    else:
+        with suppress(GraphlqrError):
+            controller = new_controller(component, model, trusted=False)
+        if controller is not None and not _has_program(controller, weights):
+            message = (
+                f"{type(controller).__name__} no longer computes what was trained: its code was "
+                "edited, or holds a number that depends on the system. The stored program is used"
+            )
+            warnings.warn(message, GraphlqrWarning, stacklevel=2)
+            controller = None
+    if controller is None:
+        controller = StoredProgram(model, weights)
+        controller.entry = component
+    else:
+        controller.load_weights(weights)
+    return controller.eval()
+
+
+def _has_program(controller: Controller, weights: Mapping[str, np.ndarray]) -> bool:
+    try:
+        own = controller.weights()
+    except GraphlqrError:
+        return False
+    return own.keys() == weights.keys() and decoded(own).rounds == decoded(weights).rounds
 
 
 def _same_nodes(made_for: System, system: System, by_kind: bool) -> bool:

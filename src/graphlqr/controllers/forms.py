@@ -1,16 +1,23 @@
 """Checked access to the structure that a controller claims to have."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
 from graphlqr.controllers.base import Controller
 from graphlqr.laws.node_law import NodeLaw, Shallow
 
+MODERATE = (0.1, 0.3, 1.0, 3.0)
+"""Amplitudes at which any function is likely to be finite, and its biases not to hide the rest."""
 
-def probe(controller: Controller, width: int) -> torch.Tensor:
-    """Random signals from tiny to huge, (4, N, width)."""
-    signals = np.random.default_rng(0).standard_normal((4, controller.nodes, width))
-    return torch.from_numpy(signals * np.array([1e-9, 1.0, 1e3, 1e12])[:, None, None])
+
+def probe(
+    controller: Controller, width: int, amplitudes: Sequence[float] = (1e-9, 1.0, 1e3, 1e12)
+) -> torch.Tensor:
+    """Random signals, by default from tiny to huge: (amplitudes, N, width)."""
+    signals = np.random.default_rng(0).standard_normal((len(amplitudes), controller.nodes, width))
+    return torch.from_numpy(signals * np.array(amplitudes)[:, None, None])
 
 
 def is_altered(controller: Controller) -> bool:
@@ -52,7 +59,8 @@ def checked_structure(controller: Controller) -> NodeLaw | None:
         return None
     if controller.runs_its_structure:
         return law
-    signals = probe(controller, controller.states + controller.memory_size)
+    width = controller.states + controller.memory_size
+    signals = probe(controller, width, MODERATE) if law.passing else probe(controller, width)
     x, memory = signals.split([controller.states, controller.memory_size], dim=-1)
     declared, computed = (torch.cat(step(x, memory), -1) for step in (law.step, controller.law()))
     return law if agree(declared, computed) else None

@@ -60,9 +60,9 @@ def reduced(
 
 
 def split_at_the_wires(controller: Controller, system: System) -> tuple[Controller, System]:
-    """The law at each node and the augmented plant, if that law is one layer. Else no change."""
+    """The law at each node and the augmented plant, if that is one layer or a program."""
     law = wirable_law(controller)
-    if law is None or not is_one_layer(law):
+    if law is None or not (law.passing or is_one_layer(law)):
         return controller, system
     plant = augmented(system, wires_for(law, system, controller.layout))
     return Pointwise(controller, law, system, plant), plant

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law
-from graphlqr.controllers.pointwise import wirable_law
+from graphlqr.controllers.pointwise import traced_form, wirable_law
 from graphlqr.controllers.wrapper import Wrapper, installation_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.network import BehindWires, by_exchange, wires_for
@@ -25,7 +25,7 @@ class Lossy(Wrapper):
         if law is None:
             raise GraphlqrError(
                 f"this {type(inner).__name__} does not support evaluation.packet_loss: that needs "
-                "graph filters, or a gain on pairs of nodes"
+                f"graph filters, a gain on pairs of nodes, or {traced_form(inner)}"
             )
         self.wires = wires_for(law, system, inner.layout, lossy=True)
         self.local_law = BehindWires(law, system)(law)
@@ -70,9 +70,9 @@ class _Rollout:
 
         def exchange(hidden: Tensor, taps: int) -> Tensor:
             hidden_signals.pop(0)[:] = hidden.permute(1, 2, 0).numpy(force=True)
-            return signals_after(taps - 1)[-1 - len(hidden_signals)]
+            return signals_after(law.rounds_of(taps))[-1 - len(hidden_signals)]
 
-        later_rounds = sum(taps - 1 for taps, _ in law.exchanges)
+        later_rounds = sum(law.rounds_of(taps) for taps, _ in law.exchanges)
         first = signals_after(len(rounds) - later_rounds)[0]
         finals[:] = law.outputs(first, exchange).permute(1, 2, 0).numpy(force=True)
         self.delay_states = wires.stores @ z

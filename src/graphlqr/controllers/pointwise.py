@@ -16,6 +16,12 @@ def wirable_law(controller: Controller) -> NodeLaw | None:
     return law.collapsed() if law is not None and can_be_wired(law) else None
 
 
+def traced_form(controller: Controller) -> str:
+    """For an error about a controller that has no such law: what its author can do."""
+    obstacle = f" without {controller.untraced}" if controller.untraced else ""
+    return f"a NodeController{obstacle}"
+
+
 def is_one_layer(law: NodeLaw) -> bool:
     """Whether what is left of it at each node has one hidden layer at most."""
     return law.relay is not None or law.shallow() is not None
@@ -36,6 +42,7 @@ class Pointwise(Controller):
         super().__init__(plant)
         self.inner, self.behind_wires = inner, BehindWires(law, system)
         self.is_linear, self.nonlinearity = inner.is_linear, inner.nonlinearity
+        self.trains_as_it_runs = inner.trains_as_it_runs
         if law.exchanges:
             # Later layers still talk within the step, over the links that have no delay.
             self.hops = inner.hops

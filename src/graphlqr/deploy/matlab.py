@@ -16,6 +16,7 @@ from graphlqr.controllers.pointwise import is_nonlinear_on_pairs, is_one_layer, 
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost, installation
 from graphlqr.deploy.check import labels_of
+from graphlqr.deploy.mat_program import program_step
 from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.network import BehindWires, wires_for
@@ -36,9 +37,9 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     if system.circuit is not None:
         del matrices["A"], matrices["B"]
     core = core_of(controller, system)
-    is_stepped = bool(installation(controller)) or is_nonlinear_on_pairs(
-        core.controller.structure()
-    )
+    law = innermost(controller).structure()
+    is_traced = law is not None and law.passing is not None
+    is_stepped = bool(installation(controller)) or is_traced or is_nonlinear_on_pairs(law)
     content: dict[str, Any] = {
         "graphlqr_format": FORMAT,
         **matrices,
@@ -109,7 +110,7 @@ def _network(controller: Controller, core: Core) -> dict[str, Any]:
             "matrices cannot stop the sums from winding up; use format=nodes or format=onnx"
         )
     law = wirable_law(inner)
-    is_known = inner.is_linear or (law is not None and is_one_layer(law))
+    is_known = inner.is_linear or (law is not None and (law.passing or is_one_layer(law)))
     if loop_order(core.controller) > DENSE_LIMIT or not is_known:
         raise GraphlqrError(
             f"format=mat cannot write this {type(inner).__name__} as matrices: it is too large, or "
@@ -117,6 +118,8 @@ def _network(controller: Controller, core: Core) -> dict[str, Any]:
         )
     if law is None or inner.is_linear:
         return {}
+    if law.passing is not None:
+        return program_step(law, inner.layout, core)
     matrices = _one_layer(law, inner.layout, core)
     return {f"step_{name}": sp.csc_array(matrix) for name, matrix in matrices.items()}
 

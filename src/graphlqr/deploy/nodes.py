@@ -12,6 +12,7 @@ import torch
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_structure
 from graphlqr.controllers.integrating import Integrating
+from graphlqr.controllers.pointwise import traced_form
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.deploy import runtime
@@ -19,6 +20,7 @@ from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError
 from graphlqr.integrity import with_checksum
 from graphlqr.laws.node_law import NodeLaw
+from graphlqr.laws.passing import Passing
 from graphlqr.laws.relay import Relay
 from graphlqr.loop.jacobians import acts_linearly, jacobian
 from graphlqr.numerics.operator import matrix_of
@@ -47,7 +49,10 @@ def export_nodes(controller: Controller, system: System, folder: Path, chosen: r
     core, names, inner = core_of(controller, system), system.node_names(), innermost(controller)
     law = _law_of(inner, system)
     graph = _Graph(law, system)
-    describe = _filters(law) if law.relay is None else _relay(law, law.relay, graph)
+    if law.passing is not None:
+        describe = _passing(law, law.passing)
+    else:
+        describe = _filters(law) if law.relay is None else _relay(law, law.relay, graph)
     (folder / "nodes").mkdir(parents=True)
     for node in chosen:
         description = {
@@ -139,6 +144,8 @@ class _Graph:
 
     def __init__(self, law: NodeLaw, system: System) -> None:
         support = system.S if law.relay is not None else matrix_of(law.support, system.nodes)
+        if law.passing is not None:
+            support = law.passing.links.matrix
         self.own = support.diagonal()
         self.hears = sp.csr_array(sp.csr_array(support) - sp.diags_array(self.own))
         if law.relay is not None:
@@ -175,7 +182,8 @@ def _law_of(controller: Controller, system: System) -> NodeLaw:
     if not (is_static and acts_linearly(controller, gain := jacobian(controller))):
         raise GraphlqrError(
             f"format=nodes cannot tell how {type(controller).__name__} splits among the nodes: it "
-            "has no shallow() form and is not a static linear gain. Use format=onnx"
+            f"has no shallow() form, and is not a static linear gain or {traced_form(controller)}. "
+            "Use format=onnx"
         )
     pairs = np.array(reach(system.links, hops).nonzero())
     by_node = layout.x.spread(layout.u.spread(gain.T).transpose(1, 2, 0))
@@ -200,6 +208,24 @@ def _filters(law: NodeLaw) -> Describe:
         "memory_shape": [law.memory],
         "unsent": law.unsent,
         "weights": {name: array[node % len(array)] for name, array in weights.items()},
+    }
+
+
+def _passing(law: NodeLaw, passing: Passing) -> Describe:
+    """Programs, which every node runs with its own features and those of its links."""
+    names = {name for program in passing.programs for name in program.weights}
+    weights = {name: passing.weights[name].numpy(force=True).ravel() for name in sorted(names)}
+    rounds = [each.as_data() for each in passing.rounds]
+    of_nodes, of_links = (
+        f.numpy(force=True) for f in (passing.node_features, passing.link_features)
+    )
+    return lambda node: {
+        "kind": "passing",
+        "memory_shape": [law.memory],
+        "rounds": rounds,
+        "node_features": of_nodes[node],
+        "link_features": of_links[_span(passing.links.matrix, node)],
+        "weights": weights,
     }
 
 

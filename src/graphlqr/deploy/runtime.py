@@ -13,6 +13,7 @@ may be missing: the node uses the newest message that is as old as its link's de
 
 import hashlib
 import json
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Mapping
 from pathlib import Path
@@ -33,6 +34,44 @@ _NONLINEARITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sigmoid": lambda z: (1 + np.tanh(z / 2)) / 2,
     "identity": lambda z: z,
 }
+_OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
+    **{name: getattr(np, name) for name in ("abs", "cos", "exp", "expm1", "log", "sin", "sqrt")},
+    **{name: getattr(np, name) for name in ("add", "greater", "matmul", "maximum", "square")},
+    **{name: _NONLINEARITIES[name] for name in ("relu", "sigmoid", "tanh")},
+    "div": np.divide,
+    "erf": np.vectorize(math.erf),
+    "mul": np.multiply,
+    "softplus": lambda z: np.logaddexp(z, 0),
+    "sub": np.subtract,
+    "where": np.where,
+}
+
+
+class _Program:
+    """A traced function. Each operation reads registers by number, and appends its results."""
+
+    def __init__(self, data: dict[str, Any], weights: Mapping[str, np.ndarray]) -> None:
+        self.arguments, self.results = data["arguments"], np.array(data["results"], int)
+        constants = np.array([float(constant) for constant in data["constants"]])
+        self.fixed = np.concatenate([*(weights[name] for name in data["weights"]), constants])
+        if unknown := {name for name, *_ in data["operations"]} - _OPERATIONS.keys():
+            raise ValueError(f"its program has an unknown operation, {min(unknown)}")
+        self.operations = [
+            (_OPERATIONS[name], [np.array(operand, int) for operand in operands])
+            for name, *operands in data["operations"]
+        ]
+        try:
+            self(**{name: np.ones(size) for name, size in self.arguments.items()})
+        except (IndexError, TypeError) as error:
+            raise ValueError(f"its program cannot run: {error}") from None
+
+    def __call__(self, **arguments: Any) -> np.ndarray:
+        registers = np.concatenate([*(arguments[name] for name in self.arguments), self.fixed])
+        with np.errstate(all="ignore"):
+            for function, operands in self.operations:
+                result = function(*(registers[operand] for operand in operands))
+                registers = np.append(registers, result)
+        return np.asarray(registers[self.results])
 
 
 class _Side:
@@ -71,6 +110,10 @@ class Node:
             else np.sign(default) * limit
             for key, default in (("actuator_min", -np.inf), ("actuator_max", np.inf))
         )
+        self.programs = [
+            [_Program(each[name], self.weights) for name in ("message", "update")]
+            for each in description.get("rounds", ())
+        ]
         self.reset()
 
     @classmethod
@@ -118,7 +161,8 @@ class Node:
         signal, y = np.zeros(self.states.width), y / self.states.sizes
         signal[self.states.slots] = y
         signal[sums.get("slots", [])] = self.sums
-        law = self._filters if self.description["kind"] == "filters" else self._relay
+        laws = {"filters": self._filters, "passing": self._passing, "relay": self._relay}
+        law = laws[self.description["kind"]]
         demand = (yield from law(signal))[self.inputs.slots] * self.inputs.sizes
         self.command = demand.clip(self.low, self.high)
         self._commands.appendleft(demand)
@@ -172,6 +216,19 @@ class Node:
             if depth == 0 and "linear" in self.weights:
                 beside = np.tensordot(shifted, self.weights["linear"])
         u, self.memory = np.split(signal + beside, [self.inputs.width])
+        return u
+
+    def _passing(self, x: np.ndarray) -> Rounds:
+        about, signal = self.description, np.concatenate([x, self.memory])
+        node, links = about["node_features"], about["link_features"]
+        for each, (message, update) in zip(about["rounds"], self.programs, strict=True):
+            outgoing = dict.fromkeys(self.listeners, signal[each["sent"]])
+            heard = yield from self._exchange(outgoing, [len(each["sent"])] * len(self.speakers))
+            received = np.zeros(len(message.results))
+            for other, weight, link in zip(heard, about["speaker_weights"], links, strict=True):
+                received += message(own=signal, other=other, weight=[weight], node=node, link=link)
+            signal = update(own=signal, received=received, node=node)
+        u, self.memory = np.split(signal, [self.inputs.width])
         return u
 
     def _relay(self, x: np.ndarray) -> Rounds:

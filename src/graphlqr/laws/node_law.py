@@ -10,7 +10,7 @@ Each row of ``U`` holds a node's inputs, and then its next memory. Each product 
 
 In place of filters, a law may begin with weights on pairs of nodes, ``s_i = Σ_j K_ij x_j``. The
 first entries of ``s_i`` are then the linear path, and a network that all nodes share may add
-``σ(s_i H_0) H_1`` to them.
+``σ(s_i H_0) H_1`` to them. Or the whole law may be a user's own functions (``laws.passing``).
 """
 
 from collections.abc import Callable
@@ -21,12 +21,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from graphlqr.laws.passing import Exchange, Passing
 from graphlqr.laws.relay import Relay
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.operator import Operator, shifts
-
-Exchange = Callable[[Tensor, int], Tensor]
-"""From ``σ(Z)`` and a number of taps to ``[σ(Z), S σ(Z), ...]``, as the network delivers it."""
 
 
 class Shallow(NamedTuple):
@@ -57,6 +55,8 @@ class NodeLaw:
     """``L``, with the taps of the first layer."""
     relay: Relay | None = None
     """``K``. With it, the layers are none, or two that are shared and have one tap."""
+    passing: Passing | None = None
+    """With it, there are no layers and no relay."""
     memory: int = 0
     unsent: int = 0
     """How many columns of ``X``, from the first, have no weight at other nodes and are not sent."""
@@ -70,12 +70,15 @@ class NodeLaw:
 
     @property
     def is_linear(self) -> bool:
+        if self.passing is not None:
+            return all(each.is_linear for each in self.passing.rounds)
         return self.nonlinearity == "identity" or len(self.layers) < 2
 
     @property
     def is_shared_filter(self) -> bool:
         """Whether it is the paper's GNN: filters that all nodes share, with no memory."""
-        is_plain = self.relay is None and not (self.memory or self.is_centralised)
+        is_plain = self.relay is None and self.passing is None
+        is_plain = is_plain and not (self.memory or self.is_centralised)
         filters = self.layers if self.linear is None else (*self.layers, self.linear)
         return is_plain and all(len(taps) == 1 for taps in filters)
 
@@ -86,12 +89,20 @@ class NodeLaw:
 
     @property
     def exchanges(self) -> list[tuple[int, int]]:
-        """The taps and the width of the signal, for each later layer that sends messages."""
+        """The taps or slots, and the width of what is sent, for each later layer that sends."""
+        if self.passing is not None:
+            return [(self.passing.links.slots, len(each.sent)) for each in self.passing.rounds[1:]]
         return [(layer.shape[1], layer.shape[2]) for layer in self.layers[1:] if layer.shape[1] > 1]
+
+    def rounds_of(self, taps: int) -> int:
+        """How many rounds of messages one of the ``exchanges`` takes."""
+        return taps - 1 if self.passing is None else 1
 
     @property
     def message_sizes(self) -> list[int]:
-        """For filters: how many numbers cross a link in each round."""
+        """With no relay: how many numbers cross a link in each round."""
+        if self.passing is not None:
+            return [len(each.sent) for each in self.passing.rounds]
         _, taps, width, _ = self.layers[0].shape
         exchanges = [(taps, width - self.unsent), *self.exchanges]
         return [size for taps, size in exchanges for _ in range(taps - 1)]
@@ -108,6 +119,8 @@ class NodeLaw:
 
     def outputs(self, signal: Tensor, exchange: Exchange | None = None) -> Tensor:
         """``U`` from ``X``. ``exchange`` stands in for a network that is not ideal."""
+        if self.passing is not None:
+            return self.passing.outputs(signal, exchange)
         if self.relay is not None:
             signal = self.relay(signal)
         if not self.layers:
@@ -141,7 +154,7 @@ class NodeLaw:
         law = self.collapsed()
         if law.relay is not None:
             return law._with_dense_gains(law.relay)
-        if law.is_centralised or law.exchanges or len(law.layers) > 2:
+        if law.is_centralised or law.exchanges or not 1 <= len(law.layers) <= 2:
             return None
         first = law.layers[0]
         if len(law.layers) == 1:

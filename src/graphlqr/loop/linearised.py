@@ -16,6 +16,7 @@ import torch
 from graphlqr.controllers.forms import is_altered, starts_at_rest
 from graphlqr.controllers.installed import reduced
 from graphlqr.controllers.scaled import Core
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.loop import jacobians
 from graphlqr.numerics.linalg import Matrix, dense
 from graphlqr.numerics.lyapunov import cost_to_go, squares
@@ -156,6 +157,9 @@ class LinearisedLoop:
         """Whether nothing is known that would deny the step a Jacobian at the origin."""
         function = NONLINEARITIES.get(self.controller.nonlinearity or "")
         has_kink = not self.controller.is_linear and function is not None and not function.smooth
+        if self.controller.nonlinearity == "program" and self.is_known:
+            law = innermost(self.running).structure()
+            has_kink = law is None or law.passing is None or law.passing.has_kink
         return self.is_known and not has_kink
 
     @cached_property

@@ -13,6 +13,7 @@ from typing import Any, Unpack
 
 from graphlqr.components import complete
 from graphlqr.config import Config, LoggerConfig
+from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.gain import checked_gain
 from graphlqr.controllers.given_gain import as_stored
@@ -32,7 +33,16 @@ from graphlqr.sources.source import SystemSource
 from graphlqr.systems.storage import describes, digest, is_twin, system_digest
 from graphlqr.systems.system import System
 
-_FIXED = ("controller", "penalty", "trainer", "protocol")
+_FIXED = (
+    "controller",
+    "penalty",
+    "trainer",
+    "protocol",
+    "optimizer",
+    "scheduler",
+    "imitation",
+    "weights",
+)
 _NOT_INHERITED = (
     *("perturbation", "evaluation", "experiment_name"),
     *("shard", "shards", "threads", "reuse", "figure"),
@@ -83,6 +93,7 @@ def evaluate(
         first = stored_solution(run, stored[0])
         require_memory(config, other or first.made_for, trains=False)
         if first.weights:
+            run.require_same_code(stored[0])
             restored(
                 config.controller,
                 first.weights,
@@ -159,6 +170,11 @@ def _given_gain(
     """The config of its tests, its weights on any system, and a digest of it."""
     if isinstance(gain, str | Path):
         gain = read_matrix(gain, made_for.B.shape[1])
+    if isinstance(gain, Controller):
+        raise GraphlqrError(
+            "gain takes a matrix. A controller becomes a run of its own by graphlqr.train("
+            'folder, system=system, controller=controller, trainer={"max_epochs": 0})'
+        )
     K = checked_gain(gain, made_for)
     # On another graph its pairs may lie further apart, so there it counts as centralised.
     entry = as_stored(K, made_for, centralised=not is_one_graph)[0]

@@ -9,6 +9,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -30,14 +31,14 @@ from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import available_threads, parallel_map, using
 from graphlqr.thresholds import PARALLEL_TESTS_LIMIT
-from graphlqr.training.tracking import harmless, log_results, tracking
+from graphlqr.training.tracking import Tracker, harmless, log_results, tracking
 
 Figures: TypeAlias = Callable[[Run], Mapping[str, Path]]
 """Draws a finished run, and gives the files by name."""
 
 
 class Session(NamedTuple):
-    logger: Any
+    tracker: Tracker
     advance: Callable[[float], object]
     """Moves the progress bar on by so many realizations."""
 
@@ -103,7 +104,7 @@ def session(
         tracking(config, store.path, name, group, store.manifest["kind"], trains) as tracker,
         progress(name, realizations + 1e-6, delay=0) as bar,
     ):
-        yield Session(tracker.logger, bar.update)
+        yield Session(tracker, bar.update)
         store.publish()
         own = [i for i in store.realizations() if i % config.shards == config.shard]
         files = {store.path / "run.json", *map(store.file, own)}
@@ -116,7 +117,19 @@ def session(
         wanted = config.figure and config.logger.name == "wandb"
         drawn = figures(Run(store.path, store)) if figures and wanted else {}
         with harmless():
+            if trains and (curves := tracker.wandb_curves) is not None and curves.prefix:
+                curves.finish(_histories(config, store, own))
             log_results(tracker, results[results["realization"].isin(own)], names, drawn)
+
+
+def _histories(config: Config, store: Store, realizations: Sequence[int]) -> list[np.ndarray]:
+    """In typical sizes, as a fit logs them."""
+    found = []
+    for index in realizations:
+        if (history := store.arrays(index, "training/").get("history")) is not None:
+            unit = Problem.of(config, store.system(store.facts(index)["home"])).frame.cost
+            found.append(history / [1, unit, unit])
+    return found
 
 
 @contextmanager

@@ -1,19 +1,36 @@
 """The LightningModule and the DataModule, ready for a Trainer of your own."""
 
-from typing import NamedTuple, Unpack
+import io
+import json
+from pathlib import Path
+from pickle import UnpicklingError
+from typing import Any, NamedTuple, Unpack
 
+import numpy as np
+import torch
+
+from graphlqr.components import built, target_of
+from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
+from graphlqr.loop.closed_loop import ClosedLoop
+from graphlqr.loop.trajectory import Simulation
 from graphlqr.pipeline import job
+from graphlqr.pipeline.given import Given, given_start, with_entry
 from graphlqr.pipeline.open_keys import decided_for_training, with_protocol
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
+from graphlqr.plants.plant import draw_noise
 from graphlqr.problem import Problem
+from graphlqr.seeds import Stream, generator
+from graphlqr.sources.source import SystemSource
+from graphlqr.systems import storage
 from graphlqr.training.data import InitialStates
 from graphlqr.training.fit import prepared
-from graphlqr.training.module import ControllerModule
+from graphlqr.training.module import CHECKPOINT_FORMAT, CHECKPOINT_KEY, ControllerModule
+from graphlqr.training.penalties import Penalty
 
 
 class LightningParts(NamedTuple):
@@ -41,21 +58,90 @@ def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> Lightnin
     Returns:
         The module and the data.
     """
-    config, source = job.parsed(keys)
-    with job.job_threads(config) as threads:
+    config, source = job.parsed(with_entry(keys))
+    given = given_start(config, keys.get("controller"))
+    with job.job_threads(config):
         config = with_protocol(config, source)
         system = source.system(realization)
         require_memory(config, system)
         config = decided_for_training(config, source, system).config
-        synthesizer = Synthesizer(config, source, system, threads)
+    return _parts(config, source, realization, given)
+
+
+def _parts(
+    config: Config, source: SystemSource, realization: int, given: Given | None = None
+) -> LightningParts:
+    system = source.system(realization)
+    with job.job_threads(config) as threads:
+        synthesizer = Synthesizer(config, source, system, threads, given)
         if synthesizer.engine is None:
             name = config.controller["name"]
             raise GraphlqrError(f"controller={name} is designed here, and has nothing to train")
         learners = synthesizer.learners(realization)
         module, data = prepared(config, learners, synthesizer.engine, threads)
+    data.problem = problem = Problem.of(config, system)
 
     def installed(trained: Controller) -> Controller:
-        return restored(config.controller, trained.weights(), Problem.of(config, system).system)
+        return restored(config.controller, trained.weights(), problem.system)
 
-    module.install = installed
+    def simulated(controller: Controller, states: np.ndarray) -> Simulation:
+        rng = generator(config.seed, realization, Stream.TEST_NOISE)
+        noise = draw_noise(problem.system, rng, config.steps, len(states))
+        return ClosedLoop(controller, problem.system).simulate(states, config.steps, noise)[0]
+
+    module.install, module.simulate = installed, simulated
+    module.origin = {"config": config.model_dump_json(), "realization": realization}
+    if not source.is_random:
+        stream = io.BytesIO()
+        np.savez(stream, allow_pickle=False, **storage.to_arrays(system))
+        module.origin["system"] = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).clone()
     return LightningParts(module, data)
+
+
+def from_checkpoint(path: str | Path, strict: bool = True, weights_only: bool = True) -> Any:
+    """What ``ControllerModule.load_from_checkpoint`` does."""
+    if not weights_only:
+        raise GraphlqrError("graphlqr's checkpoints need no pickles; leave weights_only on")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        kept = checkpoint[CHECKPOINT_KEY]
+        origin, is_newer = kept["origin"], kept["format"] > CHECKPOINT_FORMAT
+        stored = json.loads(origin["config"])
+    except (EOFError, KeyError, RuntimeError, TypeError, UnpicklingError, ValueError):
+        raise GraphlqrError(
+            f"{path} does not say how its module was built: it is damaged, or from version 0.2. "
+            "Call lightning_parts as you did then, and load_state_dict on its module"
+        ) from None
+    if is_newer:
+        raise GraphlqrError(f"{path} has format {kept['format']}; upgrade graphlqr")
+    stored["trainer"]["callbacks"] = {}
+    config = Config.parse(stored)
+    _require_known_code(config)
+    source = SystemSource(config.system, config.seed, trusted=False)
+    if "system" in origin:
+        with np.load(io.BytesIO(origin["system"].numpy().tobytes())) as arrays:
+            source.given = storage.from_arrays(dict(arrays))
+        source.keep(source.given)
+    elif not source.is_random:
+        raise GraphlqrError(f"{path} is damaged: it has lost its system")
+    module = _parts(with_protocol(config, source), source, int(origin["realization"])).module
+    module.load_state_dict(checkpoint["state_dict"], strict=strict)
+    return module
+
+
+def _require_known_code(config: Config) -> None:
+    """A stored config may name only classes of the right kind that are imported already."""
+    entries = {
+        "controller": (config.controller, Controller),
+        "imitation.expert": (config.imitation.expert if config.imitation else None, Controller),
+        "penalty": (config.penalty, Penalty),
+        "optimizer": (config.optimizer, torch.optim.Optimizer),
+        "scheduler": (config.scheduler, torch.optim.lr_scheduler.LRScheduler),
+    }
+    for key, (entry, base) in entries.items():
+        if entry is None:
+            continue
+        kind = target_of(entry, trusted=False)
+        if not (isinstance(kind, type) and issubclass(kind, base)):
+            raise GraphlqrError(f"{key}: {entry['_target_']} is not a {base.__name__}")
+        built({name: value for name, value in entry.items() if name != "_target_"}, key, False)

@@ -105,6 +105,11 @@ def decided_for_training(
     recipes = [penalty.recipe, recipe, {"long_run": long_run}]
     if config.protocol == "plant":
         recipes.insert(1, _plant_recipe(config, penalty is Penalty))
+    if config.scheduler is not None:
+        recipes.insert(0, {"schedule": "constant"})
+    if config.weights is not None:
+        # So the given weights are validated too, and kept if training finds none better.
+        recipes.insert(0, {"warm_start": True})
     if long_run and system.fits_dense:
         recipes.append({"rollout": min(config.steps, _TRAINING_ROLLOUT)})
     decided = {

@@ -1,30 +1,21 @@
 """Controllers taken from stored runs, not trained again."""
 
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.config import SHAPES_TRAINING
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.pipeline.testing import Solution
 from graphlqr.runs.formats import INCIDENTAL
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 
-_SHAPES_TRAINING = (
-    "seed",
-    "protocol",
-    "horizon",
-    "window",
-    "system",
-    "controller",
-    "penalty",
-    "data",
-    "trainer",
-    "plant",
-    "network",
-)
+_SINCE_FORMAT_3 = ("optimizer", "scheduler", "imitation")
+"""Left out while they are off, since stored evaluations hold a digest of ``training_of``."""
 
 
 def stored_solution(run: Run, index: int) -> Solution:
@@ -40,13 +31,20 @@ def stored_solution(run: Run, index: int) -> Solution:
     return Solution(index, run.home(index), weights, columns, training, facts["seconds"])
 
 
-def same_trainings(folders: list[str], store: Store) -> dict[int, Run]:
+def same_trainings(
+    folders: list[str], store: Store, has_code_of: Callable[[Run], bool]
+) -> dict[int, Run]:
     """For each realization, a run under ``folders`` that made the controller this one would."""
     wanted = training_of(store.manifest)
     found: dict[int, Run] = {}
     for run in _runs(folders):
-        if training_of(run.store.manifest) == wanted:
+        if training_of(run.store.manifest) != wanted:
+            continue
+        if has_code_of(run):
             found |= dict.fromkeys(run.realizations, run)
+        else:
+            message = f"reuse passes over {run.path}, since the controller's code has been edited"
+            warnings.warn(message, GraphlqrWarning, stacklevel=2)
     return found
 
 
@@ -58,6 +56,7 @@ def _runs(folders: list[str]) -> Iterator[Run]:
 
 
 def training_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    config = flattened({key: manifest["config"].get(key) for key in _SHAPES_TRAINING})
+    config = flattened({key: manifest["config"].get(key) for key in SHAPES_TRAINING})
+    config = {k: v for k, v in config.items() if v is not None or k not in _SINCE_FORMAT_3}
     settings = {key: value for key, value in config.items() if not INCIDENTAL.fullmatch(key)}
     return settings | {key: manifest[key] for key in ("kind", "inputs", "versions")}

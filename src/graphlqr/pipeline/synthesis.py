@@ -3,11 +3,13 @@
 All of it happens on the plant's standard form.
 """
 
+import contextlib
 import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from threading import current_thread, main_thread
 from types import ModuleType
@@ -15,23 +17,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from graphlqr.analysis.fixed_modes import unstable_fixed_mode
 from graphlqr.analysis.long_run import long_run
 from graphlqr.components import options_of, target_of
 from graphlqr.config import Config
-from graphlqr.controllers.base import Controller
+from graphlqr.controllers.base import Controller, is_ours
 from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
 from graphlqr.controllers.lossy import Lossy
-from graphlqr.errors import GraphlqrError, NoSolution
+from graphlqr.controllers.probing import fingerprint, is_random_or_stateful, is_same, jittered
+from graphlqr.errors import DamagedFile, GraphlqrError, NoSolution
 from graphlqr.imports import load
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.linearised import LinearisedLoop
+from graphlqr.pipeline.given import Given, require_faithful
 from graphlqr.pipeline.testing import Solution
 from graphlqr.problem import Problem
 from graphlqr.progress import waiting
 from graphlqr.rollout.engines import choose_engine
+from graphlqr.rollout.fused.round_layout import why_not_compiled
+from graphlqr.runs.run import Run
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.marginal import marginal_modes
@@ -39,8 +46,11 @@ from graphlqr.systems.riccati import TRACE_OF_COST, stabilising_optimum
 from graphlqr.systems.states import initial_states
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
+from graphlqr.training.imitation import expert_on
 from graphlqr.training.learner import Learner, Source, Trained, rollout_length
+from graphlqr.training.optimizers import keeps_realizations_apart, new_optimizer, new_scheduler
 from graphlqr.training.penalties import Penalty
+from graphlqr.training.tracking import Tracker
 
 
 class _Entry(NamedTuple):
@@ -51,6 +61,18 @@ class _Entry(NamedTuple):
     learners: list[Learner]
     start: dict[str, np.ndarray] | None
     """The weights of a warm start that gave a stable loop."""
+    code: np.ndarray | None = None
+    """For a user's controller, a fingerprint of how it starts and trains."""
+
+
+def _code_of(controller: Controller) -> np.ndarray | None:
+    if is_ours(controller) or not all(weight.numel() for weight in controller.parameters()):
+        return None
+    try:
+        return fingerprint(jittered(controller).train())
+    except (AttributeError, RuntimeError, TypeError):
+        # It may not run before ``design``. Any real fault shows in training.
+        return None
 
 
 def _require_movable(controller: Controller, system: System) -> None:
@@ -75,6 +97,10 @@ def _design_facts(entry: _Entry) -> dict[str, Any]:
     return {} if note is None else {"design_note": note}
 
 
+def _code_arrays(entry: _Entry) -> dict[str, np.ndarray]:
+    return {} if entry.code is None else {"code": entry.code}
+
+
 def _loop_of(learner: Learner) -> LinearisedLoop:
     """The loop that training runs. Its states begin with those of the plant that is trained on."""
     system, origin = learner.source.system, learner.source.origin
@@ -94,8 +120,16 @@ def _stack_key(learner: Learner) -> tuple[Any, ...]:
 class Synthesizer:
     """Designs and trains a job's controllers. Making one raises an error if the job cannot run."""
 
-    def __init__(self, config: Config, source: SystemSource, system: System, threads: int) -> None:
-        self.config, self.source, self.threads = config, source, threads
+    def __init__(
+        self,
+        config: Config,
+        source: SystemSource,
+        system: System,
+        threads: int,
+        given: Given | None = None,
+    ) -> None:
+        self.config, self.source, self.threads, self.given = config, source, threads, given
+        self.notes: list[str] = []
         self.before_training: Callable[[int, System], object] = lambda index, made_for: None
         """Told of each realization as its stack starts to train."""
         sample = self._learner(system, 0)
@@ -112,29 +146,70 @@ class Synthesizer:
             raise GraphlqrError(
                 f"controller={config.controller['name']} is not trained, so it takes no callbacks"
             )
+        if given is not None:
+            require_faithful(config, given, Problem.of(config, system).system)
+        for key in ("optimizer", "scheduler", "imitation"):
+            if getattr(config, key) and not self.trains:
+                self.notes.append(f"this controller is not trained, so {key} plays no part")
         self.folder: Path | None = None
         self.engine, self.stack = None, threads
         # A small design is mostly Python, one system's designs share work, and a user's own
         # may not expect threads.
-        is_ours = type(sample.controller).__module__.startswith("graphlqr.")
-        self.designers = threads if is_ours and source.is_random and system.order >= 100 else 1
+        is_shared = is_ours(sample.controller) and source.is_random and system.order >= 100
+        self.designers = threads if is_shared else 1
         if self.trains:
             trained_on = self._with_final_cost(sample, is_warm=False).source.system
             self.engine = choose_engine(config.trainer, sample.law, trained_on)
             self.stack = self._stack_size(sample)
+            self._try_the_options(sample)
+
+    def _try_the_options(self, sample: Learner) -> None:
+        """So that a mistake in them shows before any work is done."""
+        config, law = self.config, sample.controller.structure()
+        if config.optimizer or config.scheduler:
+            weights = [
+                torch.zeros(1, *w.shape, requires_grad=True) for w in sample.law.parameters()
+            ]
+            new_scheduler(config, new_optimizer(config, weights, 0.01), 100)
+        if config.imitation:
+            assert sample.source.origin is not None
+            expert_on(config, sample.source.origin)
+        if (
+            law is not None
+            and law.passing is not None
+            and (reason := why_not_compiled(law.passing))
+        ):
+            self.notes.append(f"the controller trains on the plain rollout, since {reason}")
+
+    def has_code_of(self, run: Run) -> bool:
+        """Whether a run with this config was made by the controller's code as it is now."""
+        if not (whole := run.store.intact()):
+            return True
+        stored = run.store.arrays(whole[0], "training/")
+        code = getattr(self._draft(whole[0]), "code", None) if "code" in stored else None
+        if code is not None and not is_same(stored["code"], code):
+            return False
+        try:
+            if "fingerprint" in stored:
+                run.require_same_code(whole[0])
+        except DamagedFile:
+            return True
+        except GraphlqrError:
+            return False
+        return True
 
     @property
     def _fitting(self) -> ModuleType:
         return load("graphlqr.training.fit")
 
     def solutions(
-        self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
+        self, indices: Sequence[int], tracker: Tracker, advance: Callable[[float], object]
     ) -> Iterator[list[Solution]]:
         """The solutions, a stack at a time."""
         stacks = math.ceil(len(indices) / self.stack)
         for part in range(stacks):
             chosen = indices[part * len(indices) // stacks : (part + 1) * len(indices) // stacks]
-            yield self._stack(chosen, logger, advance)
+            yield self._stack(chosen, tracker, advance)
 
     def learners(self, index: int) -> list[Learner]:
         """One realization, ready to train."""
@@ -143,7 +218,7 @@ class Synthesizer:
         return entry.learners
 
     def _stack(
-        self, indices: Sequence[int], logger: Any, advance: Callable[[float], object]
+        self, indices: Sequence[int], tracker: Tracker, advance: Callable[[float], object]
     ) -> list[Solution]:
         solutions = []
         groups: dict[Any, list[_Entry]] = {}
@@ -158,11 +233,8 @@ class Synthesizer:
                 groups.setdefault(_stack_key(entry.learners[0]), []).append(entry)
             else:
                 weights = entry.learners[0].controller.weights()
-                solutions.append(
-                    Solution(
-                        index, entry.made_for, weights, _design_facts(entry), {}, entry.seconds
-                    )
-                )
+                found = weights, _design_facts(entry), _code_arrays(entry), entry.seconds
+                solutions.append(Solution(index, entry.made_for, *found))
         advance(len(solutions))
         for group in groups.values():
             assert self.engine is not None
@@ -171,7 +243,7 @@ class Synthesizer:
                 self.before_training(entry.learners[0].source.realization, entry.made_for)
             learners = [learner for entry in group for learner in entry.learners]
             results = self._fitting.fit(
-                self.config, learners, self.engine, self.threads, logger, advance, self.folder
+                self.config, learners, self.engine, self.threads, tracker, advance, self.folder
             )
             share = (time.process_time() - start) / len(group)
             solutions += [self._solution(*pair, share) for pair in zip(group, results, strict=True)]
@@ -180,16 +252,18 @@ class Synthesizer:
     def _draft(self, index: int) -> _Entry | Solution:
         """A family never includes the realization's own system, which is first met in the test."""
         config, made_for, start = self.config, self.source.system(index), time.process_time()
-        streams = (
-            generator(config.seed, index, Stream.FAMILY, member)
-            for member in range(config.trainer.family)
-        )
-        family = [self.source.another(rng, "trainer.family") for rng in streams] or [made_for]
+        family = []
+        sizes = cycle(config.trainer.family_nodes or [0])
+        for member, nodes in zip(range(config.trainer.family), sizes, strict=False):
+            rng = generator(config.seed, index, Stream.FAMILY, member)
+            family.append(self.source.another(rng, "trainer.family", nodes))
+        family = family or [made_for]
         try:
             learners = [self._learner(each, index, member) for member, each in enumerate(family)]
         except NoSolution as error:
             return _unsolved(index, made_for, error)
-        return _Entry(made_for, time.process_time() - start, learners, None)
+        code = _code_of(learners[0].controller)
+        return _Entry(made_for, time.process_time() - start, learners, None, code)
 
     def _designed(self, draft: _Entry | Solution) -> _Entry | Solution:
         if isinstance(draft, Solution):
@@ -204,21 +278,26 @@ class Synthesizer:
                 assert scaled is not None
                 if config.protocol == "plant":
                     _require_movable(controller, scaled)
-                controller.design(scaled, config.steps)
-                if config.trainer.warm_start and controller.trainable:
-                    is_warm = controller.warm_start(scaled)
+                if self.given is not None:
+                    controller.load_weights(self.given.weights)
+                    is_warm = True
+                else:
+                    controller.design(scaled, config.steps)
+                    if config.trainer.warm_start and controller.trainable:
+                        is_warm = controller.warm_start(scaled)
                 learners.append(self._with_final_cost(learner, is_warm) if self.trains else learner)
         except NoSolution as error:
             return _unsolved(learner.source.realization, draft.made_for, error)
         weights = learners[0].controller.weights() if is_warm else None
-        return _Entry(draft.made_for, draft.seconds + clock() - start, learners, weights)
+        seconds = draft.seconds + clock() - start
+        return draft._replace(seconds=seconds, learners=learners, start=weights)
 
     def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
         config = self.config
         problem = Problem.of(config, system)
         scaled = problem.design_model
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
-            controller = new_controller(config.controller, scaled)
+            controller = new_controller(config.controller, scaled).eval()
             controller.take_frame(problem.frame)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = controller, scaled
@@ -265,7 +344,7 @@ class Synthesizer:
             facts |= {"best_update": 0, "validation_cost": float(history[0, 2])}
         if not math.isfinite(facts["validation_cost"]):
             facts["status"] = "diverged"
-        training = {"history": history}
+        training = {"history": history, **_code_arrays(entry)}
         if trained.multipliers is not None:
             training["multipliers"] = trained.multipliers
         return Solution(index, entry.made_for, weights, facts, training, entry.seconds + seconds)
@@ -289,13 +368,27 @@ class Synthesizer:
         plain = type(learner.penalty) is Penalty and not system.is_noisy
         return (plain or math.isinf(after)) and cost(entry.start) < after
 
+    def _designed_copy(self, learner: Learner) -> Controller:
+        """A controller need not be able to run before its ``design``."""
+        assert learner.source.origin is not None
+        twin = copy.deepcopy(learner.controller)
+        with contextlib.suppress(NoSolution):
+            twin.design(learner.source.origin, self.config.steps)
+        return twin
+
     def _stack_size(self, sample: Learner) -> int:
         """As many realizations as ``trainer.memory_mb`` holds, by a generous estimate."""
         assert self.engine is not None
         config, system, controller = self.config, sample.source.system, sample.controller
         data = config.data
         # A callback acts on a whole fit, and must not tie one realization's fate to another's.
-        if config.trainer.family or config.trainer.callbacks:
+        if (
+            config.trainer.family
+            or config.trainer.callbacks
+            or not keeps_realizations_apart(config)
+        ):
+            return 1
+        if not is_ours(controller) and is_random_or_stateful(self._designed_copy(sample)):
             return 1
         numbers = 12 * system.order**2 if system.is_dense else 400 * system.order
         numbers += 3 * (data.train + data.validation) * system.order

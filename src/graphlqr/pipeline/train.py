@@ -8,6 +8,7 @@ from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
 from graphlqr.pipeline import job
+from graphlqr.pipeline.given import given_start, with_entry
 from graphlqr.pipeline.open_keys import as_begun, decided_for_training, with_protocol
 from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
@@ -22,6 +23,7 @@ from graphlqr.systems.storage import describes
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_COPY_LIMIT
 from graphlqr.training.processes import inherited_call, is_main_process, leading
+from graphlqr.training.tracking import NO_TRACKER
 
 _TINY = 64
 """Up to so many states, threads that test together only queue for the interpreter."""
@@ -45,8 +47,9 @@ def train(
         group: Its group there.
         figures: Draws the finished run for W&B, and gives the files by name.
         **keys: The config's, as in ``controller={"name": "gnn", "taps": 3}, realizations=10``.
-            ``system`` may also be a ``System``, and ``controller`` a class. Limits and noise
-            are in the system's own units, and delays and the horizon in steps.
+            ``system`` may also be a ``System``, and ``controller`` a class, or an instance to go on
+            training. With ``trainer={"max_epochs": 0}`` that is scored as it stands. Limits and
+            noise are in the system's own units, and delays and the horizon in steps.
 
     Returns:
         The finished run.
@@ -54,7 +57,8 @@ def train(
     inherited, is_over = inherited_call()
     if inherited and is_over:
         return load_run(inherited)
-    config, source = job.parsed(keys)
+    config, source = job.parsed(with_entry(keys))
+    given = given_start(config, keys.get("controller"))
     if config.reuse and config.trainer.devices * config.trainer.num_nodes > 1:
         raise GraphlqrError("reuse cannot be combined with DDP")
     with job.job_threads(config) as threads:
@@ -73,17 +77,28 @@ def train(
         first = source.system(0)
         require_memory(config, first)
         config, notes = decided_for_training(config, source, first, steps)
-        synthesizer = Synthesizer(config, source, first, threads)
+        synthesizer = Synthesizer(config, source, first, threads, given)
         job.rehearse(config, source, first)
+        synthesizer.folder = store.path
         if not main:
-            for _ in synthesizer.solutions(job.missing(config, store), None, lambda done: None):
+            for _ in synthesizer.solutions(
+                job.missing(config, store), NO_TRACKER, lambda done: None
+            ):
                 pass
             raise SystemExit(0)
 
         fixed = None if source.is_random else first
-        store.claim("train", config.model_dump(mode="json"), {}, notes, fixed)
+        inputs = {} if given is None else {"weights": given.digest}
+        notes += synthesizer.notes
+        if begun and not synthesizer.has_code_of(Run(store.path, store)):
+            # Another config is the plainer reason, if there is one.
+            store.require_same("train", config.model_dump(mode="json"))
+            raise GraphlqrError(
+                f"{store.path} was begun with another version of {config.controller['_target_']}: "
+                "its code has been edited. Nothing was changed. Use another folder"
+            )
+        store.claim("train", config.model_dump(mode="json"), inputs, notes, fixed)
         repair(config, store, source, lambda index: [source.system(index)])
-        synthesizer.folder = store.path
         with leading(config, store.path):
             if missing := job.missing(config, store):
                 logged = (name, group, len(missing), figures, synthesizer.trains)
@@ -118,7 +133,10 @@ def _produce(
     like: System,
     session: job.Session,
 ) -> None:
-    donors, threads = same_trainings(config.reuse, store), synthesizer.threads
+    donors, threads = (
+        same_trainings(config.reuse, store, synthesizer.has_code_of),
+        synthesizer.threads,
+    )
     ahead: dict[int, Future[Trial]] = {}
 
     def prepare(made_for: System, index: int) -> Trial:
@@ -144,7 +162,7 @@ def _produce(
         )
     try:
         rest = [index for index in missing if index not in donors]
-        for solutions in synthesizer.solutions(rest, session.logger, session.advance):
+        for solutions in synthesizer.solutions(rest, session.tracker, session.advance):
             job.for_each(finish, solutions, like, 1 if ahead and like.order <= _TINY else threads)
     finally:
         helper.shutdown(cancel_futures=True)

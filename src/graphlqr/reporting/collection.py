@@ -24,6 +24,8 @@ class Collection:
     unfinished: dict[str, str]
     varied: list[str]
     """The keys that the sweep's command varied."""
+    baseline: str | None = None
+    """What paired differences are taken from: a run's label or folder, or a controller's name."""
 
     @cached_property
     def configs(self) -> dict[str, dict[str, Any]]:
@@ -35,6 +37,20 @@ class Collection:
         labels = {name: self.label(name) for name in self.runs}
         repeated = pd.Series(labels, dtype=object).duplicated(keep=False)
         return {name: name if repeated[name] else label for name, label in labels.items()}
+
+    def labels_named(self, wanted: str) -> set[str]:
+        """The labels of the runs that ``wanted`` means. ``open_loop`` needs no run."""
+        for names in (
+            {name: (name, label) for name, label in self.labels.items()},
+            {name: (config["controller.name"],) for name, config in self.configs.items()},
+        ):
+            if found := {self.labels[name] for name, known in names.items() if wanted in known}:
+                return found
+        if wanted in ("open_loop", "open loop"):
+            return set()
+        raise GraphlqrError(
+            f"no run is called {wanted!r}; choose from {list(self.labels.values())}"
+        )
 
     def label(self, name: str, without: tuple[str, ...] = ()) -> str:
         config = self.configs[name]

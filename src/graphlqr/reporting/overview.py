@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, cost_cells, table
 from graphlqr.reporting.measure import beside_the_score, measure_title, measures
@@ -23,6 +24,9 @@ from graphlqr.reporting.statistics import (
     uncontrolled,
 )
 from graphlqr.reporting.style import COLOURS, log_scale
+from graphlqr.training.curves import stacked_histories
+
+_DASHES = ("-", "--", ":")
 
 
 def overview(sweep: Collection) -> Iterator[Item]:
@@ -34,9 +38,15 @@ def overview(sweep: Collection) -> Iterator[Item]:
         "Certified means proved globally stable, within the scope that the verdicts name."
     )
     yield Item("summary", "Costs", caption, table(_summary(sweep)))
-    if len(sweep.runs) > 1 and len(differences := table(_paired(sweep))):
+    differences = table(_paired(sweep) if len(sweep.runs) > 1 or sweep.baseline else ())
+    if sweep.baseline and not len(differences):
+        raise GraphlqrError(
+            f"no other run met the systems and test states that {sweep.baseline} met"
+        )
+    if len(differences):
+        other = sweep.baseline or "the best run"
         caption = (
-            "Each run minus the best run that met the same systems and test states, realization by "
+            f"Each run minus {other}, on the same systems and test states, realization by "
             "realization. "
         ) + (
             "An interval that excludes 0 is a difference beyond chance."
@@ -53,8 +63,11 @@ def background(sweep: Collection) -> Iterator[Item]:
     if len(sweep.runs) == 1:
         (run,) = sweep.runs.values()
         yield Item("run", "The graph and the state norm", "", run_figure(run, with_response=False))
-    if len(sweep.runs) <= len(COLOURS) and (figure := _training(sweep)):
-        caption = "Validation cost relative to each realization's best, median over realizations."
+    if len(sweep.runs) <= len(COLOURS) * len(_DASHES) and (figure := _training(sweep)):
+        caption = (
+            "Validation cost over the lowest that any of these runs reached on the same validation "
+            "states: the median over realizations, with the quartiles shaded."
+        )
         yield Item("training", "Training", caption, figure)
 
 
@@ -132,15 +145,20 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
         for condition, rows in by_condition(peers):
             runs = dict(list(rows.groupby("label", sort=False)))
             scores = pd.Series({k: median(v["score"]) for k, v in runs.items()}).dropna()
-            for label in scores.sort_values(kind="stable").index[1:]:
-                cells = paired_difference(runs[label], runs[scores.idxmin()], "score")
-                if cells["pairs"] != "0":
-                    yield {
-                        "run": label,
-                        "minus": scores.idxmin(),
-                        "test": condition * named,
-                        **cells,
-                    }
+            ranked = list(scores.sort_values(kind="stable").index)
+            for other in _baselines(sweep, ranked, idle):
+                for label in (label for label in ranked if label != other):
+                    cells = paired_difference(runs[label], runs[other], "score")
+                    if cells["pairs"] != "0":
+                        yield {"run": label, "minus": other, "test": condition * named, **cells}
+
+
+def _baselines(sweep: Collection, ranked: list[str], idle: str) -> list[str]:
+    """Of runs that met the same problem, best first: those that the others are set against."""
+    if sweep.baseline is None:
+        return ranked[:1]
+    wanted = sweep.labels_named(sweep.baseline)
+    return [label for label in ranked if label in wanted or (label == idle and not wanted)]
 
 
 def _costs(sweep: Collection) -> Figure:
@@ -161,22 +179,32 @@ def _costs(sweep: Collection) -> Figure:
 
 
 def _training(sweep: Collection) -> Figure | None:
-    figure = Figure(figsize=(7, 3))
-    axes = figure.subplots()
+    """Runs share a yardstick where they share a realization's system, states and cost."""
+    curves: dict[str, dict[str, np.ndarray]] = {}
+    lowest: dict[str, float] = {}
     for name, run in sweep.runs.items():
-        curves = (run.store.arrays(index, "training/") for index in run.realizations)
-        found = [each["history"] for each in curves if "history" in each]
-        # A training that stopped early keeps its last value.
-        found.sort(key=len, reverse=True)
-        histories = np.array(
-            [np.pad(h, ((0, len(found[0]) - len(h)), (0, 0)), "edge") for h in found]
-        )
-        if len(histories):
-            costs = np.nan_to_num(histories[..., 2], nan=1e30, posinf=1e30).clip(min=1e-30)
-            relative = np.median(costs / costs.min(axis=1, keepdims=True), axis=0)
-            axes.plot(histories[0, :, 0], relative, label=sweep.labels[name])
-    if not axes.lines:
+        shared = [run.config.get(key) for key in ("seed", "horizon", "window", "plant", "network")]
+        shared += [run.config["trainer"].get(key) for key in ("long_run", "family", "family_nodes")]
+        for index in run.realizations:
+            if (history := run.store.arrays(index, "training/").get("history")) is not None:
+                case = [index, run.store.facts(index)["home"], run.config["data"]["validation"]]
+                key = json.dumps([*shared, *case])
+                history = np.nan_to_num(history, nan=1e30, posinf=1e30).clip(max=1e30)
+                curves.setdefault(name, {})[key] = history
+                lowest[key] = min(lowest.get(key, np.inf), max(1e-30, history[:, 2].min()))
+    if not curves:
         return None
-    axes.set(xlabel="update", ylabel="validation cost ÷ best", ylim=(0.99, 1.3))
-    axes.legend()
+    figure, ends = Figure(figsize=(7, 3.2)), []
+    axes = figure.subplots()
+    for number, (name, own) in enumerate(curves.items()):
+        histories = stacked_histories(list(own.values()))
+        relative = histories[..., 2] / np.array([lowest[key] for key in own])[:, None]
+        low, middle, high = np.quantile(relative, [0.25, 0.5, 0.75], axis=0)
+        updates, (dash, colour) = histories[0, :, 0], divmod(number, len(COLOURS))
+        axes.plot(updates, middle, _DASHES[dash], color=COLOURS[colour], label=sweep.labels[name])
+        axes.fill_between(updates, low, high, color=COLOURS[colour], alpha=0.12, linewidth=0)
+        ends.append(middle.min())
+    top = min(10.0, max(1.3, 1 + 2 * (max(ends) - 1)))
+    axes.set(xlabel="update", ylabel="validation cost ÷ the lowest", ylim=(0.99, top))
+    figure.legend(loc="outside right upper")
     return figure

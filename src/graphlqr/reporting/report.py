@@ -45,6 +45,7 @@ def report(
     out: str | Path | None = None,
     wandb: str | None = None,
     workspace: str | None = None,
+    baseline: str | None = None,
 ) -> Path:
     """Write one page that needs no other file, with its figures and tables beside it.
 
@@ -53,6 +54,8 @@ def report(
         out: Where to write. Default: ``report`` in that folder.
         wandb: A W&B mode. Default: ``WANDB_MODE`` or offline, if the runs used W&B.
         workspace: A W&B entity for which to save the ready layout, which goes online.
+        baseline: The run that every other is set against, by its label, its folder or its
+            controller's name. Default: the best.
 
     Returns:
         The path of the page.
@@ -63,6 +66,9 @@ def report(
         require_inside(folder, "report")
     if not (sweep.runs or sweep.failed or sweep.unfinished):
         raise GraphlqrError(f"{folder} holds no run: there is no run.json in it or below it")
+    if baseline is not None:
+        sweep.baseline = baseline
+        sweep.labels_named(baseline)
     target, items = folder / "report" if out is None else Path(out).expanduser(), []
     if sweep.runs:
         with styled():

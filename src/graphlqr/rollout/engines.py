@@ -5,20 +5,30 @@ from collections.abc import Sequence, Set
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
 from graphlqr.config import TrainerConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_shallow, checked_structure
+from graphlqr.controllers.node_controller import NodeController
 from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.errors import GraphlqrError
+from graphlqr.laws.node_law import NodeLaw
+from graphlqr.laws.passing import Passing
 from graphlqr.numerics.linalg import dense
 from graphlqr.plants.plant import SUPPORTS, Plant
 from graphlqr.rollout.centralised import CentralisedRollout
 from graphlqr.rollout.fused.adapter import Padding, PairWeights, on_pairs
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.fused.layer import FUSED_NONLINEARITIES
+from graphlqr.rollout.fused.round_layout import (
+    PassingShape,
+    deliveries,
+    kernel_weights,
+    why_not_compiled,
+)
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.plain import rollout_cost
 from graphlqr.rollout.stack import Stack
@@ -43,6 +53,8 @@ class Engine(ABC):
     supports: ClassVar[Set[Feature]]
     frees_interpreter: ClassVar[bool] = False
     """Whether other Python threads can work while it runs."""
+    runs_anywhere: ClassVar[bool] = True
+    """Whether it follows the weights to any device and precision."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -69,6 +81,18 @@ class Engine(ABC):
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         """States (stack, batch, *state_shape) → (stack,)."""
 
+    def moved(self, device: str, precision: int) -> "Engine":
+        """An engine for the same task on another device, or in another precision."""
+        options = self.task.options
+        if self.runs_anywhere or (device, precision) == ("cpu", 32):
+            return self
+        if options.engine != "auto":
+            raise GraphlqrError(
+                f"trainer.engine={options.engine} runs on the CPU in float32, and not on {device} "
+                f"in float{precision}; leave trainer.engine at auto"
+            )
+        return Eager(self.task)
+
 
 def _cpu_float32(options: TrainerConfig) -> bool:
     alone = options.accelerator == "auto" and not torch.accelerator.is_available()
@@ -83,6 +107,7 @@ class Modal(Engine):
     name, supports = "modal", frozenset[Feature]()
 
     def __init__(self, task: Task) -> None:
+        super().__init__(task)
         systems = task.systems
         models = {system: modal_model(system) for system in dict.fromkeys(systems)}
         found = [model for system in systems if (model := models[system]) is not None]
@@ -101,13 +126,22 @@ class Modal(Engine):
         return self.rollout(form.linear.flatten(1), states, horizon)
 
 
+def _fits_the_kernel(
+    law: NodeLaw, controller: Controller, system: System, options: TrainerConfig
+) -> bool:
+    if system.circuit and (controller.memory_size or not controller.layout.is_plain):
+        return False
+    return _cpu_float32(options) and (system.C is None or law.is_behind_wires)
+
+
 class Fused(Engine):
-    name, frees_interpreter = "fused", True
+    name, frees_interpreter, runs_anywhere = "fused", True, False
     supports = (
         NOISE | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.SENSORS}
     )
 
     def __init__(self, task: Task) -> None:
+        super().__init__(task)
         systems, laws, options, horizon, threads = task
         self.padding = padding = Padding(systems, laws[0])
         self.pairs: list[PairWeights] = []
@@ -125,11 +159,7 @@ class Fused(Engine):
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
         law = checked_structure(controller)
-        if law is None or not _cpu_float32(options):
-            return False
-        if system.C is not None and not law.is_behind_wires:
-            return False
-        if system.circuit and (controller.memory_size or not controller.layout.is_plain):
+        if law is None or not _fits_the_kernel(law, controller, system, options):
             return False
         is_known = on_pairs(law) or law.shallow() is not None
         return is_known and (
@@ -149,11 +179,57 @@ class Fused(Engine):
         return self.rollout(form, signals, horizon, on_entries, **added)
 
 
+class FusedPassing(Engine):
+    """The same kernel, with a ``NodeController``'s programs in place of its layer."""
+
+    name, supports, frees_interpreter, runs_anywhere = Fused.name, Fused.supports, True, False
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        systems, controllers, options, horizon, threads = task
+        self.padding = Padding(systems, controllers[0])
+        laws = list(map(_passing_of, controllers))
+        if any(law.rounds != laws[0].rounds for law in laws):
+            raise GraphlqrError(
+                "the controller computes another function on each system of this family; keep "
+                "what depends on the system in node_features, or use trainer.engine=torch"
+            )
+        learns = laws[0].node_features.requires_grad or laws[0].link_features.requires_grad
+        self.shape = PassingShape(laws[0].rounds, max(law.links.slots for law in laws), learns)
+        delivered = []
+        for law, system in zip(laws, self.padding.systems, strict=True):
+            signals = sp.eye_array(system.order) if system.C is None else system.C
+            delivered.append(deliveries(self.shape, law, sp.csr_array(signals)))
+        budget = options.memory_mb * 2**20
+        self.rollout = FusedRollout(
+            self.padding.systems, None, horizon, None, threads, budget, deliveries=delivered
+        )
+
+    @classmethod
+    def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        law = checked_structure(controller)
+        if law is None or law.passing is None or why_not_compiled(law.passing):
+            return False
+        return controller.trains_as_it_runs and _fits_the_kernel(law, controller, system, options)
+
+    def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
+        weights = stack.map(lambda member: kernel_weights(self.shape, _passing_of(member.law)))
+        signals, added = self.padding.spread(states.flatten(2)), self.padding.noise(noise, horizon)
+        return self.rollout.passing(self.shape, weights, signals, horizon, **added)
+
+
+def _passing_of(controller: Controller) -> Passing:
+    law = controller.structure()
+    assert law is not None and law.passing is not None
+    return law.passing
+
+
 class Centralised(Engine):
-    name = "centralised"
+    name, runs_anywhere = "centralised", False
     supports = COSTS | {Feature.UNLIKE_NODES, Feature.FACTORISED, Feature.SENSORS}
 
     def __init__(self, task: Task) -> None:
+        super().__init__(task)
         self.rollout = CentralisedRollout(task.systems, task.threads)
         sensors = [dense(system.C).T for system in task.systems if system.C is not None]
         self.sensors = torch.tensor(np.array(sensors)) if sensors else None
@@ -182,6 +258,8 @@ class Expected(Engine):
 
     @classmethod
     def suits(cls, controller: Controller, system: System, options: TrainerConfig) -> bool:
+        if isinstance(controller, NodeController):
+            return False
         return system.initial_samples is None and controller.gain() is not None
 
     @classmethod
@@ -219,7 +297,7 @@ class Eager(Engine):
         return costs
 
 
-ENGINES: tuple[type[Engine], ...] = (Modal, Expected, Fused, Centralised, Eager)
+ENGINES: tuple[type[Engine], ...] = (Modal, Expected, Fused, FusedPassing, Centralised, Eager)
 """Fastest first."""
 
 

@@ -229,7 +229,32 @@ class Run:
         from graphlqr.controllers.factory import restored
 
         weights = self.weights(realization)
+        self.require_same_code(realization)
         return restored(self.config["controller"], weights, self.home(realization), system)
+
+    def require_same_code(self, realization: int = 0) -> None:
+        """Refuse a user's controller whose code no longer gives the inputs that it gave.
+
+        Args:
+            realization: Counted from 0.
+        """
+        from graphlqr.controllers.factory import restored
+        from graphlqr.controllers.probing import fingerprint, is_same
+        from graphlqr.controllers.wrapper import innermost
+
+        stored = self.store.arrays(realization, "training/").get("fingerprint")
+        if stored is None:
+            return
+        entry, home = self.config["controller"], self.store.facts(realization)["home"]
+        # Limits and delays are left out, since an evaluation may have changed them.
+        plant = {key: self.config["plant"].get(key) for key in ("integrate", "integral_time")}
+        system = self.store.system(home).under(PlantConfig.parse(plant))
+        controller = innermost(restored(entry, self.weights(realization), system))
+        if not is_same(stored, fingerprint(controller)):
+            raise GraphlqrError(
+                f"the code of {entry['_target_']} has been edited since {self.path} was trained, "
+                "and the stored weights now give other inputs. Restore the code, or train again"
+            )
 
     def policy(self, realization: int = 0, test: int = 0) -> Policy:
         """A fresh NumPy callable from measurements (batch, measurements) to the inputs applied.

@@ -155,6 +155,9 @@ class Store:
         )
         require_inside(self.path, *_OWN_FILES, *_ALSO_OURS, *hidden)
 
+    def require_same(self, kind: str, config: dict[str, Any]) -> None:
+        self._require_same(self.manifest, {**self.manifest, "kind": kind, "config": config})
+
     def _require_same(self, there: dict[str, Any], wanted: dict[str, Any]) -> None:
         if not (changes := differences(there, wanted)):
             return

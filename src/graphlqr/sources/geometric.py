@@ -64,8 +64,8 @@ def redrawn(system: System, rng: np.random.Generator) -> System:
         drawn = rng.standard_normal(len(eigenvalues))
         return _in_basis(modes.basis, drawn * np.abs(eigenvalues).max() / np.abs(drawn).max())
 
-    lost = dict.fromkeys(("factors", "polynomials", "continuous"))
-    return replace(system, A=again(modes.a), B=again(modes.b), **lost)
+    A, B = again(modes.a), again(modes.b)
+    return replace(system, A=A, B=B, factors=None, polynomials=None, continuous=None)
 
 
 def _scalar_modes(system: System, purpose: str) -> Modes:

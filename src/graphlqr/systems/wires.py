@@ -76,6 +76,12 @@ class _Builder:
         ]
         return sp.vstack(widened, format="csr")
 
+    def side_by_side(self, signals: Sequence[sp.csr_array]) -> sp.csr_array:
+        """One signal, in which each node has its rows of all of these."""
+        nodes = np.arange(self.system.nodes)
+        node_of_row = np.concatenate([np.repeat(nodes, s.shape[0] // len(nodes)) for s in signals])
+        return self.stacked(*signals)[np.argsort(node_of_row, kind="stable")]
+
     def _new_states(self, owners: np.ndarray) -> sp.csr_array:
         self.owners.append(owners)
         self.size += len(owners)
@@ -192,9 +198,38 @@ def filter_wires(
             messages = builder.received(shifted[-1], nodes, links.col, links.row)
             shift = _on_blocks(weights, signal.shape[0] // len(nodes))
             shifted.append(shift @ builder.stacked(shifted[-1], messages))
-    node_of_row = np.concatenate([np.repeat(nodes, s.shape[0] // len(nodes)) for s in shifted])
-    reads = builder.stacked(*shifted)[np.argsort(node_of_row, kind="stable")]
-    return builder.finished(reads, commanded.indices)
+    return builder.finished(builder.side_by_side(shifted), commanded.indices)
+
+
+def slot_wires(
+    system: System,
+    layout: Layout,
+    memory: int,
+    links: Sequence[np.ndarray],
+    slots: int,
+    sent: Sequence[int],
+    later: Sequence[int] = (),
+    lossy: bool = False,
+) -> Wires:
+    """Each node gets its own ``X``, and a slot for each neighbour with its entries ``sent``.
+
+    ``links`` has the listeners, the speakers, and each link's flat index in an (N, slots) array.
+    ``later`` has the width of each further signal that fills slots, as for ``filter_wires``.
+    """
+    commanded, (listeners, speakers, places) = selectors(layout.u, memory + sum(later))[0], links
+    builder, nodes = _Builder(system, commanded.shape[1], lossy), np.arange(system.nodes)
+    own = builder.measured_and_remembered(layout, memory)
+    signals = [own[(nodes[:, None] * (layout.x.width + memory) + np.array(sent)).ravel()]]
+    first = layout.u.width + memory
+    for width in later:
+        signals.append(builder.outputs_from(first, width))
+        first += width
+
+    into_slots, reads = sp.eye_array(len(nodes) * slots, format="csc")[:, places], [own]
+    for signal in signals:
+        messages = builder.received(signal, nodes, speakers, listeners)
+        reads.append(_on_blocks(into_slots, signal.shape[0] // len(nodes)) @ messages)
+    return builder.finished(builder.side_by_side(reads), commanded.indices)
 
 
 def pair_wires(

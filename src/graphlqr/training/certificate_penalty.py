@@ -1,4 +1,4 @@
-"""``penalty=certificate``: train so that the result can be certified globally."""
+"""``penalty=certificate``: train so that the result can be certified."""
 
 import math
 from collections.abc import Mapping
@@ -9,13 +9,17 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
-from graphlqr.analysis.certificates.enclosure import sector
+from graphlqr.analysis.certificates.enclosure import ShallowEnclosure, sector
 from graphlqr.analysis.certificates.interval import interval_modes
+from graphlqr.analysis.certificates.program import ProgramEnclosure
 from graphlqr.components import Component
 from graphlqr.controllers.base import Controller, Timing
-from graphlqr.controllers.forms import checked_shallow
+from graphlqr.controllers.forms import checked_shallow, checked_structure, probe
+from graphlqr.controllers.pointwise import traced_form
+from graphlqr.controllers.probing import jittered
 from graphlqr.errors import GraphlqrError
-from graphlqr.laws.node_law import Shallow
+from graphlqr.laws.node_law import NodeLaw, Shallow
+from graphlqr.loop.jacobians import flat_step, keeps_origin, loop_order
 from graphlqr.numerics.linalg import dense, require_dense_size, spectral_radius
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.systems.marginal import without_marginal_modes
@@ -24,10 +28,18 @@ from graphlqr.systems.modes import Modes, modes_of
 from graphlqr.systems.riccati import stabilising_optimum
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MARGINAL_MODES_LIMIT, MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
-from graphlqr.training.loop_conditions import FrequencyCondition, WindowCondition
+from graphlqr.training.loop_conditions import (
+    FrequencyCondition,
+    LoopTerms,
+    ProgramTerms,
+    ShallowTerms,
+    WindowCondition,
+)
 from graphlqr.training.penalties import Penalty
 
 _RATE = 0.998
+_FAR, _REGION = 1e4, 1.0
+"""The amplitudes for a program, in typical sizes. The first stands in for infinity."""
 
 
 class CertificatePenalty(Penalty):
@@ -52,36 +64,43 @@ class CertificatePenalty(Penalty):
     ) -> None:
         super().__init__(controller, system)
         system, rate = without_marginal_modes(system), rate or _RATE
-        form, name = checked_shallow(controller), controller.nonlinearity or "identity"
-        if form is None or controller.memory_size or NONLINEARITIES[name].slopes is None:
-            raise GraphlqrError(
-                "penalty=certificate needs controller=gnn with one hidden layer, gf or dmlp, "
-                "and a nonlinearity that is zero at zero"
-            )
         self.weight = weight
-        self.log_multipliers = nn.Parameter(form.readout.new_zeros(form.readout.shape[:2]))
-        scalar = system.is_scalar and len(form.hidden) == 1 and not system.factors
-        scalar = scalar and system.C is None
-        modes = None
-        if scalar:
-            modes = modes_of(system) if system.polynomials is None else interval_modes(system, 65)
-        if modes is not None:
-            self.condition: nn.Module = _ModalCondition(modes, form, name, rate)
+        if controller.nonlinearity == "program" and not controller.untraced:
+            enclosure, amplitude = _program_enclosure(controller, system)
+            self.log_multipliers = nn.Parameter(torch.from_numpy(np.log(enclosure.guess())))
+            self._condition_on(ProgramTerms(enclosure, amplitude), rate)
+            registers = sum(int(program.varies.sum()) for program in enclosure.passing.programs)
+            self.footprint += 20 * registers * len(enclosure.passing.links) * system.order
         else:
-            require_dense_size(
-                system.order,
-                "penalty=certificate, on a system with no common eigenvectors,",
-                "Train with penalty=none and read the spectral radius.",
-                NONLINEAR_PROOF_LIMIT,
-            )
-            kind = (
-                FrequencyCondition if system.order <= MULTIPLIER_SEARCH_LIMIT else WindowCondition
-            )
-            self.condition = kind(observed_plant(system, controller.layout, 0), form, name, rate)
-            self.footprint = kind.matrices * system.order**2
+            self._for_one_layer(controller, system, rate)
         # Small weights start near the certified set.
         for weights in controller.parameters():
             weights.data *= 0.1 / max(0.1, float(weights.detach().abs().max()))
+
+    def _for_one_layer(self, controller: Controller, system: System, rate: float) -> None:
+        form, name = checked_shallow(controller), controller.nonlinearity or "identity"
+        if form is None or controller.memory_size or NONLINEARITIES[name].slopes is None:
+            raise GraphlqrError(
+                "penalty=certificate needs controller=gnn with one hidden layer, gf or dmlp, with "
+                f"a nonlinearity that is zero at zero, or {traced_form(controller)}"
+            )
+        self.log_multipliers = nn.Parameter(form.readout.new_zeros(form.readout.shape[:2]))
+        scalar = system.is_scalar and len(form.hidden) == 1 and not system.factors
+        modes = None
+        if scalar and system.C is None:
+            modes = modes_of(system) if system.polynomials is None else interval_modes(system, 65)
+        if modes is not None:
+            self.condition: nn.Module = _ModalCondition(modes, form, name, rate)
+            return
+        _require_size(system)
+        seen = observed_plant(system, controller.layout, 0)
+        enclosure = ShallowEnclosure(seen, [part.numpy() for part in form], name)
+        self._condition_on(ShallowTerms(enclosure), rate)
+
+    def _condition_on(self, terms: LoopTerms, rate: float) -> None:
+        order = len(terms.A)
+        kind = FrequencyCondition if order <= MULTIPLIER_SEARCH_LIMIT else WindowCondition
+        self.condition, self.footprint = kind(terms, rate), kind.matrices * order**2
 
     @classmethod
     def open_options(cls, system: System, timing: Timing) -> dict[str, Any]:
@@ -107,13 +126,42 @@ class CertificatePenalty(Penalty):
         return controller | {"linear_path": radius > 0.999}
 
     def forward(self, controller: Controller) -> tuple[Tensor, Tensor]:
-        law = controller.structure()
-        assert law is not None
-        excess, acceptable = self.condition(law.shallow(), self.log_multipliers.exp())
+        excess, acceptable = self.condition(controller.structure(), self.log_multipliers.exp())
         return self.weight * excess, acceptable
 
     def multipliers(self) -> np.ndarray:
         return self.log_multipliers.exp().numpy(force=True).astype(float)
+
+
+def _require_size(system: System) -> None:
+    require_dense_size(
+        system.order,
+        "penalty=certificate, on a system with no common eigenvectors,",
+        "Train with penalty=none and read the spectral radius.",
+        NONLINEAR_PROOF_LIMIT,
+    )
+
+
+def _program_enclosure(controller: Controller, system: System) -> tuple[ProgramEnclosure, float]:
+    """Also the amplitude to train for: all of space if a proof could cover it, else a region."""
+    _require_size(system)
+    law = checked_structure(controller)
+    if law is None or not keeps_origin(controller):
+        raise GraphlqrError(
+            "penalty=certificate needs a controller whose input is zero at the origin: leave out "
+            "the biases, or subtract from each function its value at zero"
+        )
+    enclosure = ProgramEnclosure(observed_plant(system, controller.layout, law.memory), law)
+    has_slopes = np.isfinite(enclosure.gain_and_error(math.inf)[1]).all()
+    is_hopeless = spectral_radius(enclosure.A) > _RATE and not _can_grow(controller)
+    return enclosure, _FAR if has_slopes and not is_hopeless else _REGION
+
+
+@torch.no_grad()
+def _can_grow(controller: Controller) -> bool:
+    """Whether any weights give it an input that grows with the state, as a linear path does."""
+    far = probe(controller, controller.states + controller.memory_size, (1e9,)).flatten(1)
+    return bool(flat_step(jittered(controller), far[:, : loop_order(controller)]).abs().max() > 1e4)
 
 
 class _ModalCondition(nn.Module):
@@ -130,7 +178,9 @@ class _ModalCondition(nn.Module):
         for name, values in (("powers", powers), ("a", modes.a), ("b", modes.b)):
             self.register_buffer(name, torch.tensor(values))
 
-    def forward(self, form: Shallow, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, law: NodeLaw, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        form = law.shallow()
+        assert form is not None
         responses, readout = self.powers @ form.hidden[0, :, 0], form.readout[0, :, 0]
         gain = self.middle * (responses * readout).sum(1)
         if form.linear.numel():

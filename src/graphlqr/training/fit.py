@@ -1,5 +1,6 @@
 """One Lightning fit over a stack of realizations."""
 
+import json
 import logging
 import signal
 import threading
@@ -16,14 +17,25 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from graphlqr.components import target_of
-from graphlqr.config import Config
+from graphlqr.components import built, target_of
+from graphlqr.config import SHAPES_TRAINING, Config
+from graphlqr.controllers.base import is_ours
+from graphlqr.controllers.factory import seeded
+from graphlqr.controllers.probing import fingerprint, jittered
 from graphlqr.errors import GraphlqrError
+from graphlqr.files import prefixed
+from graphlqr.integrity import is_intact
 from graphlqr.rollout.engines import Engine, Task
+from graphlqr.rollout.mixed import engine_for
+from graphlqr.seeds import Stream, generator
+from graphlqr.systems.storage import digest, system_digest
+from graphlqr.training.checkpoints import FORMAT, KeepProgress, WithoutPickle
 from graphlqr.training.data import InitialStates
-from graphlqr.training.learner import Learner, Trained, updates_per_epoch
+from graphlqr.training.imitation import Imitation, Student
+from graphlqr.training.learner import Learner, Trained
 from graphlqr.training.module import ControllerModule, Member
 from graphlqr.training.processes import is_lone
+from graphlqr.training.tracking import NO_TRACKER, Tracker
 
 _PROFILERS: dict[str | None, Any] = {
     "simple": SimpleProfiler,
@@ -61,13 +73,19 @@ def prepared(
 ) -> tuple[ControllerModule, InitialStates]:
     sources = [learner.source for learner in learners]
     systems, laws = [source.system for source in sources], [learner.law for learner in learners]
-    engine = kind(Task(systems, laws, config.trainer, config.steps, threads))
+    engine = engine_for(kind, Task(systems, laws, config.trainer, config.steps, threads))
     members = [
         Member(x.controller, x.penalty, engine.model(i), x.law) for i, x in enumerate(learners)
     ]
+    if config.imitation is not None:
+        for member, learner in zip(members, learners, strict=True):
+            member.student = Student(learner)
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
-    return module, InitialStates(config, sources)
+    module.data = InitialStates(config, sources)
+    if config.imitation is not None:
+        module.imitation = Imitation(config, learners)
+    return module, module.data
 
 
 def fit(
@@ -75,28 +93,36 @@ def fit(
     learners: Sequence[Learner],
     kind: type[Engine],
     threads: int,
-    logger: Logger | None = None,
+    tracker: Tracker = NO_TRACKER,
     advance: Callable[[float], object] = lambda realizations: None,
     folder: Path | None = None,
 ) -> list[Trained]:
     """Train, and return the best validated weights: one result each, or one for a family.
 
-    Profiles, and whatever callbacks write, go under ``folder``.
+    Profiles, whatever callbacks write, and a long fit's progress go under ``folder``.
     """
     module, data = prepared(config, learners, kind, threads)
-    module.curves, owners = logger, learners[: len(module.best_score)]
-    progress = _Progress(advance, len(owners) / module.updates)
-    own = (folder or Path()) / "lightning" / str(learners[0].source.realization)
-    with warnings.catch_warnings():
+    owners, first = learners[: len(module.best_score)], learners[0].source.realization
+    module.curves = tracker.curves_of([owner.source.realization for owner in owners])
+    callbacks: list[pl.Callback] = [_Progress(advance, len(owners) / module.updates)]
+    own, kept = (folder or Path()) / "lightning" / str(first), None
+    if folder is not None:
+        kept = folder / "lightning" / f"progress-{_identity(config, learners)}.npz"
+        callbacks.append(KeepProgress(kept))
+    with warnings.catch_warnings(), seeded(generator(config.seed, first, Stream.DROPOUT)):
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        trainer = _trainer(config, logger, progress, own)
+        trainer = _trainer(config, tracker.logger, callbacks, own)
         try:
-            trainer.fit(module, datamodule=data)
+            trainer.fit(
+                module, datamodule=data, ckpt_path=kept if kept and is_intact(kept) else None
+            )
         except SystemExit:
             # Lightning turns Ctrl-C into an exit, which a sweep could not tell from a failed job.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
+    if kept is not None and trainer.is_global_zero:
+        kept.unlink(missing_ok=True)
     history = np.stack(module.history, axis=1)
     return [
         Trained(
@@ -114,6 +140,22 @@ def fit(
     ]
 
 
+def _identity(config: Config, learners: Sequence[Learner]) -> str:
+    """A name that only the very same fit has: the same keys, systems and first weights."""
+    settings = config.model_dump(mode="json", include=set(SHAPES_TRAINING))
+    for key in ("stack", "memory_mb", "enable_progress_bar", "profiler"):
+        del settings["trainer"][key]
+    arrays = {"keys": np.frombuffer(json.dumps([FORMAT, settings]).encode(), np.uint8)}
+    for source, controller, _, _ in learners:
+        own = controller.weights() | {
+            "system": np.array(system_digest(source.origin or source.system))
+        }
+        if not is_ours(controller):
+            own["code"] = fingerprint(jittered(controller).train())
+        arrays |= prefixed(f"{source.realization}/{source.member}/", own)
+    return digest(arrays)
+
+
 def callbacks_of(config: Config) -> list[pl.Callback]:
     """New ones for each fit."""
     made = []
@@ -122,14 +164,15 @@ def callbacks_of(config: Config) -> list[pl.Callback]:
         if not (isinstance(kind, type) and issubclass(kind, pl.Callback)):
             raise GraphlqrError(f"trainer.callbacks.{name} needs a _target_ that is a Callback")
         try:
-            made.append(kind(**{key: value for key, value in entry.items() if key != "_target_"}))
+            options = {key: value for key, value in entry.items() if key != "_target_"}
+            made.append(kind(**built(options, f"trainer.callbacks.{name}")))
         except (TypeError, ValueError, MisconfigurationException) as error:
             raise GraphlqrError(f"trainer.callbacks.{name}: {error}") from None
     return made
 
 
 def _trainer(
-    config: Config, logger: Logger | None, progress: _Progress, folder: Path
+    config: Config, logger: Logger | None, callbacks: list[pl.Callback], folder: Path
 ) -> pl.Trainer:
     options, data = config.trainer, config.data
     processes = options.devices * options.num_nodes
@@ -148,16 +191,19 @@ def _trainer(
             num_nodes=options.num_nodes,
             strategy="ddp" if processes > 1 else "auto",
             # A lone process inside a Slurm job must not take over submitit's signals.
-            plugins=None if processes > 1 else LightningEnvironment(),
+            plugins=[WithoutPickle()]
+            if processes > 1
+            else [WithoutPickle(), LightningEnvironment()],
             max_epochs=options.max_epochs,
-            max_steps=(options.max_epochs or 0) * updates_per_epoch(config),
             val_check_interval=options.val_check_interval,
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             inference_mode=False,
             # The module logs its own curves, which is quicker. Callbacks may need the logger.
             logger=logger if own and logger else False,
-            callbacks=[progress, _LeaveSigterm(), *own] if is_lone(config) else [progress, *own],
+            callbacks=[*callbacks, _LeaveSigterm(), *own]
+            if is_lone(config)
+            else [*callbacks, *own],
             enable_checkpointing=any(isinstance(each, pl.callbacks.Checkpoint) for each in own),
             profiler=profiler and profiler(dirpath=folder, filename="profile"),
             default_root_dir=folder,

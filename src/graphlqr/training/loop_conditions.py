@@ -1,18 +1,90 @@
 """The certificate's condition as a differentiable hinge, for loops that do not split into modes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from graphlqr.analysis.certificates.enclosure import ShallowEnclosure, sector
-from graphlqr.laws.node_law import Shallow
-from graphlqr.systems.memory import ObservedPlant
+from graphlqr.analysis.certificates.program import ProgramEnclosure, gain_and_error
+from graphlqr.laws.node_law import NodeLaw
 
 _FREQUENCIES, _WINDOW = 33, 128
 # The peak between two frequencies of the grid may be higher than at either.
 _PEAK_AIM, _PEAK_ACCEPTED = 0.9, 0.95
+
+
+class Enclosed(NamedTuple):
+    """``x⁺ = closed x + E w``, with ``‖w‖² ≤ radius² Σ_n s_nᵀ gram[n] s_n`` and ``s = reads x``."""
+
+    closed: Tensor
+    E: Tensor | None = None
+    """``None`` for a linear law."""
+    gram: Tensor | None = None
+
+
+class LoopTerms(nn.Module):
+    """The enclosure of the certificate, as a function of weights that training can follow."""
+
+    reads: Tensor
+    A: Tensor
+    B: Tensor
+    radius = 1.0
+
+    def __init__(self, **matrices: np.ndarray) -> None:
+        super().__init__()
+        for name, matrix in matrices.items():
+            self.register_buffer(name, torch.tensor(matrix), persistent=False)
+
+    def closed_by(self, gain: Tensor) -> Tensor:
+        # LAPACK raises on a NaN, which would stop the whole stack.
+        return (self.A + self.B @ gain).nan_to_num(0, 0, 0)
+
+
+class ShallowTerms(LoopTerms):
+    def __init__(self, enclosure: ShallowEnclosure) -> None:
+        super().__init__(reads=enclosure.reads, A=enclosure.A, B=enclosure.B)
+        self.middle, self.radius = sector(enclosure.nonlinearity, math.inf)
+
+    def forward(self, law: NodeLaw, multipliers: Tensor) -> Enclosed:
+        form = law.shallow()
+        assert form is not None
+        hidden = form.hidden.flatten(1, 2)
+        weights = self.middle * hidden @ form.readout
+        if form.linear.numel():
+            weights = weights + form.linear.flatten(1, 2)
+        closed = self.closed_by((weights.mT @ self.reads).flatten(0, 1))
+        if not hidden.numel():
+            return Enclosed(closed)
+        spread = form.readout.mT @ (form.readout / multipliers[..., None])
+        ridge = (1e-5 * spread.abs().max() + 1e-20) * torch.eye(spread.shape[-1]).to(spread)
+        roots = torch.linalg.cholesky_ex(spread + ridge)[0]
+        E = (self.B.unflatten(1, (len(self.reads), -1)).transpose(0, 1) @ roots).transpose(0, 1)
+        return Enclosed(closed, E.flatten(1), (hidden * multipliers[:, None]) @ hidden.mT)
+
+
+class ProgramTerms(LoopTerms):
+    """Its ``gram`` is on the state itself, as if one node read all of it."""
+
+    signals: Tensor
+    amplitudes: Tensor
+
+    def __init__(self, enclosure: ProgramEnclosure, amplitude: float) -> None:
+        super().__init__(
+            reads=np.eye(len(enclosure.A))[None],
+            A=enclosure.A,
+            B=enclosure.B,
+            signals=enclosure.reads,
+            amplitudes=np.where(enclosure.reads.any(axis=2), amplitude, 0.0),
+        )
+
+    def forward(self, law: NodeLaw, multipliers: Tensor) -> Enclosed:
+        gain, error = gain_and_error(law, self.signals, self.amplitudes)
+        spread = (error.sum(1) / multipliers + 1e-12).sqrt()
+        gram = torch.diag_embed(multipliers @ error)
+        return Enclosed(self.closed_by(gain), self.B * spread, gram[None])
 
 
 class _LoopCondition(nn.Module):
@@ -20,33 +92,10 @@ class _LoopCondition(nn.Module):
 
     matrices: int
     """About how many square matrices one evaluation holds."""
-    reads: Tensor
-    A: Tensor
-    B: Tensor
 
-    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
+    def __init__(self, terms: LoopTerms, rate: float) -> None:
         super().__init__()
-        self.rate, (self.middle, self.radius) = rate, sector(nonlinearity, math.inf)
-        enclosure = ShallowEnclosure(seen, [part.numpy() for part in form], nonlinearity)
-        for name in ("reads", "A", "B"):
-            self.register_buffer(name, torch.tensor(getattr(enclosure, name)))
-
-    def closed(self, form: Shallow) -> Tensor:
-        weights = self.middle * form.hidden.flatten(1, 2) @ form.readout
-        if form.linear.numel():
-            weights = weights + form.linear.flatten(1, 2)
-        closed = self.A + self.B @ (weights.mT @ self.reads).flatten(0, 1)
-        # LAPACK raises on a NaN, which would stop the whole stack.
-        return closed.nan_to_num(0, 0, 0)
-
-    def remainder(self, form: Shallow, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """``E``, and each node's part of ``Z`` on the signals that it reads, for a sector of 1."""
-        hidden = form.hidden.flatten(1, 2)
-        spread = form.readout.mT @ (form.readout / multipliers[..., None])
-        ridge = (1e-5 * spread.abs().max() + 1e-20) * torch.eye(spread.shape[-1]).to(spread)
-        roots = torch.linalg.cholesky_ex(spread + ridge)[0]
-        E = (self.B.unflatten(1, (len(self.reads), -1)).transpose(0, 1) @ roots).transpose(0, 1)
-        return E.flatten(1), (hidden * multipliers[:, None]) @ hidden.mT
+        self.terms, self.rate, self.radius = terms, rate, terms.radius
 
 
 class FrequencyCondition(_LoopCondition):
@@ -55,20 +104,19 @@ class FrequencyCondition(_LoopCondition):
     matrices = 40 * _FREQUENCIES
     angles: Tensor
 
-    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
-        super().__init__(seen, form, nonlinearity, rate)
+    def __init__(self, terms: LoopTerms, rate: float) -> None:
+        super().__init__(terms, rate)
         self.squarings = max(12, math.ceil(math.log2(8 / (1 - rate))))
         self.register_buffer("angles", torch.tensor(np.pi * np.linspace(0, 1, _FREQUENCIES) ** 2))
 
-    def forward(self, form: Shallow, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        closed = self.closed(form)
+    def forward(self, law: NodeLaw, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        (closed, E, gram), reads = self.terms(law, multipliers), self.terms.reads
         radius = _radius(closed, self.squarings)
         excess, stable = (radius - self.rate).relu(), radius < (1 + self.rate) / 2
-        if not form.hidden.numel():
+        if gram is None:
             return excess, stable
 
-        E, gram = self.remainder(form, multipliers)
-        Z = self.reads.flatten(0, 1).T @ (gram @ self.reads).flatten(0, 1)
+        Z = reads.flatten(0, 1).T @ (gram @ reads).flatten(0, 1)
         circle = torch.polar(torch.ones_like(self.angles), self.angles)[:, None, None]
         shifted = circle * torch.eye(len(Z)).to(closed) - torch.where(stable, closed, 0)
         response = torch.linalg.inv_ex(shifted)[0] @ E.to(circle.dtype)
@@ -94,25 +142,27 @@ class WindowCondition(_LoopCondition):
     fresh: Tensor
     overlaps: Tensor
 
-    def __init__(self, seen: ObservedPlant, form: Shallow, nonlinearity: str, rate: float) -> None:
-        super().__init__(seen, form, nonlinearity, rate)
-        start = np.random.default_rng(0).standard_normal((_WINDOW + 1, max(self.B.shape)))
+    def __init__(self, terms: LoopTerms, rate: float) -> None:
+        super().__init__(terms, rate)
+        start = np.random.default_rng(0).standard_normal((_WINDOW + 1, max(terms.B.shape)))
         for name in ("worst", "fresh"):
             self.register_buffer(name, torch.tensor(start / np.linalg.norm(start)))
-        self.register_buffer("overlaps", self.reads @ self.reads.mT)
+        self.register_buffer("overlaps", terms.reads @ terms.reads.mT, persistent=False)
 
-    def forward(self, form: Shallow, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        closed, (order, inputs) = self.closed(form) / self.rate, self.B.shape
-        E, gram = self.remainder(form, multipliers) if form.hidden.numel() else (0 * self.B, None)
-        if gram is not None:
+    def forward(self, law: NodeLaw, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        closed, E, gram = self.terms(law, multipliers)
+        closed, (order, inputs) = closed / self.rate, self.terms.B.shape
+        if gram is None:
+            E = 0 * self.terms.B
+        else:
             # The multipliers' common scale is free. Left to training, it would lag behind.
             scale = ((E.square().sum() + 1e-4) / ((gram * self.overlaps).sum() + 1e-4)).sqrt()
             E, gram = E * (self.radius / scale).sqrt(), gram * scale
-        reads = self.reads.flatten(0, 1)
+        reads = self.terms.reads.flatten(0, 1)
 
         def weighed(states: Tensor) -> tuple[Tensor, Tensor]:
             """The signals that the nodes read, and the same times their parts of ``Z``."""
-            signals = (reads @ states.T).unflatten(0, self.reads.shape[:2])
+            signals = (reads @ states.T).unflatten(0, self.terms.reads.shape[:2])
             return signals, 0 * signals if gram is None else self.radius * gram @ signals
 
         # Validation decides which weights are kept, so it looks harder.

@@ -2,8 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import atomic
 from graphlqr.imports import load
-from graphlqr.wandb_keys import CURVES, SUMMARY_COLUMNS, run_id, table_cells, wandb_settings
+from graphlqr.training.curves import Curves
+from graphlqr.wandb_keys import SUMMARY_COLUMNS, is_under_agent, run_id, table_cells, wandb_settings
 
 
 @contextmanager
@@ -29,6 +30,17 @@ class Tracker(NamedTuple):
     logger: Any
     """Lightning's. A job that logs to W&B and trains nothing has none."""
     wandb_run: Any
+    wandb_curves: Curves | None = None
+
+    def curves_of(self, realizations: Sequence[int]) -> Any:
+        """Where a fit of these logs its curves."""
+        if self.wandb_curves is None:
+            return self.logger
+        self.wandb_curves.begin(realizations)
+        return self.wandb_curves
+
+
+NO_TRACKER = Tracker(None, None)
 
 
 @contextmanager
@@ -36,16 +48,20 @@ def tracking(
     config: Config, folder: Path, name: str, group: str | None, kind: str, trains: bool
 ) -> Iterator[Tracker]:
     """Unless each job finishes its W&B run, a sweep's jobs merge into one."""
-    closing, logger, run = ExitStack(), None, None
+    closing, logger, run, curves = ExitStack(), None, None, None
     if config.logger.name == "wandb":
         run = closing.enter_context(_wandb(config, folder, name, group, kind))
+        own = range(config.shard, config.realizations, config.shards)
+        curves = Curves(run, folder / f".wandb-id-{config.shard}-curves", own)
+        curves.log_metrics = harmless()(curves.log_metrics)  # type: ignore[method-assign]
+        closing.callback(harmless()(curves.close))
     if trains or run is None:
         logger = load("graphlqr.training.loggers").opened_logger(config, folder, run, closing)
         # Lightning and callbacks call these too.
         for method in ("log_metrics", "log_hyperparams", "log_graph", "save", "finalize"):
             setattr(logger, method, harmless()(getattr(logger, method)))
     try:
-        yield Tracker(logger, run)
+        yield Tracker(logger, run, curves)
     except BaseException as error:
         with harmless():
             closing.__exit__(type(error), error, error.__traceback__)
@@ -55,28 +71,29 @@ def tracking(
 
 
 def _wandb(config: Config, folder: Path, name: str, group: str | None, kind: str) -> Any:
+    """The run, as a context that finishes it."""
     import wandb
 
-    is_online = config.logger.mode == "online"
+    is_online, values = config.logger.mode == "online", config.model_dump(mode="json")
+    settings = {"job_type": kind, "dir": folder, **wandb_settings(config.logger)}
     try:
-        run = wandb.init(
-            id=run_id(folder / f".wandb-id-{config.shard}"),
-            resume="allow" if is_online else None,
-            name=name,
-            group=group,
-            job_type=kind,
-            dir=folder,
-            config=config.model_dump(mode="json"),
-            allow_val_change=True,
-            **wandb_settings(config.logger),
+        if not is_under_agent():
+            own = run_id(folder / f".wandb-id-{config.shard}")
+            settings |= {"id": own, "resume": "allow" if is_online else None, "config": values}
+            return wandb.init(name=name, group=group, allow_val_change=True, **settings)
+        # The agent has chosen the run, and its project. A user's function may have opened it.
+        del settings["project"], settings["entity"]
+        run = wandb.run or wandb.init(**settings)
+        # The sweep's own keys are locked, and may name a whole group, as controller=gnn does.
+        swept = set(run.config.keys())
+        run.config.update(
+            {f"resolved_{k}" if k in swept else k: v for k, v in values.items()}, True
         )
+        return nullcontext(run) if run is wandb.run else run
     # A failed request raises a plain Exception, not a wandb.Error.
     except Exception as error:
         cure = "logger.mode=offline" if is_online else "logger=csv"
         raise GraphlqrError(f"W&B did not start: {error}. Try {cure}") from None
-    for curve in CURVES:
-        run.define_metric(curve, step_metric="update")
-    return run
 
 
 def log_results(

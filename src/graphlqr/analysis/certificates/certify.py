@@ -11,7 +11,6 @@ from graphlqr.analysis.certificates import reasons, search
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure
 from graphlqr.analysis.certificates.context import SUPPORTS, ProofContext
-from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.search import Prover
@@ -127,7 +126,7 @@ def _provers(
 
 def _can_clip(context: ProofContext, limit: int) -> bool:
     enclosure = context.enclosure if context.is_dense else None
-    shallow = enclosure is not None and not isinstance(enclosure, DeepEnclosure)
+    shallow = enclosure is not None and enclosure.can_be_clipped
     return shallow and context.may_bind and context.loop.order <= limit
 
 

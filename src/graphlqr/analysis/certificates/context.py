@@ -16,6 +16,7 @@ from graphlqr.analysis.certificates.enclosure import (
     merged_pairs,
 )
 from graphlqr.analysis.certificates.interval import IntervalProver, is_as_declared
+from graphlqr.analysis.certificates.program import ProgramEnclosure
 from graphlqr.analysis.certificates.quadratic import QuadraticChecker
 from graphlqr.analysis.certificates.schedule import ScheduleChecker
 from graphlqr.analysis.certificates.sparse import SparseLoop
@@ -26,6 +27,7 @@ from graphlqr.controllers.forms import (
     is_altered,
     starts_at_rest,
 )
+from graphlqr.controllers.wrapper import innermost
 from graphlqr.loop import jacobians
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.numerics.linalg import dense
@@ -66,6 +68,8 @@ class ProofContext:
             self.nonlinearity = None
         self.function = NONLINEARITIES.get(self.nonlinearity or "")
         self.saturates = self.function is not None and self.function.saturates
+        # A program's slopes narrow towards the origin, as a saturating function's do.
+        self.saturates |= self.nonlinearity == "program"
         self.is_limited = self.loop.plant.actuator_limit is not None
         # Sums stop while a limit binds, and no enclosure here describes that.
         self.may_bind = self.is_limited and self.loop.given.integrated is None
@@ -84,6 +88,8 @@ class ProofContext:
             return "the weights are not finite"
         if self.function is not None and self.function.slopes is None:
             return f"the {self.nonlinearity} is not zero at zero, so the origin is no equilibrium"
+        if untraced := innermost(self.loop.running).untraced:
+            return f"the controller uses {untraced}, which no proof covers"
         if not starts_at_rest(self.loop.controller):
             return "the memory does not start at zero"
         if not jacobians.keeps_origin(self.loop.controller):
@@ -177,6 +183,13 @@ class ProofContext:
 
     def _enclosed(self, system: System) -> Enclosure | None:
         controller, name = self.loop.controller, self.nonlinearity
+        if name == "program":
+            law = checked_structure(controller)
+            if law is None or (system.C is not None and not law.is_behind_wires):
+                return None
+            enclosure = ProgramEnclosure(observed_plant(system, controller.layout, law.memory), law)
+            enclosure.plant = system
+            return enclosure
         if name is None or self.function is None:
             return None
         seen = system.C is None or not controller.memory_size

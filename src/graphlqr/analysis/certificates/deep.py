@@ -39,6 +39,8 @@ class DeepEnclosure(Enclosure):
     One for each feature of each hidden layer, (1, features), keeps the signs of the weights.
     """
 
+    can_be_clipped = False
+
     def __init__(self, seen: ObservedPlant, law: NodeLaw) -> None:
         super().__init__(seen)
         self.nonlinearity, self.sensed = law.nonlinearity, seen.everything()[0]

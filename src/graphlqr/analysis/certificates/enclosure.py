@@ -97,6 +97,8 @@ class Enclosure(ABC):
     nonlinearity = "identity"
     covers_support = True
     """Whether ``drift`` accounts for an error in ``S``."""
+    can_be_clipped = True
+    """Whether ``ClippedEnclosure`` can put an actuator limit behind it."""
     path: np.ndarray
     """The part of the gain that passes no nonlinearity."""
     gain_terms: np.ndarray

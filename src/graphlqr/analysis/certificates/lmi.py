@@ -15,6 +15,7 @@ from graphlqr.analysis.certificates.enclosure import (
     ShallowEnclosure,
     sector,
 )
+from graphlqr.analysis.certificates.program import ProgramEnclosure
 from graphlqr.analysis.certificates.quadratic import disturbed
 from graphlqr.analysis.certificates.witness import SLOWEST, bisect
 from graphlqr.errors import require
@@ -62,6 +63,10 @@ class LmiProver:
             self.remark = "no multipliers found for the layers pass the check"
             if not self.is_large:
                 yield enclosure.layer_multipliers()
+        elif isinstance(enclosure, ProgramEnclosure):
+            self.remark = (
+                "the program's slopes vary too much; penalty=certificate trains for a proof"
+            )
         elif not isinstance(enclosure, ShallowEnclosure) or enclosure.readout.shape[1] > 128:
             self.remark = "only a simple bound is tried for a network this wide, and it fails"
         elif size > self.solver_limit:
@@ -79,6 +84,9 @@ class LmiProver:
         centre = self.enclosure.loop(amplitude, guess)
         if not centre.E.size:
             return guess
+        if not np.isfinite(centre.closed).all():
+            self.remark = "some of the controller's slopes have no bound"
+            return None
         if (sizes := balanced_sizes(centre.closed)) is None:
             self.remark = (
                 "with every unit at the middle of its range of slopes, the loop does not decay"

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from graphlqr.analysis.certificates.clipped import ClippedEnclosure, limits_of, overdriven
-from graphlqr.analysis.certificates.deep import DeepEnclosure
 from graphlqr.analysis.certificates.enclosure import EnclosedLoop, Enclosure, row_sizes
 from graphlqr.analysis.certificates.witness import Witness, bisect
 from graphlqr.numerics.definite import EPS, exceeds
@@ -26,8 +25,7 @@ class QuadraticChecker:
         if not (witness.is_sound() and isinstance(witness.P, np.ndarray)):
             return False
         if witness.overdrive.size and (
-            witness.overdrive.shape != self.first.B.shape[1:]
-            or isinstance(self.first, DeepEnclosure)
+            witness.overdrive.shape != self.first.B.shape[1:] or not self.first.can_be_clipped
         ):
             return False
         with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ from graphlqr.analysis.certificates.enclosure import ShallowEnclosure
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.search import Prover
 from graphlqr.analysis.certificates.witness import SLOWEST
+from graphlqr.controllers.base import is_ours
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.numerics.spectrum import radius_of
 from graphlqr.systems.modes import why_no_modes
@@ -86,7 +87,9 @@ def remark(context: ProofContext, method: str, has_margin: bool) -> str | None:
         low, high = context.interval.interval
         low_text, high_text = (repr(end).removesuffix(".0") for end in (low, high))
         return f"it holds on every undirected graph with eigenvalues in [{low_text}, {high_text}]"
-    if not type(innermost(context.loop.running)).__module__.startswith("graphlqr."):
+    controller = innermost(context.loop.running)
+    law = controller.structure()
+    if not (is_ours(controller) or (law is not None and law.passing is not None)):
         notes.append(
             "it rests on the structure that the controller declares, which was spot-checked"
         )

@@ -103,6 +103,15 @@ class Lanes:
     def sizes(self) -> list[int]:
         return [part.type.count for part in self.parts]
 
+    @classmethod
+    def joined(cls, values: Sequence[Lanes]) -> Lanes:
+        return cls(values[0].code, [part for value in values for part in value.parts])
+
+    def split(self, count: int) -> list[Lanes]:
+        """The reverse of ``joined``, for so many values of the same sizes."""
+        each = len(self.parts) // count
+        return [Lanes(self.code, self.parts[i * each : (i + 1) * each]) for i in range(count)]
+
     def picked(self, lanes: Sequence[int]) -> Lanes:
         """These lanes of a single register, in a new one. They may repeat."""
         (part,), mask = self.parts, ir.VectorType(I32, len(lanes))(list(lanes))
@@ -124,6 +133,15 @@ class Lanes:
     def __add__(self, other: Lanes | float) -> Lanes:
         return self._each(self.code.builder.fadd, other)
 
+    def __sub__(self, other: Lanes | float) -> Lanes:
+        return self._each(self.code.builder.fsub, other)
+
+    def __rsub__(self, other: float) -> Lanes:
+        return self.code.full(other, self.sizes) - self
+
+    def __rtruediv__(self, other: float) -> Lanes:
+        return self.code.full(other, self.sizes) / self
+
     def __mul__(self, other: Lanes | float) -> Lanes:
         return self._each(self.code.builder.fmul, other)
 
@@ -134,7 +152,38 @@ class Lanes:
         return self._each(self.code.builder.fneg)
 
     def __abs__(self) -> Lanes:
-        return self._each(lambda x: self.code.call(f"llvm.fabs.v{x.type.count}f32", x.type, x))
+        return self._intrinsic("fabs")
+
+    def sqrt(self) -> Lanes:
+        return self._intrinsic("sqrt")
+
+    def _intrinsic(self, name: str) -> Lanes:
+        return self._each(lambda x: self.code.call(f"llvm.{name}.v{x.type.count}f32", x.type, x))
+
+    def rounded(self) -> Lanes:
+        """To whole numbers, up to 2²². A float as large as the sum below has no fraction."""
+        return (self + 1.5 * 2**23) - 1.5 * 2**23
+
+    def power_of_two(self) -> Lanes:
+        """For whole numbers from −126 to 127, which go into a float's exponent bits."""
+        builder = self.code.builder
+
+        def shifted(x: Any) -> Any:
+            integers = ir.VectorType(I32, x.type.count)
+            return builder.bitcast(builder.shl(builder.bitcast(x, integers), integers(23)), x.type)
+
+        # The sum has the biased exponent in its last bits.
+        return (self + (2.0**23 + 127))._each(shifted)
+
+    def exponent(self) -> Lanes:
+        """``floor(log₂ x)``, for positive numbers."""
+        builder = self.code.builder
+
+        def biased(x: Any) -> Any:
+            integers = ir.VectorType(I32, x.type.count)
+            return builder.sitofp(builder.lshr(builder.bitcast(x, integers), integers(23)), x.type)
+
+        return self._each(biased) - 127.0
 
     def fma(self, factor: Lanes | float, term: Lanes | float) -> Lanes:
         """``self · factor + term``."""
@@ -253,6 +302,12 @@ class Code:
 
     def cell(self, kind: Any) -> Pointer:
         return Pointer(self, self._cells.alloca(kind))
+
+    def array(self, floats: int) -> Pointer:
+        """On the stack."""
+        memory = self._cells.alloca(F32, floats)
+        memory.align = 64
+        return Pointer(self, memory)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
         if name not in self.module.globals:

@@ -13,6 +13,7 @@ from graphlqr.rollout.fused import cubic
 from graphlqr.rollout.fused.layout import Variant
 from graphlqr.rollout.fused.pairs import Entries
 from graphlqr.rollout.fused.plan import Plan
+from graphlqr.rollout.fused.round_layout import Deliveries, PassingShape
 from graphlqr.systems.system import System
 
 
@@ -21,7 +22,8 @@ class FusedRollout:
 
     ``budget`` is the bytes of history that a thread may hold before it recomputes states instead.
     ``limit`` takes the place of the systems' own actuator limits. With ``entries``, one for each
-    system, the layer reads signals that trained weights on those entries form.
+    system, the layer reads signals that trained weights on those entries form. Message passing
+    needs the ``deliveries`` of each.
     """
 
     def __init__(
@@ -33,11 +35,13 @@ class FusedRollout:
         threads: int = 1,
         budget: int = 600 * 2**20,
         entries: Sequence[Entries] = (),
+        deliveries: Sequence[Deliveries] = (),
     ) -> None:
         limited = {s: s.under(PlantConfig(actuator_limit=limit)) for s in dict.fromkeys(systems)}
         self.systems = [limited[system] for system in systems]
         self.nonlinearity, self.horizon = nonlinearity, horizon
         self.threads, self.budget, self.entries = threads, budget, entries
+        self.deliveries = deliveries
         self._plans: dict[tuple[Variant, int, int], Plan] = {}
 
     def __call__(
@@ -63,14 +67,10 @@ class FusedRollout:
             reads_fit = on_entries.shape == (stack, most, width) and groups == taps == 1
         # The kernel checks no bounds.
         if (
-            (stack, states.shape[0]) != (len(self.systems),) * 2
-            or states.shape[2:] != (first.nodes, first.states)
-            or not reads_fit
-            or any(n.shape != (stack, horizon - 1, *states.shape[1:]) for n in noise.values())
+            not reads_fit
             or groups not in (1, first.nodes)
             or form.readout.shape != (stack, groups, features, first.inputs)
             or form.linear.shape not in [(stack, groups, k, width, first.inputs) for k in (0, taps)]
-            or not 2 <= horizon <= self.horizon
         ):
             raise ValueError("the weights, states and horizon do not fit the rollout's systems")
         by_feature = torch.cat([form.hidden.flatten(2, 3).mT, form.readout], dim=-1)
@@ -82,20 +82,54 @@ class FusedRollout:
             weights = torch.cat([weights, table], dim=1)
         if on_entries is not None:
             weights = torch.cat([weights, on_entries.flatten(1)], dim=1)
+        law = {
+            "taps": taps,
+            "nonlinearity": self.nonlinearity if features else None,
+            "linear": form.linear.shape[2] > 0,
+            "per_node": groups > 1,
+            "reads": 0 if first.C is None and not paired else width,
+            "paired": paired,
+            "cubic": is_cubic,
+        }
+        return self._run(law, features, weights, states, horizon, noise)
+
+    def passing(
+        self, shape: PassingShape, weights: Tensor, states: Tensor, horizon: int, **noise: Tensor
+    ) -> Tensor:
+        """The same for message passing, from the ``kernel_weights`` of each system."""
+        length = shape.shared_weights + self.systems[0].nodes * shape.feature_planes
+        if weights.shape != (len(self.deliveries), length):
+            raise ValueError("the weights do not fit the rollout's programs")
+        no_layer = {"taps": 1, "nonlinearity": None, "linear": False, "per_node": False}
+        law = {**no_layer, "reads": shape.signal_planes, "passing": shape}
+        return self._run(law, 0, weights, states, horizon, noise)
+
+    def _run(
+        self,
+        law: dict[str, Any],
+        features: int,
+        weights: Tensor,
+        states: Tensor,
+        horizon: int,
+        noise: dict[str, Tensor],
+    ) -> Tensor:
+        """``law`` has the fields of the kernel's ``Variant`` that describe the controller."""
+        first = self.systems[0]
+        if (
+            (len(weights), len(states)) != (len(self.systems),) * 2
+            or states.shape[2:] != (first.nodes, first.states)
+            or any(n.shape != (len(states), horizon - 1, *states.shape[1:]) for n in noise.values())
+            or not 2 <= horizon <= self.horizon
+        ):
+            raise ValueError("the weights, states and horizon do not fit the rollout's systems")
         variant = Variant(
-            taps=taps,
+            **law,
             states=first.states,
             inputs=first.inputs,
-            nonlinearity=self.nonlinearity if features else None,
-            linear=form.linear.shape[2] > 0,
-            per_node=groups > 1,
             limited=first.actuator_limit is not None,
             plant="circuit" if first.circuit else "dense" if first.is_dense else "sparse",
-            reads=0 if first.C is None and not paired else width,
-            paired=paired,
             kicked="kicks" in noise,
             misread="errors" in noise,
-            cubic=is_cubic,
             backward=weights.requires_grad,
         )
         key = (variant, features, states.shape[1])
@@ -109,6 +143,7 @@ class FusedRollout:
                 self.threads,
                 self.budget,
                 self.entries,
+                self.deliveries,
             )
         return _MeanCost.apply(weights, states, self._plans[key], horizon - 1, noise)
 

@@ -18,6 +18,7 @@ from graphlqr.rollout.fused.layer import Layer
 from graphlqr.rollout.fused.layout import JOB_FIELDS, PENDING, Variant
 from graphlqr.rollout.fused.pairs import Pairs
 from graphlqr.rollout.fused.products import Product
+from graphlqr.rollout.fused.rounds import Rounds
 
 _FLUSH_DENORMALS = 0x8040
 
@@ -54,7 +55,10 @@ class _Job:
     def __init__(self, variant: Variant, job: dict[str, Int], workspace: Pointer) -> None:
         self.variant, self.job, self.workspace = variant, job, workspace
         self.code, self.row = workspace.code, variant.row
-        self.layer = Layer(variant, job, self._area("sums"))
+        if variant.passing is None:
+            self.layer = Layer(variant, job, self._area("sums"))
+        else:
+            self.layer = Rounds(variant, job, self._area("sums"), self._area("constants"))
         self.cost, self.final = (Product(job[name], variant) for name in ("cost", "final"))
         self.pairs = Pairs(variant, job, self.layer.per_group) if variant.paired else None
         # The adjoints' area: g's state and input parts, the shifted states' gradients, then λ.
@@ -66,6 +70,7 @@ class _Job:
         v, job, code = self.variant, self.job, self.code
         last, stride = job["segments"] - 1, job["stride"]
         total = Variable(code.full(0.0, self.row))
+        self.layer.start()
         # Spare lanes hold 0, and so add nothing.
         self._clear(self._checkpoint(0), v.states)
         self._add("states", 0, self._checkpoint(0))

@@ -6,41 +6,18 @@ from contextlib import ExitStack, contextmanager
 from graphlqr.numerics.nonlinearities import LEAK
 from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.cubic import Cubic
+from graphlqr.rollout.fused.functions import tanh
 from graphlqr.rollout.fused.layout import Variant
 
 FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")
-
-# tanh z ≈ z p(z²) / q(z²): a minimax fit on [0, 7] with slope 1 at the origin, highest power first,
-# whose relative error is under 2e-6. At the clamp it gives exactly 1, so the slope there is 0.
-_P = (4.02317812e-06, 0.00229969821, 0.123301333, 1.0)
-_Q = (0.00014465852, 0.0211840588, 0.456629428, 1.0)
-_CLAMP = 7.03125
-# Nearer the origin, z + z³ c(z²) is as accurate and cheaper.
-_C = (-0.04475062, 0.13205359, -0.333281593)
-_SMALL = 0.5
 
 
 def _activate(name: str | None, z: Lanes) -> Lanes:
     if name == "identity":
         return z
-    if name != "tanh":
-        return z.where("<", 0.0, z * LEAK if name == "leaky_relu" else 0.0, z)
-    square, result = z * z, Variable(z)
-    with square.if_all_below(_SMALL**2) as (small, large):
-        with small:
-            result.set((z * square).fma(square.fma(_C[0], _C[1]).fma(square, _C[2]), z))
-        with large:
-            result.set(_rational(z))
-    return result.get()
-
-
-def _rational(z: Lanes) -> Lanes:
-    z = z.clamped(-_CLAMP, _CLAMP)
-    square = z * z
-    p, q = square.fma(_P[0], _P[1]), square.fma(_Q[0], _Q[1])
-    for p_k, q_k in zip(_P[2:], _Q[2:], strict=True):
-        p, q = p.fma(square, p_k), q.fma(square, q_k)
-    return z * p / q
+    if name == "tanh":
+        return tanh(z)
+    return z.where("<", 0.0, z * LEAK if name == "leaky_relu" else 0.0, z)
 
 
 def _through_slope(name: str | None, output: Lanes, gradient: Lanes) -> Lanes:
@@ -75,6 +52,20 @@ class Layer:
         """The least and the greatest value of an input, each from a plane of its own."""
         first = self.job["limit"].pointing_to(F32) + self.job["plane"] * (2 * g)
         return place.load(first), place.load(first + self.job["plane"])
+
+    def _within_limits(
+        self, place: Place, inputs: list[Pointer], of_inputs: list[Pointer]
+    ) -> list[Lanes]:
+        """The inputs' gradients, and zero where an input is at its limit."""
+        incoming = [place.load(plane) for plane in of_inputs]
+        if self.variant.limited:
+            for g, plane in enumerate(inputs):
+                u, (low, high) = place.load(plane), self._limits(place, g)
+                incoming[g] = u.where(">", low, u.where("<", high, incoming[g], 0.0), 0.0)
+        return incoming
+
+    def start(self) -> None:
+        """What a job does before its first step."""
 
     @contextmanager
     def _chunks(self) -> Iterator[tuple[Place, Int]]:
@@ -157,12 +148,7 @@ class Layer:
         v = self.variant
         with self._chunks() as (place, group):
             signals = [place.load(plane) for plane in shifted]
-            incoming = [place.load(plane) for plane in of_inputs]
-            if v.limited:
-                for g, plane in enumerate(inputs):
-                    u, (low, high) = place.load(plane), self._limits(place, g)
-                    below = u.where("<", high, incoming[g], 0.0)
-                    incoming[g] = u.where(">", low, below, 0.0)
+            incoming = self._within_limits(place, inputs, of_inputs)
             zero = self.code.full(0.0, self.chunk)
             outgoing = [
                 Variable(place.load(plane) if d < v.direct else zero)

@@ -16,6 +16,7 @@ import numpy as np
 
 from graphlqr.rollout.fused.cubic import table_size
 from graphlqr.rollout.fused.jit import vector_unit
+from graphlqr.rollout.fused.round_layout import PassingShape
 
 # Past this much history per tile, recomputing the hidden layer beats reading it back from memory.
 _CACHE_BYTES = 16 * 2**20
@@ -28,7 +29,7 @@ JOB_FIELDS = (
     *("nodes", "features", "steps", "stride", "segments", "filled", "plane", "slot"),
     *("plant", "adjoint", "support", "support_adjoint", "cost", "final"),
     *("reads", "reads_adjoint", "starts", "kicks", "errors", "noise_step", "pending"),
-    *("checkpoints", "history", "shifted", "adjoints", "sums", "wires", "widened"),
+    *("checkpoints", "history", "shifted", "adjoints", "sums", "wires", "widened", "constants"),
 )
 """A job is a row of 64-bit integers: addresses, sizes, matrices, and offsets into the workspace."""
 
@@ -51,6 +52,8 @@ class Variant:
     """With a ``C``: the signals that it gives each node, in place of shifts of the state."""
     paired: bool = False
     """Whether the weights that form those signals are trained too."""
+    passing: PassingShape | None = None
+    """In place of a layer. Its planes are then the ``reads``."""
     kicked: bool = False
     """Whether each next state gains noise."""
     misread: bool = False
@@ -112,6 +115,8 @@ class Variant:
         if self.per_node:
             return self.row
         lanes, registers = vector_unit()
+        if self.passing is not None:
+            return [lanes] * int(__import__("os").environ.get("CH", 1))
         live = 2 * self.signals + self.inputs if self.backward else self.signals + 3
         return [lanes] * max(2, min(4, (registers - 4) // live))
 
@@ -172,6 +177,8 @@ class KernelLayout:
     @property
     def weights(self) -> int:
         v = self.variant
+        if v.passing is not None:
+            return v.passing.shared_weights + self.nodes * v.passing.feature_planes
         each = self.features * (v.signals + v.inputs) + v.fixed_weights
         return each * (self.nodes if v.per_node else 1)
 
@@ -193,13 +200,15 @@ class KernelLayout:
     def workspace(self, stride: int, segments: int, wires: int) -> tuple[dict[str, int], int]:
         """The offset of each area, and the floats needed in all."""
         v = self.variant
+        summed = self.weights if v.passing is None else v.passing.shared_weights
         sizes = {
             "checkpoints": self.plane * v.states * (segments + 1 if v.backward else 1),
             "history": self.slot * (stride + 1),
             "shifted": self.plane * v.signals,
             "adjoints": self.plane * (v.planes + v.states) * v.backward,
-            "sums": self.weights * sum(v.accumulator) * v.backward,
+            "sums": summed * sum(v.accumulator) * v.backward,
             "pending": self.plane * v.signals * PENDING * (v.paired and v.backward),
+            "constants": 0 if v.passing is None else self.plane * v.passing.area_planes,
             "wires": wires * v.width,
             "widened": self.nodes * (v.states + v.inputs) * sum(v.widened) * (v.plant == "dense"),
         }

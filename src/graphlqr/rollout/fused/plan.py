@@ -18,6 +18,7 @@ from graphlqr.rollout.fused.products import (
     pack_places,
     pack_sparse,
 )
+from graphlqr.rollout.fused.round_layout import Deliveries
 from graphlqr.systems.system import System, remembered
 from graphlqr.threads import parallel_map
 
@@ -47,6 +48,7 @@ class Plan:
         threads: int,
         budget: int,
         entries: Sequence[Entries] = (),
+        deliveries: Sequence[Deliveries] = (),
     ) -> None:
         nodes = systems[0].nodes
         width, cached = tiling(variant, nodes, features, batch, steps)
@@ -75,14 +77,17 @@ class Plan:
         for name, value in fields.items():
             self.jobs[name] = value
         # The jobs hold bare addresses, so the plan must keep what they point to alive.
+        keeps_order = variant.per_node or variant.passing is not None
         layouts = {
-            system: layout if variant.per_node else replace(layout, rank=node_ranks(system))
+            system: layout if keeps_order else replace(layout, rank=node_ranks(system))
             for system in systems
         }
         shared = {system: _packed(system, own) for system, own in layouts.items()}
         self.packed = [dict(shared[system]) for system in systems]
         for packed, system, own in zip(self.packed, systems, entries, strict=False):
             packed["reads"] = pack_entries(own, layouts[system])
+        for packed, delivered in zip(self.packed, deliveries, strict=False):
+            packed |= _packed_deliveries(delivered, layout)
         for row, packed in zip(self.jobs, self.packed, strict=True):
             for name, matrix in packed.items():
                 row[name] = matrix.address
@@ -133,6 +138,19 @@ def _limit_planes(system: System, layout: KernelLayout) -> np.ndarray:
     return planes
 
 
+def _packed_deliveries(deliveries: Deliveries, layout: KernelLayout) -> dict[str, Packed]:
+    v, (from_state, rows, at_once) = layout.variant, deliveries
+    assert v.passing is not None
+    node, state, signals = layout.places(1), layout.places(v.states), layout.places(v.signals)
+    slots, used = layout.places(v.passing.slots), np.flatnonzero(np.diff(at_once.indptr))
+    return {
+        "reads": pack_sparse(from_state[rows], signals[rows], state),
+        "reads_adjoint": pack_sparse(from_state.T, state, signals),
+        "support": pack_sparse(at_once[used], slots[used], node),
+        "support_adjoint": pack_sparse(at_once.T, node, slots),
+    }
+
+
 def _packed(system: System, layout: KernelLayout) -> dict[str, Packed]:
     v = layout.variant
     node, state = layout.places(1), layout.places(v.states)
@@ -153,7 +171,7 @@ def _packed(system: System, layout: KernelLayout) -> dict[str, Packed]:
         packed["support"] = pack(system.S, node, node)
         if v.backward:
             packed["support_adjoint"] = pack(system.S.T, node, node)
-    elif system.C is not None and not v.paired:
+    elif system.C is not None and not (v.paired or v.passing):
         signals = layout.places(v.signals)
         packed["reads"] = pack(system.C, signals, state)
         packed["reads_adjoint"] = pack(system.C.T, state, signals)

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /controller: attention
+  - override /penalty: none

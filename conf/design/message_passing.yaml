@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - override /controller: message_passing
+  - override /penalty: none

@@ -1,0 +1,4 @@
+name: adam
+_target_: torch.optim.Adam
+# The same as trainer.learning_rate.
+lr: null

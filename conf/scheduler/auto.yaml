@@ -1,0 +1,2 @@
+# What trainer.schedule says.
+name: auto
