@@ -36,6 +36,7 @@ nav:
   - Tutorials:
       - tutorials/first-controller.md
       - tutorials/notebook.md
+      - tutorials/own-controller.md
       - tutorials/gallery.md
   - How-to guides:
       - how-to/install.md

@@ -45,6 +45,32 @@ def test_the_tutorial(command, monkeypatch):
     assert pd.read_csv("stress/results.csv")["certified"].tolist() == [True] * 5
 
 
+@pytest.mark.renders
+def test_the_tutorial_on_ones_own_architecture(command, monkeypatch):
+    """On small systems and few states, as the page's own sizes take minutes."""
+    page, small = ROOT / "docs/tutorials/own-controller.md", ("system.nodes=8", "data.train=20")
+    Path("conf/controller").mkdir(parents=True)
+    for file, language in (("gated.py", "python"), ("conf/controller/gated.yaml", "yaml")):
+        Path(file).write_text(*blocks(page, language))
+    monkeypatch.syspath_prepend(Path.cwd())
+    sweep, report, proof, export = commands("\n".join(blocks(page, "sh")))
+    command(*sweep, *small, "logger=csv", "certificate.enabled=false", "trainer.max_epochs=5")
+    command(*report)
+    assert "Proved: the state converges" in command(*proof, *small, "logger=csv")
+    assert set(pd.read_csv("compared/controller=gated/results.csv")["engine"]) == {"fused"}
+    table = pd.read_csv("compared/report/tables/paired.csv")
+    assert set(table["minus"]) == {"gnn"} and {"gated", "optim", "mlp", "dmlp", "gf"} < {
+        *table["run"]
+    }
+    Path("gated.py").unlink()
+    del sys.modules["gated"]
+    assert "matches the controller" in command(*export)
+    Path("paper.tex").write_text(*blocks(page, "latex"))
+    assert Path(*re.findall(r"input\{(.*)\}", Path("paper.tex").read_text())).exists()
+    if shutil.which("pdflatex"):
+        subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], check=True, timeout=60)
+
+
 def test_the_readmes_example(command):
     for words in commands("\n".join(blocks(ROOT / "README.md", "sh"))):
         printed = command(*words)

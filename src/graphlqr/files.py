@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ from graphlqr.replacing import replace
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_NEGATIVE_NUMBER = re.compile(r"-\d+\.\d+(e[+-]\d+)?", re.ASCII)
 
 
 @contextmanager
@@ -92,6 +95,8 @@ def to_csv(table: "pd.DataFrame") -> str:
 
     def inert(cell: Any) -> Any:
         if not (isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))):
+            return cell
+        if _NEGATIVE_NUMBER.fullmatch(cell):
             return cell
         return "'" + cell
 

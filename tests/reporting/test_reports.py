@@ -1,6 +1,6 @@
 import json
+import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +8,13 @@ import pandas as pd
 import pytest
 import scipy.stats
 from builders import TINY, quick
+from wandb_records import logged, read_back
 
 import graphlqr
+from graphlqr.reporting.collection import collect
 from graphlqr.reporting.dashboard import workspace_layout
-from graphlqr.reporting.items import to_latex, to_markdown
+from graphlqr.reporting.items import Item, to_latex, to_latex_float, to_markdown
+from graphlqr.reporting.overview import _training
 from graphlqr.reporting.statistics import median, median_interval, percent, quantile
 
 SMALL = (*TINY, "realizations=3", "hydra.sweep.dir=sweep")
@@ -102,16 +105,66 @@ def test_statistics_keep_diverged_runs_and_agree_with_scipy():
     assert median_interval(values) == pytest.approx(tuple(theirs.confidence_interval), abs=0.04)
 
 
-def read_back(folder):
-    """The records of the one offline W&B run under a folder."""
-    (file,) = Path(folder).glob("wandb/offline-run-*/*.wandb")
-    inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
-    lines = subprocess.run(inspect, capture_output=True, text=True, check=True).stdout.splitlines()
-    return [json.loads(line) for line in lines]
+def test_a_baseline_is_what_the_others_are_set_against(command):
+    command("train", "-m", "controller=optim,gf,gnn", *SMALL)
+    command("report", "sweep", "--baseline", "gf")
+    paired = pd.read_csv("sweep/report/tables/paired.csv", index_col="run")
+    gnn, gf = (
+        pd.read_csv(f"sweep/controller={name}/results.csv")["score"] for name in ("gnn", "gf")
+    )
+    assert set(paired["minus"]) == {"gf"} and set(paired.index) == {"optim", "gnn", "open loop"}
+    assert paired["median difference"]["gnn"] == pytest.approx((gnn - gf).median(), abs=1e-4)
+    with pytest.raises(SystemExit, match=r"no run is called 'mine'; choose from.*gnn"):
+        command("report", "sweep", "--baseline", "mine")
+
+    # Each curve is divided by the same yardstick, so the better controller ends lower.
+    lines = {
+        line.get_label(): line.get_ydata()
+        for line in _training(collect(Path("sweep"))).axes[0].lines
+    }
+    costs = np.array(
+        [pd.read_csv(f"sweep/controller={name}/results.csv")["validation_cost"] for name in lines]
+    )
+    ends = [values[-1] for values in lines.values()]
+    assert ends == pytest.approx(np.median(costs / costs.min(axis=0), axis=1))
 
 
-def logged(records, kind):
-    return [record[kind] for record in records if record["type"] == kind]
+def test_latex_sets_numbers_as_mathematics_and_compiles(tmp_path):
+    cells = pd.DataFrame(
+        {
+            "run": ["gnn lr=1e-05", "café ‖A‖ ≤ 5 °C × η"],
+            "gap": ["-0.012 to -3e-09", "inf"],
+            "share": ["12.5%", "(-1,200)"],
+        }
+    )
+    text = to_latex(cells)
+    assert r"{lrl}" in text and r"gnn lr=1e-05 & $-0.012$ to $-3 \times 10^{-9}$ & 12.5\%" in text
+    assert r"$\times$ eta & $\infty$ & ($-1{,}200$)" in text
+    if not shutil.which("pdflatex"):
+        return
+    wide = pd.concat([cells.add_suffix(str(copy)) for copy in range(4)], axis=1)
+    body = to_latex_float(Item("wide_one", "A & B", "50% of ξ_1", wide))
+    start = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+    (tmp_path / "paper.tex").write_text(start + body + r"\end{document}", encoding="utf-8")
+    log = subprocess.check_output(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path)
+    assert b"Overfull" not in log
+
+
+def test_redrawn_eigenvalues_keep_the_graph_and_the_norms(tmp_path):
+    run = quick(tmp_path, perturbation={"name": "redrawn", "epsilon": [0.0, 0.05]})
+    old, new, noisy = (run.system(0, test) for test in range(3))
+    for name in "AB":
+        before, after = getattr(old, name), getattr(new, name)
+        assert np.linalg.norm(after, 2) == pytest.approx(np.linalg.norm(before, 2))
+        assert (
+            np.abs(after @ old.S - old.S @ after).max()
+            < 1e-12
+            < np.abs(after - before).max() - 0.05
+        )
+        assert np.linalg.norm(getattr(noisy, name) - after, 2) == pytest.approx(0.05)
+    assert list(run.results["condition"]) == ["nominal", "redrawn", "redrawn"]
+    with pytest.raises(graphlqr.GraphlqrError, match="perturbation=redrawn needs a scalar system"):
+        quick(tmp_path / "platoon", system="platoon", perturbation="redrawn")
 
 
 def named_keys(panel):

@@ -77,6 +77,6 @@ def test_the_first_sentence_claims_no_more_than_every_row_shows(certified, settl
 def test_the_closing_text_leads_with_the_verdict_and_leaves_routine_notes_out(tmp_path):
     run = by_default(tmp_path, "tanks", "sparse_gain", plant={"process_noise": 0.01})
     text = " ".join(run.summary().split())
-    assert text.startswith(f"Certified. It costs {run.results['score'][0] - 1:.2%} more than")
+    assert text.startswith(f"Certified. It costs {abs(run.results['score'][0] - 1):.2%} more than")
     assert "without its noise" in text
     assert "horizon=auto chose" in " ".join(run.notes) and "horizon=auto" not in text

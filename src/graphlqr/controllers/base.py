@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Set
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from functools import wraps
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -38,6 +39,18 @@ class Timing(NamedTuple):
     """Whether that is also what is scored: ``horizon=inf``."""
     paper: bool = False
     """Whether the job follows ``protocol=paper``."""
+
+
+def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
+    @wraps(constructor)
+    def noting(self: Any, *arguments: Any, **options: Any) -> None:
+        # The constructors that this one calls come later, and leave its note as it is.
+        if isinstance(arguments[0] if arguments else options.get("system"), System):
+            others = {name: value for name, value in options.items() if name != "system"}
+            vars(self).setdefault("made_with", (arguments[1:], others))
+        constructor(self, *arguments, **options)
+
+    return noting
 
 
 class Controller(nn.Module):
@@ -101,16 +114,15 @@ class Controller(nn.Module):
     trains_pointwise: bool = False
     """For weights on pairs: whether training may see them as one layer at each node."""
 
-    made_with: tuple[tuple[Any, ...], dict[str, Any]]
+    made_with: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
     """Its constructor's arguments other than the system, so that a run can build it again."""
     entry: Mapping[str, Any] | None = None
     """The config entry, if graphlqr built it from one."""
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Self:
-        controller = super().__new__(cls)
-        options.pop("system", None)
-        vars(controller)["made_with"] = (arguments[1:], options)
-        return controller
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = _noting_arguments(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, system: System) -> None:
         super().__init__()

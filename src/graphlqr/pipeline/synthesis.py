@@ -297,7 +297,9 @@ class Synthesizer:
         problem = Problem.of(config, system)
         scaled = problem.design_model
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
-            controller = new_controller(config.controller, scaled).eval()
+            controller = new_controller(config.controller, scaled)
+            # Probes must not draw dropout or move statistics. Learned links need training mode.
+            controller.train(controller.is_learning_links)
             controller.take_frame(problem.frame)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = controller, scaled

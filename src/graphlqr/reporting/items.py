@@ -91,12 +91,12 @@ def _latex_text(text: str) -> str:
             return _LATEX.get(character, character)
         return unicodedata.name(character, "?").split()[-1].lower()
 
-    return "".join(map(safe, " ".join(text.split())))
+    return "".join(map(safe, text))
 
 
 def _latex_cell(text: str) -> str:
     """Minus signs, powers of ten and infinity are set as mathematics."""
-    parts, done = [], 0
+    text, parts, done = " ".join(text.split()), [], 0
     for match in _NUMBER.finditer(text):
         sign, digits, exponent = match.groups()
         if sign or exponent or digits == "inf":
@@ -104,7 +104,7 @@ def _latex_cell(text: str) -> str:
             power = rf" \times 10^{{{int(exponent)}}}" if exponent else ""
             parts += [_latex_text(text[done : match.start()]), f"${sign}{digits}{power}$"]
             done = match.end()
-    return " ".join(filter(None, [*parts, _latex_text(text[done:])]))
+    return "".join([*parts, _latex_text(text[done:])])
 
 
 def to_latex(cells: pd.DataFrame) -> str:
@@ -129,6 +129,7 @@ def to_latex_float(item: Item) -> str:
     body = to_latex(cells).rstrip()
     if sum(3 + max(map(len, [name, *cells[name]])) for name in cells) > _LATEX_WIDTH:
         body = "\\resizebox{\\linewidth}{!}{%\n" + body + "}"
-    caption = _latex_text(f"{item.title}. {item.caption}" if item.title else item.caption)
+    words = f"{item.title}. {item.caption}" if item.title else item.caption
+    caption = _latex_text(" ".join(words.split()))
     lines = [r"\begin{table}", r"\centering", rf"\caption{{{caption}}}"]
     return "\n".join([*lines, rf"\label{{tab:{item.name}}}", body, r"\end{table}", ""])

@@ -196,11 +196,11 @@ def _training(sweep: Collection) -> Figure | None:
         return None
     figure, ends = Figure(figsize=(7, 3.2)), []
     axes = figure.subplots()
-    for number, (name, own) in enumerate(curves.items()):
+    for place, (name, own) in enumerate(curves.items()):
         histories = stacked_histories(list(own.values()))
         relative = histories[..., 2] / np.array([lowest[key] for key in own])[:, None]
         low, middle, high = np.quantile(relative, [0.25, 0.5, 0.75], axis=0)
-        updates, (dash, colour) = histories[0, :, 0], divmod(number, len(COLOURS))
+        updates, (dash, colour) = histories[0, :, 0], divmod(place, len(COLOURS))
         axes.plot(updates, middle, _DASHES[dash], color=COLOURS[colour], label=sweep.labels[name])
         axes.fill_between(updates, low, high, color=COLOURS[colour], alpha=0.12, linewidth=0)
         ends.append(middle.min())

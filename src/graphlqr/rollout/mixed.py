@@ -14,6 +14,8 @@ from graphlqr.systems.system import System
 
 
 def engine_for(kind: type[Engine], task: Task) -> Engine:
+    if not task.options.family:
+        return kind(task)
     groups: dict[tuple[object, ...], list[int]] = {}
     for index, (system, law) in enumerate(zip(task.systems, task.laws, strict=True)):
         places = (slots.places.tobytes() for slots in (law.layout.x, law.layout.u))
