@@ -18,8 +18,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +26,9 @@ from plain_network import PlainNetwork
 
 import graphlqr
 from graphlqr.sources.geometric import geometric
+
+# Before JAX makes its first array, and with it its threads. The commands inherit this.
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 UPDATES, VALIDATIONS, STEPS, ROUNDS = 750, 150, 50, 3
 SYSTEM = geometric(np.random.default_rng(0))

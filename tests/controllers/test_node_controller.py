@@ -152,10 +152,13 @@ def test_what_cannot_be_traced_trains_on_the_plain_rollout_and_says_why(tmp_path
 def test_dropout_costs_the_compiled_rollout_and_nothing_else(tmp_path):
     class Dropping(Plain):
         def update(self, own, received):
+            modes.add(self.training and own.requires_grad)
             return super().update(own, nn.functional.dropout(received, 0.5, self.training))
 
+    modes = set()
     run = quick(tmp_path, controller=Dropping, network={"delay": 1})
     assert run.results["engine"][0] == "torch" and "as dropout does" in run.notes[0]
+    assert True in modes, "behind the delays, training ran the program and not the dropout"
     assert "matches the controller" in graphlqr.export(run, "nodes").note
 
 
@@ -203,6 +206,45 @@ def test_a_region_lies_within_the_true_one_and_is_not_tiny():
     system = chain(2, coupling=0.0, own=0.5)
     proof = graphlqr.certify(Cubic(system), system)
     assert not proof.certified and 0.3 < proof.region_radius < 1
+
+
+class Steady(Cubic):
+    """On ``x⁺ = 1.2 x + u`` this is stable everywhere, unless ``changed`` spoils it far away."""
+
+    def __init__(self, system: graphlqr.System) -> None:
+        super().__init__(system)
+        self.k, self.limit = nn.Parameter(torch.zeros(1).double()), None
+        self.closure = lambda x: self.k * (x - 1e5).relu()
+
+    def changed(self, u, x):
+        return u if self.limit is None else u.clamp(-self.limit, self.limit)
+
+    def update(self, own, received):
+        return self.changed(-0.9 * own + 0.05 * own.tanh(), own)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"changed": lambda self, u, x: u + self.closure(x)},
+        {"changed": lambda self, u, x: u.clamp(-1e5, 1e5) if self.training else u},
+        {"changed": lambda self, u, x: torch.where((1e10 - x * x).sqrt().abs() >= 0, u, 0.0)},
+        {"changed": lambda self, u, x: u + x * self.k.data.add_((x.flatten()[0] - 1e5).relu())},
+        {"__call__": lambda self, x: self.forward(x).clamp(-1e5, 1e5)},
+    ],
+)
+def test_what_only_shows_far_away_still_denies_a_global_proof(change):
+    system = chain(2, coupling=0.0, own=1.2)
+    assert not graphlqr.certify(type("Spoilt", (Steady,), change)(system), system).certified
+
+
+def test_a_proof_follows_an_attribute_that_is_set_later():
+    system = chain(2, coupling=0.0, own=1.2)
+    controller = Steady(system)
+    proof = graphlqr.certify(controller, system)
+    controller.limit = 1e5
+    assert proof.certified and not graphlqr.verify(proof, controller, system)
+    assert not graphlqr.certify(controller, system).certified
 
 
 @pytest.mark.parametrize("name", ["message_passing", "attention"])

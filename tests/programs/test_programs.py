@@ -44,6 +44,8 @@ FUNCTIONS = ZERO_AT_ZERO | {
     "by torch's rewrites": lambda x: (
         F.hardswish(x) + F.log_softmax(x, -1) + F.glu(x).repeat(1, 1, 2)
     ),
+    "truths": lambda x: torch.where(torch.logical_not((x.abs() - 1).relu()), x, 0.0),
+    "threshold": lambda x: F.softplus(x, threshold=1),
     "float32 constant": lambda x: x * torch.tensor([0.1, 0.2, 0.3, 0.4]),
 }
 LAYERS = {
@@ -103,7 +105,14 @@ def test_the_runtime_knows_every_operation():
         (lambda x: x if x.sum() > 0 else -x, "a tensor's value in Python"),
         (lambda x: F.dropout(x, 0.5), "as dropout does"),
         (lambda x: torch.from_numpy(np.tanh(x.numpy())), "NumPy"),
+        (lambda x: x if np.abs(x.detach().numpy()).max() < 1e9 else -x, "NumPy"),
+        (lambda x: x if x.flatten().tolist()[0] < 1e9 else -x, "NumPy or Python"),
         (lambda x: x - x.mean(1, keepdim=True), "along a leading axis"),
+        (lambda x: x + (x.abs().sum() - 1e9).relu(), "along a leading axis"),
+        (lambda x: x * len(x), "the length of a leading axis"),
+        (lambda x: x.mul_(2), "a write to an argument"),
+        (lambda x: x.detach() + x.tanh(), "as after detach"),
+        (lambda x: F.pad(x, (0, -1)), "the operation constant_pad_nd"),
     ],
 )
 def test_what_no_program_can_express_is_named(function, named):
@@ -152,7 +161,8 @@ def test_no_point_escapes_the_bounds(name):
     width = FUNCTIONS[name](torch.ones(1, 1, 4).double()).shape[-1]
     first, last = nn.Linear(4, 4).double(), nn.Linear(width, 2).double()
 
-    @torch.no_grad()
+    nn.ModuleList([first, last]).requires_grad_(False)
+
     def function(x):
         return last(FUNCTIONS[name](first(x)))
 
@@ -168,4 +178,4 @@ def test_no_point_escapes_the_bounds(name):
         slack = 1e-14 * (1 + y.abs())
         assert not ((y - rest - x @ found.gain).abs() > x.abs() @ found.error + slack).any()
         bounded += bool(found.error.isfinite().all())
-    assert bounded or name in ("masked", "where")
+    assert bounded or name in ("masked", "where", "truths", "threshold")

@@ -219,6 +219,10 @@ class Controller(nn.Module):
             layers, linear = (linear,), None
         return NodeLaw(layers, name, support, linear, memory=self.memory_size, unsent=self.unsent)
 
+    def retrace(self) -> bool:
+        """Derive ``structure`` again, in case an attribute has changed. True if it now differs."""
+        return False
+
     def scheduled_gains(self) -> Tensor | None:
         """``K(t)``, (steps, inputs, states), if it is ``u = K(t) x`` until it is ``steady``."""
         return None

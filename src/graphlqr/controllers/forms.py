@@ -34,7 +34,7 @@ def _is_overridden(controller: Controller) -> bool:
     own = next(kind for kind in type(controller).__mro__ if kind.__module__.startswith("graphlqr."))
     changed = (
         name in vars(controller) or getattr(type(controller), name) is not getattr(own, name)
-        for name in ("forward", "step", "law")
+        for name in ("forward", "step", "law", "__call__")
     )
     return own is not Controller and any(changed)
 
@@ -55,6 +55,8 @@ def checked_structure(controller: Controller) -> NodeLaw | None:
     law = None if controller.is_learning_links else controller.structure()
     if law is None or not law.has_known_links:
         return None
+    if controller.training and not controller.trains_as_it_runs:
+        return None
     if is_altered(controller) or not starts_at_rest(controller):
         return None
     if controller.runs_its_structure:
@@ -63,6 +65,8 @@ def checked_structure(controller: Controller) -> NodeLaw | None:
     signals = probe(controller, width, MODERATE) if law.passing else probe(controller, width)
     x, memory = signals.split([controller.states, controller.memory_size], dim=-1)
     declared, computed = (torch.cat(step(x, memory), -1) for step in (law.step, controller.law()))
+    if law.passing:
+        declared, computed = declared.nan_to_num(0, 0, 0), computed.nan_to_num(0, 0, 0)
     return law if agree(declared, computed) else None
 
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from graphlqr.controllers.forms import is_altered, starts_at_rest
 from graphlqr.controllers.stored_program import PROGRAM, encoded, on_links
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.node_law import NodeLaw
-from graphlqr.laws.passing import Links, Passing, Round
+from graphlqr.laws.passing import Functions, Links, Passing, Round
 from graphlqr.programs.program import Program
 from graphlqr.programs.recording import Untraceable
 from graphlqr.programs.tracing import trace
@@ -128,12 +129,11 @@ class NodeController(Controller):
         plain = {"node": self.node_features, "link": self.link_features, "weight": links.weights}
         features = {name: f.to(signal).expand(signal.shape[0], -1, -1) for name, f in plain.items()}
         for index in range(self.rounds):
-            message, update = self._functions(index)
             heard = signal.index_select(1, links.speakers)
-            signal = links.one_round(message, update, signal, heard, features)
+            signal = links.one_round(self._functions(index), signal, heard, features)
         return signal
 
-    def _functions(self, index: int) -> list[Callable[[Mapping[str, Tensor]], Tensor]]:
+    def _functions(self, index: int) -> Functions:
         """``message`` and ``update`` of a round, as functions of all that they might take."""
         return [
             partial(_called, self.message, ("own", "other", "weight"), index),
@@ -145,7 +145,29 @@ class NodeController(Controller):
             return None
         features = self.node_features, self.link_features
         passing = Passing(rounds, _tensors(self), self.links, *features)
+        if self.training and not self.trains_as_it_runs:
+            passing = replace(passing, stand_in=self._on_what_is_sent)
         return NodeLaw(nonlinearity=self.nonlinearity, passing=passing, memory=self.memory_size)
+
+    def _on_what_is_sent(self, index: int, sent: tuple[int, ...]) -> Functions:
+        """The user's own functions, to be called as the programs are."""
+        message, update = self._functions(index)
+
+        def widened(given: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            found = {name: x.expand(len(given["own"]), -1, -1) for name, x in given.items()}
+            if "other" in found:
+                columns = torch.tensor(sent, device=found["own"].device)
+                found["other"] = torch.zeros_like(found["own"]).index_copy(
+                    2, columns, given["other"]
+                )
+            return found
+
+        return [lambda given: message(widened(given)), lambda given: update(widened(given))]
+
+    def retrace(self) -> bool:
+        before = vars(self).pop("_traced", None)
+        vars(self).pop("is_linear", None)
+        return before is not None and before != self._traced
 
     @property
     def hops(self) -> int:  # type: ignore[override]
@@ -206,16 +228,21 @@ class NodeController(Controller):
         # A copy is traced, since tracing changes weights and modes. It draws from no generator.
         with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
             twin = copy.deepcopy(self).to("cpu", torch.float64).eval()
-            arguments = twin._arguments()
+            for tensor in _tensors(twin).values():
+                tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
+            arguments, foreign = twin._arguments(), list(_tensors(self).values())
             try:
-                if is_altered(twin) or not starts_at_rest(twin):
-                    raise Untraceable("a hook, or a forward, step or initial_memory of its own")
-                rounds = twin._rounds(arguments)
+                is_overridden = type(self)._outputs is not NodeController._outputs
+                if is_overridden or is_altered(twin) or not starts_at_rest(twin):
+                    raise Untraceable(
+                        "a hook, or a forward, step, __call__ or initial_memory of its own"
+                    )
+                rounds = twin._rounds(arguments, foreign)
             except Untraceable as error:
                 return _Traced(None, [message["other"] for message, _ in arguments], str(error))
             obstacle = None
             try:
-                if twin.train()._rounds(arguments) != rounds:
+                if twin.train()._rounds(arguments, foreign) != rounds:
                     obstacle = "another function in training"
             except Untraceable as error:
                 obstacle = str(error)
@@ -250,9 +277,11 @@ class NodeController(Controller):
             )
         return found
 
-    def _rounds(self, arguments: list[tuple[dict[str, int], dict[str, int]]]) -> tuple[Round, ...]:
+    def _rounds(
+        self, arguments: list[tuple[dict[str, int], dict[str, int]]], foreign: list[Tensor]
+    ) -> tuple[Round, ...]:
         def traced(function: Any, widths: dict[str, int]) -> tuple[Program, list[int]]:
-            return trace(function, widths, _tensors(self), narrowed="other")
+            return trace(function, widths, _tensors(self), "other", foreign)
 
         rounds = []
         for index, widths in enumerate(arguments):

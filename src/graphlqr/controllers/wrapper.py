@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller
+from graphlqr.controllers.base import ANY_NODES, Controller, is_ours
+from graphlqr.errors import GraphlqrError
 from graphlqr.systems.features import INSTALLATION
 from graphlqr.systems.system import System
 
@@ -81,6 +82,21 @@ def is_intact(controller: Controller, kind: type[Kind]) -> TypeGuard[Kind]:
 
 def innermost(controller: Controller) -> Controller:
     return innermost(controller.inner) if isinstance(controller, Wrapper) else controller
+
+
+def require_current(controller: Controller) -> None:
+    """Trace a user's functions again. Wrappers were built on the old trace, and cannot follow."""
+    core = innermost(controller)
+    if is_ours(core):
+        return
+    if core.retrace() and core is not controller:
+        # Even if the error is caught, the wrappers stay out of date.
+        vars(controller)["_is_outdated"] = True
+    if vars(controller).get("_is_outdated"):
+        raise GraphlqrError(
+            f"this {type(core).__name__} was changed after it was put on its system; make the "
+            "change in its constructor, or use the controller without its wrappers"
+        )
 
 
 def installation_of(system: System) -> dict[str, Any]:

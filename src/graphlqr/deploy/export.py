@@ -14,7 +14,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.given_gain import as_stored
 from graphlqr.controllers.scaled import fitted
-from graphlqr.controllers.wrapper import innermost
+from graphlqr.controllers.wrapper import innermost, require_current
 from graphlqr.errors import GraphlqrError
 from graphlqr.replacing import replace
 from graphlqr.runs.run import Run, load_run
@@ -111,5 +111,6 @@ def export(
 
 def _copy_of(controller: Any, system: System) -> Controller:
     if isinstance(controller, Controller):
-        return fitted(copy.deepcopy(controller), system).eval()
+        require_current(controller)
+        return fitted(copy.deepcopy(controller).eval(), system).eval()
     return restored(*as_stored(controller, system), system)

@@ -26,6 +26,8 @@ from graphlqr.programs.program import Program
 
 Exchange = Callable[[Tensor, int], Tensor]
 """From what each node sends, and a number of taps or slots, to what the network delivers there."""
+Functions = list[Callable[[dict[str, Tensor]], Tensor]]
+"""A round's message and update, each as a function of its arguments by name."""
 
 
 class Round(NamedTuple):
@@ -108,8 +110,7 @@ class Links(nn.Module):
 
     def one_round(
         self,
-        message: Callable[[dict[str, Tensor]], Tensor],
-        update: Callable[[dict[str, Tensor]], Tensor],
+        functions: Functions,
         own: Tensor,
         heard: Tensor,
         features: Mapping[str, Tensor],
@@ -117,6 +118,7 @@ class Links(nn.Module):
         """``own`` is (batch, N, width), and ``heard`` (batch, links, width). ``features`` has
         ``node``, ``link`` and ``weight``, each with a batch axis too.
         """
+        message, update = functions
         at_links = {**features, "own": own.index_select(1, self.listeners), "other": heard}
         at_links["node"] = features["node"].index_select(1, self.listeners)
         received = _scattered(message(at_links), self.listeners, self.nodes)
@@ -141,6 +143,8 @@ class Passing:
     """(links, features)"""
     is_prompt: Tensor | None = None
     """Behind wires: which links have no delay, (links, 1)."""
+    stand_in: Callable[[int, tuple[int, ...]], Functions] | None = None
+    """What training runs in place of a round's programs, if they lack its dropout or BatchNorm."""
 
     @property
     def programs(self) -> list[Program]:
@@ -165,8 +169,10 @@ class Passing:
                 heard = links.from_slots(exchange(signal[..., list(sent)], links.slots))
             else:
                 heard = signal[..., list(sent)].index_select(1, links.speakers)
-            functions = partial(run, message), partial(run, update)
-            signal = links.one_round(*functions, signal, heard, features)
+            functions: Functions = [partial(run, message), partial(run, update)]
+            if self.stand_in is not None and arithmetic is NUMBERS:
+                functions = self.stand_in(index, sent)
+            signal = links.one_round(functions, signal, heard, features)
         return signal
 
     def delivered_at_once(self, sent: Tensor) -> Tensor:

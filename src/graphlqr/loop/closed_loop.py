@@ -11,6 +11,7 @@ from torch import Tensor
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import core_of, fitted
+from graphlqr.controllers.wrapper import require_current
 from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.loop.trajectory import Simulation, Step, trajectory
 from graphlqr.plants.plant import External, Plant
@@ -27,6 +28,8 @@ class ClosedLoop:
     """
 
     def __init__(self, controller: Controller | np.ndarray, system: System) -> None:
+        if isinstance(controller, Controller):
+            require_current(controller)
         self.controller, self.system = fitted(controller, system), system
         self.core = core_of(self.controller, system)
         self._linearisations: dict[tuple[bool, bool], LinearisedLoop] = {}

@@ -31,8 +31,12 @@ def flat_step(controller: Controller, z: torch.Tensor) -> torch.Tensor:
 
 
 @torch.no_grad()
-def keeps_origin(controller: Controller) -> bool:
-    return not flat_step(controller, torch.zeros(1, loop_order(controller)).double()).any()
+def keeps_origin(controller: Controller, plant: System | None = None) -> bool:
+    """Given the ``plant``, inputs that act on none of its states may be anything finite."""
+    outputs = flat_step(controller, torch.zeros(1, loop_order(controller)).double())[0].numpy()
+    if plant is not None and np.isfinite(outputs).all():
+        outputs[: plant.B.shape[1]] *= abs(plant.B).sum(axis=0) > 0
+    return not outputs.any()
 
 
 def _pull_back(controller: Controller, batch: int) -> Callable[[np.ndarray], np.ndarray]:

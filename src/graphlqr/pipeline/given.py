@@ -16,7 +16,7 @@ from graphlqr.controllers.factory import restored
 from graphlqr.controllers.probing import fingerprint, is_same
 from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.stored_program import StoredProgram
-from graphlqr.controllers.wrapper import innermost
+from graphlqr.controllers.wrapper import innermost, require_current
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import read_arrays
 from graphlqr.systems.storage import digest
@@ -60,6 +60,7 @@ def _entry_of(controller: Controller) -> dict[str, Any]:
 def given_start(config: Config, controller: Any) -> Given | None:
     """``controller`` is what the user gave for that key."""
     if isinstance(controller, Controller):
+        require_current(controller)
         return Given(controller.weights(), controller)
     if config.weights is None:
         return None

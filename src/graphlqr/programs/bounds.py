@@ -153,8 +153,10 @@ class Bounds(Arithmetic):
         return Bounded(low, high, *self._scaled(self._sub(a, b), slope, slope))
 
     def _where(self, condition: Bounded, a: Bounded, b: Bounded) -> Bounded:
-        always = ((condition.low > 0) | (condition.high < 0))[:1]
-        never = ((condition.low == 0) & (condition.high == 0))[:1]
+        # A condition with no slope may be NaN somewhere, whatever its interval says.
+        is_known = condition.size.isfinite()
+        always = ((condition.low > 0) | (condition.high < 0))[:1] & is_known
+        never = ((condition.low == 0) & (condition.high == 0))[:1] & is_known
         low, high, *rows = (
             torch.where(always, then, torch.where(never, otherwise, math.nan))
             for then, otherwise in zip(a, b, strict=True)

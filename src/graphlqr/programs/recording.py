@@ -57,6 +57,25 @@ class Recording:
         operation = Operation("matmul", (left.copy(), right.copy()))
         return self.block("operation", operation, operation.size).reshape(shape)
 
+    def keeps_apart(self, results: np.ndarray, places: int) -> bool:
+        """Whether each of so many equal parts of the results reads only that of the arguments."""
+        # A bit for each place that a register depends on.
+        sources = np.zeros(self.size, int)
+        for kind, content, registers in self.blocks:
+            if kind == "argument":
+                sources[registers] = np.repeat(1 << np.arange(places), len(registers) // places)
+            elif isinstance(content, Operation):
+                read = [sources[operand] for operand in content.operands]
+                if content.name == "matmul":
+                    rows, columns = np.bitwise_or.reduce(read[0], 1), np.bitwise_or.reduce(read[1])
+                    sources[registers] = (rows[:, None] | columns).ravel()
+                else:
+                    sources[registers] = np.bitwise_or.reduce(read)
+        if results.size % places:
+            return False
+        own = 1 << np.arange(places)[:, None]
+        return not (sources[results].reshape(places, -1) & ~own).any()
+
     def program(self, results: np.ndarray, narrowed: str = "") -> tuple[Program, list[int]]:
         """Also the entries of the argument ``narrowed`` that are read. It keeps only those."""
         is_read, kept = np.zeros(self.size, bool), []

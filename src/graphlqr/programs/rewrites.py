@@ -89,7 +89,9 @@ def _gelu(x: Tensor, approximate: str = "none") -> Tensor:
 
 
 def _softplus(x: Tensor, beta: float, threshold: float = 20) -> Tensor:
-    return torch.nn.functional.softplus(x * beta) / beta
+    smooth = torch.nn.functional.softplus(x * beta) / beta
+    # Past 20 the two branches differ by 2e-9.
+    return smooth if threshold >= 20 else torch.where(x * beta > threshold, x, smooth)
 
 
 def _softmax(x: Tensor, axis: int, half_to_float: bool = False) -> Tensor:
@@ -144,16 +146,21 @@ def _weight_norm(direction: Tensor, length: Tensor, axis: int = 0) -> tuple[Tens
     return direction * (length / norms), norms
 
 
+def _truth(x: Tensor) -> Tensor:
+    """1 where it is true or not zero, and else 0."""
+    return (x if x.dtype == torch.bool else x.abs() > 0).double()
+
+
 def _either(first: Tensor, second: Tensor) -> Tensor:
-    return first.double() + second.double() > 0.5
+    return _truth(first) + _truth(second) > 0.5
 
 
 def _both(first: Tensor, second: Tensor) -> Tensor:
-    return first.double() + second.double() > 1.5
+    return _truth(first) + _truth(second) > 1.5
 
 
 def _negation(condition: Tensor) -> Tensor:
-    return condition.double() < 0.5
+    return _truth(condition) < 0.5
 
 
 REWRITES: dict[str, Callable[..., Any]] = {

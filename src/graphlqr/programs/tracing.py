@@ -4,12 +4,13 @@ Beside the memory of each traced tensor lies an array of the same length, which 
 of each entry. A view of the tensor is the same view of that array, so views need no handling.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -25,6 +26,7 @@ _SHAPE_ALONE = (
     *("empty_like", "full_like", "ones_like", "zeros_like"),
     *("new_empty", "new_full", "new_ones", "new_zeros", "_unsafe_view"),
 )
+_ESCAPES = ("__array__", "__dlpack__", "data_ptr", "numpy", "tolist", "untyped_storage")
 _RENAMED = {"gt": "greater"}
 _DESCRIBED = {"_local_scalar_dense": "a tensor's value in Python, as by `if` or .item()"}
 
@@ -34,13 +36,15 @@ def trace(
     arguments: Mapping[str, int],
     weights: Mapping[str, Tensor],
     narrowed: str = "",
+    foreign: Iterable[Tensor] = (),
 ) -> tuple[Program, list[int]]:
     """The program of ``function(arguments)``, and the entries of ``narrowed`` that it reads.
 
     ``weights`` are the float64 tensors that may change later. The function must hold these very
-    ones, which are overwritten: the program is checked against it on other values.
+    ones, which are overwritten: the program is checked against it on other values. ``foreign``
+    are tensors that may change too, and that it therefore must not read.
     """
-    generator = torch.Generator().manual_seed(0)
+    generator, forbidden = torch.Generator().manual_seed(0), set(map(_address, foreign)) - {0}
 
     def drawn(*leading: int) -> dict[str, Tensor]:
         return {
@@ -48,29 +52,78 @@ def trace(
             for name, size in arguments.items()
         }
 
-    tracer, given = _Tracer(), drawn(1, 1)
-    for kind, tensors in (("argument", given), ("weight", weights)):
-        for name, tensor in tensors.items():
-            tracer.write(tensor, tracer.recording.block(kind, name, tensor.numel()))
-    with torch.inference_mode(False), torch.no_grad():
-        with tracer:
+    def recorded(given: Mapping[str, Tensor]) -> tuple[Recording, np.ndarray]:
+        tracer = _Tracer(forbidden)
+        for kind, tensors in (("argument", given), ("weight", weights)):
+            for name, tensor in tensors.items():
+                tracer.write(tensor, tracer.recording.block(kind, name, tensor.numel()))
+        with _NoEscape(tracer), tracer:
             result = function(given)
-        program, columns = tracer.recording.program(tracer.read(result).ravel(), narrowed)
+        return tracer.recording, tracer.read(result)
 
+    with torch.inference_mode(False), torch.no_grad():
+        recording, results = recorded(drawn(1, 1))
+        program, columns = recording.program(results.ravel(), narrowed)
+        recording, results = recorded(drawn(2, 2))
+        if not recording.keeps_apart(results, places=4):
+            raise Untraceable("an operation along a leading axis")
         for weight in weights.values():
             weight += 0.1 * torch.rand(weight.shape, dtype=weight.dtype, generator=generator)
-        given = drawn(3, 5)
-        read = {name: x[..., columns] if name == narrowed else x for name, x in given.items()}
-        found, expected = evaluate(program, read, weights), function(given)
-    if found.shape != expected.shape or not torch.allclose(found, expected, 1e-8, 1e-8, True):
-        raise Untraceable("NumPy, float32, or an operation along a leading axis")
+
+        def by_program(given: Mapping[str, Tensor]) -> Tensor:
+            read = {name: x[..., columns] if name == narrowed else x for name, x in given.items()}
+            return evaluate(program, read, weights)
+
+        _require_the_same(by_program, function, drawn(3, 5), weights)
     return program, columns
 
 
-class _Tracer(TorchDispatchMode):
-    def __init__(self) -> None:
+def _require_the_same(
+    first: Callable[..., Tensor],
+    second: Callable[..., Tensor],
+    given: Mapping[str, Tensor],
+    weights: Mapping[str, Tensor],
+) -> None:
+    """A guard against whatever the tracer cannot see."""
+
+    def agree(a: Tensor, b: Tensor) -> bool:
+        if a.shape != b.shape or not a.numel():
+            return a.shape == b.shape
+        a, b = (torch.where(a.isfinite() & b.isfinite(), each, 0) for each in (a, b))
+        return bool((a - b).abs().max() <= 1e-8 * (1 + b.abs().max()))
+
+    for amplitude in (1.0, 30.0, 1e3):
+        scaled = {name: amplitude * x for name, x in given.items()}
+        if not agree(first(scaled), second(scaled)):
+            raise Untraceable("float32, a state of its own, or the length of a leading axis")
+    with torch.enable_grad():
+        given = {name: x.clone().requires_grad_() for name, x in given.items()}
+        sources = [*given.values(), *(each for each in weights.values() if each.requires_grad)]
+        totals = [each(given).sin().sum() + 0 * sources[0].sum() for each in (first, second)]
+        gradients = (torch.autograd.grad(t, sources, materialize_grads=True) for t in totals)
+        if not all(map(agree, *gradients)):
+            raise Untraceable("gradients that are not its derivatives, as after detach")
+
+
+class _NoEscape(TorchFunctionMode):
+    """Refuses the ways out of torch that are no operations, and that the tracer would miss."""
+
+    def __init__(self, tracer: "_Tracer") -> None:
         super().__init__()
-        self.recording = Recording()
+        self.tracer = tracer
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _ESCAPES and self.tracer.is_traced(args[0]):
+            raise Untraceable("a tensor's values in NumPy or Python")
+        return func(*args, **kwargs or {})
+
+
+class _Tracer(TorchDispatchMode):
+    def __init__(self, forbidden: set[int]) -> None:
+        super().__init__()
+        self.recording, self.forbidden = Recording(), forbidden
+        self._made: dict[int, Tensor] = {}
+        """The tensors that the function has made itself, which it alone may write to."""
         # Each entry holds its tensor too, so that no other can take its address.
         self._registers: dict[int, tuple[Tensor, Tensor]] = {}
 
@@ -106,7 +159,24 @@ class _Tracer(TorchDispatchMode):
         return whole.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, options = func.overloadpacket.__name__, kwargs or {}
+        options = kwargs or {}
+        given = {_address(x) for x in tree_leaves((args, options)) if isinstance(x, Tensor)}
+        if given & self.forbidden:
+            raise Untraceable("a weight that it reaches through a closure, such as a lambda")
+        name = func.overloadpacket.__name__
+        is_in_place = name.endswith("_") and torch.Tag.inplace_view not in func.tags
+        target = args[0] if is_in_place else options.get("out")
+        if isinstance(target, Tensor) and _address(target) not in self._made:
+            raise Untraceable("a write to an argument or a buffer, as BatchNorm does in training")
+        result = self._result(func, name, args, options)
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, Tensor) and (
+                _address(tensor) not in given or name == "lift_fresh"
+            ):
+                self._made[_address(tensor)] = tensor
+        return result
+
+    def _result(self, func: Any, name: str, args: Any, options: Any) -> Any:
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"random numbers ({name.strip('_')}), as dropout does")
         if not any(map(self.is_traced, tree_leaves((args, options)))):
@@ -127,19 +197,19 @@ class _Tracer(TorchDispatchMode):
             return self.write(func(*args, **options), registers)
         # torch has rewrites too, which serve where they lead to operations that are known here.
         rewrite = REWRITES.get(name) or torch._decomp.decomposition_table.get(func)
-        if rewrite is None or func.namespace != "aten":
+        if rewrite is None or func.namespace != "aten" or "out" in options:
             raise Untraceable(_DESCRIBED.get(name, f"the operation {name}"))
         try:
             with self:
                 return rewrite(*args, **options)
-        except (Untraceable, RecursionError, TypeError) as error:
+        except (Untraceable, RuntimeError, TypeError) as error:
             if name in REWRITES and isinstance(error, Untraceable):
                 raise
             raise Untraceable(f"the operation {name}") from None
 
     def _recorded(self, func: Any, name: str, args: Any, options: Any) -> np.ndarray | None:
         """The registers of the result, for an operation that needs no rewriting."""
-        if func.namespace != "aten":
+        if func.namespace != "aten" or "out" in options:
             return None
         if name == "_to_copy" and options.get("dtype", torch.float64).is_floating_point:
             return self.read(args[0])
@@ -151,7 +221,9 @@ class _Tracer(TorchDispatchMode):
             moved = tree_map_only(Tensor, lambda x: torch.from_numpy(self.read(x)), args[0])
             return np.asarray(func(moved, *args[1:], **options).numpy())
         is_plain = options.get("alpha", 1) == 1 and options.get("rounding_mode") is None
-        if name == "softplus" and args[1:2] in ((), (1,)):
+        if name == "add" and torch.result_type(*args) == torch.bool:
+            raise Untraceable("a sum of truth values")
+        if name == "softplus" and args[1:] in ((), (1,), (1, 20)):
             args = args[:1]
         if is_plain and OPERAND_COUNTS.get(name) == len(args) and name != "matmul":
             return self.recording.entry_by_entry(name, *map(self.read, args))
@@ -161,4 +233,5 @@ class _Tracer(TorchDispatchMode):
 def _address(tensor: Tensor) -> int:
     if tensor.layout != torch.strided:
         raise Untraceable("a sparse tensor")
-    return tensor.untyped_storage().data_ptr()
+    with torch._C.DisableTorchFunction():
+        return tensor.untyped_storage().data_ptr()

@@ -51,6 +51,9 @@ class Stack(nn.Module):
         self.shapes = [[m.get_parameter(name).shape for name in self.names] for m in self.members]
         self.is_ragged = any(shapes != self.shapes[0] for shapes in self.shapes)
         self._fixed: dict[str, Tensor] | None = None
+        # Switching takes time, and none of our own modules acts otherwise in validation.
+        packages = {type(module).__module__.partition(".")[0] for module in members[0].modules()}
+        self._has_modes = not packages <= {"graphlqr", "torch"}
         for member in self.members:
             member.train()
 
@@ -89,7 +92,7 @@ class Stack(nn.Module):
 
         if not self.is_prepared:
             self.prepare()
-        if self.members[0].training != self.training:
+        if self._has_modes and self.members[0].training != self.training:
             for member in self.members:
                 member.train(self.training)
         weights = {

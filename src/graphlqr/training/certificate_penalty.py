@@ -146,7 +146,7 @@ def _program_enclosure(controller: Controller, system: System) -> tuple[ProgramE
     """Also the amplitude to train for: all of space if a proof could cover it, else a region."""
     _require_size(system)
     law = checked_structure(controller)
-    if law is None or not keeps_origin(controller):
+    if law is None or not keeps_origin(controller, system if law.is_behind_wires else None):
         raise GraphlqrError(
             "penalty=certificate needs a controller whose input is zero at the origin: leave out "
             "the biases, or subtract from each function its value at zero"

@@ -88,10 +88,19 @@ class ProofContext:
             return "the weights are not finite"
         if self.function is not None and self.function.slopes is None:
             return f"the {self.nonlinearity} is not zero at zero, so the origin is no equilibrium"
-        if untraced := innermost(self.loop.running).untraced:
-            return f"the controller uses {untraced}, which no proof covers"
+        core = innermost(self.loop.running)
+        if core.untraced:
+            return f"the controller uses {core.untraced}, which no proof covers"
+        if core.training and not core.trains_as_it_runs:
+            return "the controller is in training mode, where it acts otherwise; call .eval()"
         if not starts_at_rest(self.loop.controller):
             return "the memory does not start at zero"
+        if self.nonlinearity == "program" and self.loop.controller is not core:
+            # Behind wires its outputs include all that it sends, which may reach no state.
+            if jacobians.keeps_origin(self.loop.controller, self.loop.plant):
+                return None
+            if (core.hops or 0) > 1:
+                return "the input, or a signal that is sent late, is not zero at the origin"
         if not jacobians.keeps_origin(self.loop.controller):
             return "the input is not zero at the origin, so the origin is no equilibrium"
         return None

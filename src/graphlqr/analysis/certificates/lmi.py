@@ -85,7 +85,7 @@ class LmiProver:
         if not centre.E.size:
             return guess
         if not np.isfinite(centre.closed).all():
-            self.remark = "some of the controller's slopes have no bound"
+            self.remark = "no bound was found for some of the controller's slopes"
             return None
         if (sizes := balanced_sizes(centre.closed)) is None:
             self.remark = (

@@ -47,7 +47,6 @@ class ProgramEnclosure(Enclosure):
         super().__init__(seen)
         assert law.passing is not None
         self.law, self.passing, self.reads = law, law.passing, self.shifts(1)
-        # ``E`` includes the round-off in ``K``, so ``K`` itself is exact.
         self.path = self.gain_terms = np.zeros(self.B.T.shape)
         self._found: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -75,6 +74,10 @@ class ProgramEnclosure(Enclosure):
             K, E = (torch.cat(each, dim=1).numpy() for each in zip(*parts, strict=True))
             is_bounded = np.isfinite(K).all() and np.isfinite(E).all()
             self._found[amplitude] = (K, E) if is_bounded else (K + np.nan, E + np.nan)
+            if is_bounded:
+                # ``E`` covers the round-off in ``K``. The checker allows for that in ``B K``.
+                self.gain_terms = np.maximum(self.gain_terms, np.abs(K))
+                vars(self).pop("loop_terms", None)
         return self._found[amplitude]
 
     def bounds(self, amplitude: float, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -89,7 +89,9 @@ def remark(context: ProofContext, method: str, has_margin: bool) -> str | None:
         return f"it holds on every undirected graph with eigenvalues in [{low_text}, {high_text}]"
     controller = innermost(context.loop.running)
     law = controller.structure()
-    if not (is_ours(controller) or (law is not None and law.passing is not None)):
+    if not is_ours(controller) and law is not None and law.passing is not None:
+        notes.append("it is proved of the traced program")
+    elif not is_ours(controller):
         notes.append(
             "it rests on the structure that the controller declares, which was spot-checked"
         )

@@ -116,7 +116,8 @@ class Variant:
             return self.row
         lanes, registers = vector_unit()
         if self.passing is not None:
-            return [lanes] * int(__import__("os").environ.get("CH", 1))
+            # A program's features give the processor enough to overlap.
+            return [lanes]
         live = 2 * self.signals + self.inputs if self.backward else self.signals + 3
         return [lanes] * max(2, min(4, (registers - 4) // live))
 
