@@ -87,6 +87,14 @@ def leaderboard(folder: Path) -> None:
 def paper(folder: Path) -> None:
     follow("explanation/experiments.md", folder)
     keep_experiments(folder / "paper")
+    keep_other_reading(folder / "paper")
+
+
+def keep_other_reading(folder: Path) -> None:
+    cells = cells_of(reported(folder / "4b") / "tables/unknown_system.csv")
+    columns = ["controller", "ε", "stable (paper's rule)", "paper's stable", "cost change"]
+    shown = cells.loc[cells["ε"].isin(["0.01", "0.1"]), [*columns, "paper's change"]]
+    keep_table("redrawn", to_markdown(shown))
 
 
 def keep_experiments(folder: Path) -> None:

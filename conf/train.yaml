@@ -9,7 +9,7 @@ defaults:
   - trainer: paper
   - optimizer: adam
   - scheduler: auto
-  - imitation: null
+  - imitation: none
   - logger: wandb
   - _self_
   - problem: null
@@ -24,6 +24,8 @@ experiment_name: null
 reuse: []
 # An .npz file of the controller's weights, to start from. With trainer.max_epochs=0 they are only tested.
 weights: null
+# What those act on, where the plant is scaled: system for its own units, or typical as a run's weights do.
+weights_units: null
 
 hydra:
   help:

@@ -47,6 +47,15 @@ class Plain(graphlqr.NodeController):
         return 0.3 * self.node(torch.cat([own, received], -1))
 
 
+class ByDegree(Plain):
+    def __init__(self, system: graphlqr.System) -> None:
+        super().__init__(system)
+        self.node_features = 1 / (1 + system.links.sum(axis=1))[:, None]
+
+    def update(self, own, received, node):
+        return super().update(own, node * received)
+
+
 class Drawn(graphlqr.NodeController):
     """``seed`` picks its rounds, memory, widths, functions and features."""
 
@@ -55,9 +64,7 @@ class Drawn(graphlqr.NodeController):
         rng = np.random.default_rng(seed)
         self.rounds, self.memory_size = int(rng.integers(1, 3)), int(rng.integers(0, 2))
         self.functions = rng.choice(list(ZERO_AT_ZERO), (self.rounds, 2)).tolist()
-        features = [
-            torch.tensor(rng.uniform(0.5, 1, (n, 1))) for n in (self.nodes, len(self.links))
-        ]
+        features = [torch.linspace(0.5, 1, n)[:, None] for n in (self.nodes, len(self.links))]
         if rng.random() < 0.5:
             features = map(nn.Parameter, features)
         self.node_features, self.link_features = features

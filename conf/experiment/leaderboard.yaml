@@ -13,4 +13,4 @@ hydra:
   sweeper:
     params:
       problem: benchmark,platoon,case118
-      design: optim,open_loop,mlp,dmlp,gnn,gnn_certificate,gnn_directed,gf,grnn,grnn_late,truncated_lqr_1,truncated_lqr,sparse_gain_1,sparse_gain,link_gnn,sls,model_aware_1,model_aware
+      design: optim,open_loop,mlp,dmlp,gnn,gnn_certificate,gnn_directed,gf,grnn,grnn_late,truncated_lqr_1,truncated_lqr,sparse_gain_1,sparse_gain,link_gnn,message_passing,attention,sls,model_aware_1,model_aware

@@ -60,6 +60,8 @@ def preset(group: str, entry: Any) -> Any:
 
 def complete(group: str, entry: Any) -> Component:
     """Turn a name, a callable, or a dictionary with either, into a full entry."""
+    if isinstance(entry, partial) and not entry.args:
+        entry = {"_target_": entry.func, **entry.keywords}
     if not isinstance(entry, Mapping):
         entry = {"_target_" if callable(entry) else "name": entry}
     entry = _storable(entry)

@@ -265,6 +265,11 @@ class ImitationConfig(Section):
     dagger: bool = False
 
 
+def _imitation(entry: Any) -> Any:
+    entry = preset("imitation", entry)
+    return None if entry == {"expert": None} else entry
+
+
 def _optimizer(entry: Any) -> Component | None:
     """Plain Adam is ``None``, as it is in runs from before there was a choice."""
     entry = complete("optimizer", entry or "adam")
@@ -308,10 +313,9 @@ class Config(Section):
     trainer: Annotated[TrainerConfig, BeforeValidator(partial(preset, "trainer"))] = TrainerConfig()
     optimizer: Annotated[Component | None, BeforeValidator(_optimizer)] = None
     scheduler: Annotated[Component | None, BeforeValidator(_scheduler)] = None
-    imitation: Annotated[ImitationConfig | None, BeforeValidator(partial(preset, "imitation"))] = (
-        None
-    )
+    imitation: Annotated[ImitationConfig | None, BeforeValidator(_imitation)] = None
     weights: str | None = None
+    weights_units: Literal["system", "typical"] | None = None
     plant: PlantConfig = PlantConfig()
     network: NetworkConfig = NetworkConfig()
     perturbation: Annotated[PerturbationConfig, _BY_NAME] = PerturbationConfig()

@@ -40,6 +40,7 @@ class TrainKeys(TestKeys, total=False):
     protocol: Literal["paper", "plant"] | None
     controller: Choice | type | Controller
     weights: str | Path | None
+    weights_units: Literal["system", "typical"] | None
     penalty: Choice | type
     trainer: Choice
     optimizer: Choice | type | None

@@ -11,7 +11,7 @@ import pytest
 import torch
 from builders import by_default, chain, general, in_other_units, played, quick, unlike
 from exported import from_nodes
-from node_controllers import Drawn, Plain, by_loops
+from node_controllers import ByDegree, Drawn, Plain, by_loops
 from torch import nn
 
 import graphlqr
@@ -88,6 +88,34 @@ def test_a_run_opens_proves_transfers_and_exports_without_the_code(tmp_path, mon
         "cost"
     ]
     assert whole == pytest.approx(run.results["cost"][0]) and len({cut, whole, lossy}) == 3
+
+
+def test_features_belong_to_the_run_with_or_without_the_code(tmp_path, monkeypatch):
+    keys = {"controller": ByDegree, "evaluation": {"link_failure": [0.5]}}
+    run, x = quick(tmp_path / "run", trainer={"family": 2}, **keys), np.ones((1, 8))
+    expected = [run.policy(0, test)(x) for test in (0, 1)]
+    without_the_code(monkeypatch)
+    assert np.allclose([run.policy(0, test)(x) for test in (0, 1)], expected, rtol=1e-12)
+    with pytest.raises(
+        GraphlqrError, match=r"^ByDegree has features for the nodes or links of its own"
+    ):
+        graphlqr.evaluate(run, tmp_path / "other", evaluation={"nodes": [8]})
+
+
+def test_a_recurrent_cell_is_traced_as_it_comes():
+    class Recurrent(Plain):
+        def __init__(self, system: graphlqr.System) -> None:
+            super().__init__(system)
+            self.memory_size, self.cell = 2, nn.GRUCell(3, 2)
+
+        def message(self, own, other, weight):
+            return other
+
+        def update(self, own, received):
+            memory = self.cell(received, own[..., 1:])
+            return torch.cat([memory[..., :1], memory], -1)
+
+    assert Recurrent(chain()).untraced is None
 
 
 def test_it_moves_to_a_graph_of_another_size(tmp_path, monkeypatch):

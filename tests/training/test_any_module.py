@@ -120,6 +120,22 @@ def test_old_weights_never_run_through_edited_code(tmp_path, monkeypatch):
         quick(tmp_path / "run", controller=OwnGraph, realizations=2)
 
 
+def test_code_that_reads_the_limit_is_not_taken_for_an_edit(tmp_path):
+    class Soft(OwnGraph):
+        def __init__(self, system: graphlqr.System) -> None:
+            super().__init__(system)
+            self.limit = float(system.actuator_limit[0])
+            # torch cannot copy a tensor that is no leaf.
+            self.kept = 2 * self.gains
+
+        def forward(self, x):
+            return self.limit * torch.tanh(super().forward(x) / self.limit)
+
+    run = quick(tmp_path / "run", controller=Soft, plant={"actuator_limit": 0.5})
+    tighter = graphlqr.evaluate(run, tmp_path / "tighter", plant={"actuator_limit": 0.01})
+    assert (run.controller().limit, tighter.controller().limit) == (0.5, 0.01)
+
+
 def test_a_stored_run_builds_layers_and_calls_nothing_else(tmp_path, monkeypatch):
     run = quick(tmp_path, controller=layered("LeakyReLU", negative_slope=0.3))
     monkeypatch.setattr(components, "_ASKED_FOR", set())
@@ -147,6 +163,34 @@ def test_an_instance_is_scored_as_it_stands_in_its_own_units_or_trained_on(tmp_p
     next(mine.parameters()).data += 1
     with pytest.raises(GraphlqrError, match=r"content of\.weights"):
         quick(tmp_path / "as is", system=system, controller=mine, trainer={"max_epochs": 0})
+
+
+def test_a_frozen_layer_of_an_instance_stays(tmp_path):
+    mine = Plain(chain()).double()
+    mine.link.requires_grad_(False)
+    after, before = quick(tmp_path, system=chain(), controller=mine).weights(), mine.weights()
+    assert np.allclose(after["link.weight"], before["link.weight"])
+    assert not np.allclose(after["node.weight"], before["node.weight"])
+
+
+def test_on_a_scaled_plant_a_file_must_say_what_its_weights_act_on(tmp_path):
+    keys = {"system": graphlqr.make_system(**in_other_units(unlike())[0]), "controller": "gf"}
+    run = quick(tmp_path / "run", **keys)
+    np.savez(tmp_path / "mine.npz", **run.weights())
+    keys |= {"weights": tmp_path / "mine.npz", "trainer": {"max_epochs": 0}}
+    with pytest.raises(GraphlqrError, match="weights_units=typical if they come from a run"):
+        quick(tmp_path / "again", **keys)
+    again = quick(tmp_path / "again", weights_units="typical", **keys)
+    assert again.results["cost"][0] == pytest.approx(run.results["cost"][0])
+
+
+def test_a_controller_that_mixes_the_samples_of_a_batch_is_told_so(tmp_path):
+    class Mixing(OwnGraph):
+        def forward(self, x):
+            return super().forward(x) / (1 + x.mean(0).abs())
+
+    with pytest.warns(GraphlqrWarning, match="according to the rest of its batch"):
+        quick(tmp_path, controller=Mixing)
 
 
 def test_a_runs_controller_enters_another_run(tmp_path):

@@ -28,7 +28,7 @@ class Noisy(Plain):
         self.inner = nn.Sequential(nn.BatchNorm1d(3), nn.Dropout(0.2))
 
     def update(self, own, received):
-        return super().update(own, self.inner(received.flatten(0, 1)).view_as(received))
+        return super().update(own, self.inner(received))
 
 
 def parts(**keys):
@@ -87,6 +87,19 @@ def test_a_checkpoint_never_names_code_to_run(fitted, tmp_path):
     torch.save(checkpoint, tmp_path / "old.ckpt")
     with pytest.raises(GraphlqrError, match="load_state_dict"):
         ControllerModule.load_from_checkpoint(tmp_path / "old.ckpt")
+
+
+def test_a_checkpoint_loads_after_a_test_but_not_after_an_edit(tmp_path, monkeypatch):
+    (module, data), fitting = parts(controller=Plain), trainer(max_epochs=1)
+    fitting.fit(module, datamodule=data)
+    fitting.test(module, datamodule=data, verbose=False)
+    fitting.save_checkpoint(path := tmp_path / "last.ckpt")
+    assert np.array_equal(weights(ControllerModule.load_from_checkpoint(path)), weights(module))
+    monkeypatch.setattr(
+        Plain, "message", lambda self, own, other, weight: self.link(torch.cat([own, other], -1))
+    )
+    with pytest.raises(GraphlqrError, match="has been edited"):
+        ControllerModule.load_from_checkpoint(path)
 
 
 def test_test_and_predict_give_costs_in_the_systems_units(fitted):

@@ -1,5 +1,7 @@
 """Optimisers, schedulers, imitation and families, and the curves that they log."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -9,6 +11,7 @@ from builders import TINY, by_default, chain, in_other_units, played, quick, unl
 import graphlqr
 from graphlqr import GraphlqrError
 from graphlqr.config import DataConfig
+from graphlqr.reporting.collection import collect
 from graphlqr.seeds import Stream
 from graphlqr.systems.states import initial_states
 
@@ -29,6 +32,16 @@ def test_an_optimizer_and_a_scheduler_of_ones_own(tmp_path):
     assert np.array(Recording.rates) == pytest.approx(
         np.array([(1e-3 * 0.1 ** (update // 2), 0.5) for update in range(6)])
     )
+
+
+def test_a_sweep_over_the_groups_gets_short_labels(command):
+    words = ("optimizer=adam,adamw", "imitation=none,optim", "hydra.sweep.dir=sweep")
+    command("train", "-m", "controller=gf", *TINY, *words)
+    assert set(collect(Path("sweep")).labels.values()) == {
+        f"gf optimizer={optimizer} imitation={expert}"
+        for optimizer in ("adam", "adamw")
+        for expert in ("none", "optim")
+    }
 
 
 def test_the_groups_work_from_the_command(command):

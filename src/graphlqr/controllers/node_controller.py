@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from graphlqr.controllers.base import ANY_NETWORK, Controller
 from graphlqr.controllers.forms import is_altered, starts_at_rest
-from graphlqr.controllers.stored_program import PROGRAM, encoded, on_links
+from graphlqr.controllers.stored_program import PROGRAM, encoded, features_on
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.node_law import NodeLaw
 from graphlqr.laws.passing import Functions, Links, Passing, Round
@@ -215,12 +215,25 @@ class NodeController(Controller):
         return weights
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
-        own = {name: values for name, values in weights.items() if name not in (PROGRAM, "links")}
+        """On the stored graph the features are the stored ones. On another, they stay its own."""
+        own = {
+            k: values for k, values in weights.items() if k not in (PROGRAM, "links", *_FEATURES)
+        }
+        stored = features_on(weights, self.links) if "links" in weights else weights
         for name in _FEATURES:
-            if not isinstance(getattr(self, name), nn.Parameter):
-                own.pop(name, None)
-            elif name == "link_features" and "links" in weights:
-                own[name] = on_links(weights, self.links)
+            is_trained = isinstance(getattr(self, name), nn.Parameter)
+            if is_trained and stored is None:
+                raise GraphlqrError(
+                    f"{type(self).__name__}.{name} was trained for another graph than this one"
+                )
+            if stored is None or name not in stored:
+                continue
+            if is_trained:
+                own[name] = stored[name]
+            elif stored[name].shape == getattr(self, name).shape:
+                setattr(self, name, torch.tensor(stored[name]))
+            else:
+                raise GraphlqrError(f"the stored {name} do not fit this {type(self).__name__}")
         super().load_weights(own)
 
     @cached_property
@@ -302,11 +315,20 @@ def _called(
     index: int,
     given: Mapping[str, Tensor],
 ) -> Tensor:
+    # With a row for each link or node, layers that take only matrices work too.
+    leading = given["own"].shape[:-1]
+    given = {name: x.flatten(0, -2) for name, x in given.items()}
     offered = {"round": index, **given}
     wanted = (
         inspect.signature(method).parameters.keys() & {"round", "node", "link"} & offered.keys()
     )
-    return method(*(given[name] for name in required), **{name: offered[name] for name in wanted})
+    result = method(*(given[name] for name in required), **{name: offered[name] for name in wanted})
+    if not isinstance(result, Tensor) or result.shape[:-1] != given["own"].shape[:-1]:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"it must keep the leading axes, but for {len(given['own'])} rows it gave {found}"
+        )
+    return result.reshape(*leading, result.shape[-1])
 
 
 def _result_width(function: Callable[..., Tensor], widths: dict[str, int], name: str) -> int:
@@ -316,9 +338,6 @@ def _result_width(function: Callable[..., Tensor], widths: dict[str, int], name:
         result = function(given)
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
         raise GraphlqrError(f"{name} fails on {shapes}: {error}") from error
-    if not isinstance(result, Tensor) or result.shape[:-1] != (2, 3) or not result.shape[-1]:
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise GraphlqrError(
-            f"{name} must keep the leading axes of {shapes}. For (2, 3, ...) it gave {found}"
-        )
+    if not result.shape[-1]:
+        raise GraphlqrError(f"{name} must give at least one number")
     return result.shape[-1]

@@ -10,11 +10,13 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller
+from graphlqr.controllers.base import Controller, is_ours
 from graphlqr.controllers.forms import MODERATE, probe
 from graphlqr.systems.system import System
 
 _STEPS, _SOURCES = 3, 64
+FAILURES = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
+"""What a sound controller may raise if it is copied, or run before its ``design``."""
 
 
 @contextmanager
@@ -48,6 +50,17 @@ def fingerprint(controller: Controller) -> np.ndarray:
     return np.array([np.linalg.norm(flat), *mixtures])
 
 
+def code_of(controller: Controller) -> np.ndarray | None:
+    """A fingerprint of how a new controller starts and trains. Ours need none."""
+    if is_ours(controller):
+        return None
+    try:
+        return fingerprint(jittered(controller).train())
+    except FAILURES:
+        # Any real fault shows in training.
+        return None
+
+
 def is_same(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two fingerprints agree, allowing for another processor's rounding."""
     return bool(np.abs(first - second).max() <= 1e-6 * first[0])
@@ -55,13 +68,29 @@ def is_same(first: np.ndarray, second: np.ndarray) -> bool:
 
 def is_random_or_stateful(controller: Controller) -> bool:
     """Whether in training it draws random numbers or changes a buffer, as dropout or BatchNorm."""
-    twin = copy.deepcopy(controller).train()
-    before = [buffer.clone() for buffer in twin.state_dict().values()]
-    with _repeatable(twin):
-        drawn, x = torch.get_rng_state(), probe(twin, twin.states, MODERATE)
-        twin.law()(x, twin.initial_memory(x))
-        is_random = not torch.equal(drawn, torch.get_rng_state())
+    try:
+        twin = copy.deepcopy(controller).train()
+        before = [buffer.clone() for buffer in twin.state_dict().values()]
+        with _repeatable(twin):
+            drawn, x = torch.get_rng_state(), probe(twin, twin.states, MODERATE)
+            twin.law()(x, twin.initial_memory(x))
+            is_random = not torch.equal(drawn, torch.get_rng_state())
+    except FAILURES:
+        # To take it for one costs only time.
+        return True
     return is_random or not all(map(torch.equal, before, twin.state_dict().values()))
+
+
+def mixes_samples(controller: Controller) -> bool:
+    """Whether the input for one state depends on the other states of a batch."""
+    signals = probe(controller, controller.states + controller.memory_size, (0.01, 1.0, 100.0))
+
+    def inputs(signal: Tensor) -> Tensor:
+        with _repeatable(controller):
+            return controller.law()(*signal.tensor_split([controller.states], dim=-1))[0][0]
+
+    alone, together = inputs(signals[:1].repeat(3, 1, 1)), inputs(signals)
+    return bool((alone - together).abs().max() > 1e-9 * alone.abs().max())
 
 
 def furthest_heard(controller: Controller, system: System) -> float:

@@ -50,17 +50,20 @@ def decoded(weights: Mapping[str, np.ndarray]) -> Stored:
         rounds = tuple(map(Round.from_data, content["rounds"]))
         counts = int(content["memory"]), bool(content["by_kind"]), int(content["parameters"])
         return Stored(rounds, *counts, str(content["name"]))
+    except GraphlqrError:
+        raise
     except (KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise GraphlqrError(f"the stored program is damaged: {error!r}") from None
 
 
-def on_links(weights: Mapping[str, np.ndarray], links: Links) -> np.ndarray:
-    """The stored features of these links."""
+def features_on(weights: Mapping[str, np.ndarray], links: Links) -> dict[str, np.ndarray] | None:
+    """The stored features, if this is the stored graph or what is left of it after lost links."""
     rows = {pair: row for row, pair in enumerate(map(tuple, weights["links"].T.tolist()))}
     wanted = list(zip(*(ends.tolist() for ends in links.ends()[:2]), strict=True))
-    if not rows.keys() >= set(wanted):
-        raise GraphlqrError("this controller has features for each of its links, and not for these")
-    return weights["link_features"][[rows[pair] for pair in wanted]]
+    if len(weights["node_features"]) != links.nodes or not rows.keys() >= set(wanted):
+        return None
+    of_links = weights["link_features"][[rows[pair] for pair in wanted]]
+    return {"node_features": weights["node_features"], "link_features": of_links}
 
 
 class StoredProgram(Controller):
@@ -83,6 +86,8 @@ class StoredProgram(Controller):
             )
             self._take_features(weights)
             self._require_fit(programs)
+        except GraphlqrError:
+            raise
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise GraphlqrError(f"the stored program is damaged: {error!r}") from None
         self.hops, self.is_linear = len(stored.rounds), all(r.is_linear for r in stored.rounds)
@@ -90,18 +95,18 @@ class StoredProgram(Controller):
         self.nonlinearity = "identity" if self.is_linear else "program"
 
     def _take_features(self, weights: Mapping[str, np.ndarray]) -> None:
-        node, link = np.zeros((self.nodes, 0)), np.zeros((len(self.links), 0))
-        if weights["link_features"].shape[1]:
-            link = on_links(weights, self.links)
-        if weights["node_features"].shape[1]:
-            node = weights["node_features"]
-        if node.shape[:-1] != (self.nodes,) or link.ndim != 2:
+        counts = {"node_features": self.nodes, "link_features": len(self.links)}
+        features = {name: np.zeros((count, 0)) for name, count in counts.items()}
+        if any(weights[name].shape[1] for name in counts):
+            features = features_on(weights, self.links) or {}
+        if not features:
             raise GraphlqrError(
-                f"{self.stored.name} has features for its {len(node)} nodes. On {self.nodes}, only "
-                "its unchanged code can give them: import that, or add plugins=[MODULE]"
+                f"{self.stored.name} has features for the nodes or links of its own graph. Only "
+                "its unchanged code can give this one's: import that, or add plugins=[MODULE]"
             )
-        for name, values in (("node_features", node), ("link_features", link)):
-            self.register_buffer(name, torch.tensor(values.astype(float)), persistent=False)
+        for name, values in features.items():
+            matrix = values.astype(float).reshape(counts[name], values.shape[1])
+            self.register_buffer(name, torch.tensor(matrix), persistent=False)
 
     def _require_fit(self, programs: list[Program]) -> None:
         """Each function must take what the one before it gives. The kernel checks no bounds."""

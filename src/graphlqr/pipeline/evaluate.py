@@ -42,6 +42,7 @@ _FIXED = (
     "scheduler",
     "imitation",
     "weights",
+    "weights_units",
 )
 _NOT_INHERITED = (
     *("perturbation", "evaluation", "experiment_name"),

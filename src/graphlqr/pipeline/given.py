@@ -12,13 +12,15 @@ import numpy as np
 from graphlqr.components import OWN_UNITS, as_option, complete
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
-from graphlqr.controllers.factory import restored
+from graphlqr.controllers.factory import new_controller, restored
 from graphlqr.controllers.probing import fingerprint, is_same
 from graphlqr.controllers.scaled import fitted
 from graphlqr.controllers.stored_program import StoredProgram
 from graphlqr.controllers.wrapper import innermost, require_current
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.files import read_arrays
+from graphlqr.problem import Problem
+from graphlqr.systems.standard import standard_form
 from graphlqr.systems.storage import digest
 from graphlqr.systems.system import System
 
@@ -34,6 +36,13 @@ class Given(NamedTuple):
     def digest(self) -> str:
         return digest(self.weights)
 
+    def freeze_like(self, controller: Controller) -> None:
+        """Layers that the user has frozen in the instance stay so."""
+        own = {} if self.instance is None else dict(innermost(self.instance).named_parameters())
+        for name, weight in controller.named_parameters():
+            if name in own and not own[name].requires_grad:
+                weight.requires_grad_(False)
+
 
 def with_entry(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The keys, with an instance as its class and its options."""
@@ -41,9 +50,11 @@ def with_entry(keys: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(controller, Controller):
         if keys.get("weights") is None or keys["weights"] == _FROM_PYTHON:
             return dict(keys)
-        entry = complete("controller", controller) | {OWN_UNITS: True}
+        entry = complete("controller", controller)
+        if keys.get("weights_units") != "typical":
+            entry[OWN_UNITS] = True
         return {**keys, "controller": entry, "weights": str(keys["weights"])}
-    if keys.get("weights") is not None:
+    if keys.get("weights") is not None or keys.get("weights_units") is not None:
         raise GraphlqrError("give either a controller instance or weights, and not both")
     core = innermost(controller)
     return {**keys, "controller": core.entry or _entry_of(core), "weights": _FROM_PYTHON}
@@ -63,6 +74,10 @@ def given_start(config: Config, controller: Any) -> Given | None:
         require_current(controller)
         return Given(controller.weights(), controller)
     if config.weights is None:
+        if config.weights_units is not None:
+            raise GraphlqrError(
+                "weights_units describes the file that weights names; give that too"
+            )
         return None
     path = Path(config.weights).expanduser()
     if path.suffix != ".npz":
@@ -84,12 +99,22 @@ def require_faithful(config: Config, given: Given, system: System) -> None:
         raise GraphlqrError(
             "a controller from elsewhere has no weights for integrators; leave out plant.integrate"
         )
+    is_open = given.instance is None and config.weights_units is None
+    if is_open and not standard_form(system).frame.is_identity:
+        raise GraphlqrError(
+            "on this plant it matters what the weights act on. Give weights_units=typical if they "
+            "come from a run, or weights_units=system if they take signals in its own units"
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GraphlqrWarning)
         rebuilt = restored(config.controller, weights, system)
     remedy = "Pass all that it depends on to its constructor, or keep it in its state_dict"
     core = innermost(rebuilt)
     if isinstance(core, StoredProgram):
+        # A weight of another shape is the plainer reason, if there is one.
+        new_controller(config.controller, Problem.of(config, system).design_model).load_weights(
+            weights
+        )
         raise GraphlqrError(f"built again, this {name} computes another function. {remedy}")
     if given.instance is None or given.instance.nodes != system.nodes:
         return

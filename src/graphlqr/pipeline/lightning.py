@@ -13,6 +13,7 @@ from graphlqr.components import built, target_of
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
+from graphlqr.controllers.probing import is_same
 from graphlqr.errors import GraphlqrError
 from graphlqr.keywords import TrainKeys
 from graphlqr.loop.closed_loop import ClosedLoop
@@ -91,6 +92,8 @@ def _parts(
 
     module.install, module.simulate = installed, simulated
     module.origin = {"config": config.model_dump_json(), "realization": realization}
+    if (code := synthesizer.code(realization)) is not None:
+        module.origin["code"] = torch.from_numpy(code)
     if not source.is_random:
         stream = io.BytesIO()
         np.savez(stream, allow_pickle=False, **storage.to_arrays(system))
@@ -125,6 +128,12 @@ def from_checkpoint(path: str | Path, strict: bool = True, weights_only: bool = 
     elif not source.is_random:
         raise GraphlqrError(f"{path} is damaged: it has lost its system")
     module = _parts(with_protocol(config, source), source, int(origin["realization"])).module
+    codes = [each["code"].numpy() for each in (origin, module.origin) if "code" in each]
+    if len(codes) == 2 and not is_same(*codes):
+        raise GraphlqrError(
+            f"the code of {config.controller['_target_']} has been edited since {path} was saved. "
+            "To use the weights even so, call lightning_parts and load_state_dict"
+        )
     module.load_state_dict(checkpoint["state_dict"], strict=strict)
     return module
 

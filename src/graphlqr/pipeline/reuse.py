@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from graphlqr.config import SHAPES_TRAINING
 from graphlqr.errors import GraphlqrError, GraphlqrWarning
+from graphlqr.pipeline.own_code import has_same_code
 from graphlqr.pipeline.testing import Solution
 from graphlqr.runs.formats import INCIDENTAL
 from graphlqr.runs.results import flattened
@@ -32,7 +35,7 @@ def stored_solution(run: Run, index: int) -> Solution:
 
 
 def same_trainings(
-    folders: list[str], store: Store, has_code_of: Callable[[Run], bool]
+    folders: list[str], store: Store, code_now: Callable[[int], np.ndarray | None]
 ) -> dict[int, Run]:
     """For each realization, a run under ``folders`` that made the controller this one would."""
     wanted = training_of(store.manifest)
@@ -40,7 +43,7 @@ def same_trainings(
     for run in _runs(folders):
         if training_of(run.store.manifest) != wanted:
             continue
-        if has_code_of(run):
+        if has_same_code(run, code_now):
             found |= dict.fromkeys(run.realizations, run)
         else:
             message = f"reuse passes over {run.path}, since the controller's code has been edited"

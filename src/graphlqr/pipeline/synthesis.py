@@ -3,7 +3,6 @@
 All of it happens on the plant's standard form.
 """
 
-import contextlib
 import copy
 import math
 import time
@@ -27,8 +26,9 @@ from graphlqr.controllers.base import Controller, is_ours
 from graphlqr.controllers.factory import new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
 from graphlqr.controllers.lossy import Lossy
-from graphlqr.controllers.probing import fingerprint, is_random_or_stateful, is_same, jittered
-from graphlqr.errors import DamagedFile, GraphlqrError, NoSolution
+from graphlqr.controllers.probing import code_of, is_random_or_stateful
+from graphlqr.controllers.stored_program import PROGRAM
+from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.imports import load
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.linearised import LinearisedLoop
@@ -38,7 +38,6 @@ from graphlqr.problem import Problem
 from graphlqr.progress import waiting
 from graphlqr.rollout.engines import choose_engine
 from graphlqr.rollout.fused.round_layout import why_not_compiled
-from graphlqr.runs.run import Run
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.marginal import marginal_modes
@@ -63,16 +62,6 @@ class _Entry(NamedTuple):
     """The weights of a warm start that gave a stable loop."""
     code: np.ndarray | None = None
     """For a user's controller, a fingerprint of how it starts and trains."""
-
-
-def _code_of(controller: Controller) -> np.ndarray | None:
-    if is_ours(controller) or not all(weight.numel() for weight in controller.parameters()):
-        return None
-    try:
-        return fingerprint(jittered(controller).train())
-    except (AttributeError, RuntimeError, TypeError):
-        # It may not run before ``design``. Any real fault shows in training.
-        return None
 
 
 def _require_movable(controller: Controller, system: System) -> None:
@@ -181,23 +170,6 @@ class Synthesizer:
         ):
             self.notes.append(f"the controller trains on the plain rollout, since {reason}")
 
-    def has_code_of(self, run: Run) -> bool:
-        """Whether a run with this config was made by the controller's code as it is now."""
-        if not (whole := run.store.intact()):
-            return True
-        stored = run.store.arrays(whole[0], "training/")
-        code = getattr(self._draft(whole[0]), "code", None) if "code" in stored else None
-        if code is not None and not is_same(stored["code"], code):
-            return False
-        try:
-            if "fingerprint" in stored:
-                run.require_same_code(whole[0])
-        except DamagedFile:
-            return True
-        except GraphlqrError:
-            return False
-        return True
-
     @property
     def _fitting(self) -> ModuleType:
         return load("graphlqr.training.fit")
@@ -210,6 +182,10 @@ class Synthesizer:
         for part in range(stacks):
             chosen = indices[part * len(indices) // stacks : (part + 1) * len(indices) // stacks]
             yield self._stack(chosen, tracker, advance)
+
+    def code(self, index: int) -> np.ndarray | None:
+        """For a user's controller, the fingerprint of how that realization starts and trains."""
+        return getattr(self._draft(index), "code", None)
 
     def learners(self, index: int) -> list[Learner]:
         """One realization, ready to train."""
@@ -262,7 +238,7 @@ class Synthesizer:
             learners = [self._learner(each, index, member) for member, each in enumerate(family)]
         except NoSolution as error:
             return _unsolved(index, made_for, error)
-        code = _code_of(learners[0].controller)
+        code = code_of(learners[0].controller)
         return _Entry(made_for, time.process_time() - start, learners, None, code)
 
     def _designed(self, draft: _Entry | Solution) -> _Entry | Solution:
@@ -300,6 +276,8 @@ class Synthesizer:
             controller = new_controller(config.controller, scaled)
             # Probes must not draw dropout or move statistics. Learned links need training mode.
             controller.train(controller.is_learning_links)
+            if self.given is not None:
+                self.given.freeze_like(controller)
             controller.take_frame(problem.frame)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = controller, scaled
@@ -346,6 +324,14 @@ class Synthesizer:
             facts |= {"best_update": 0, "validation_cost": float(history[0, 2])}
         if not math.isfinite(facts["validation_cost"]):
             facts["status"] = "diverged"
+            facts["design_note"] = (
+                "training diverged before its first validation, so the other columns describe the "
+                "initial weights; lower trainer.learning_rate, or set trainer.gradient_clip_val"
+            )
+        if self.config.trainer.family and PROGRAM in weights:
+            # They came with the graph and the features of the family's first member.
+            system = Problem.of(self.config, entry.made_for).system
+            weights = restored(self.config.controller, weights, system).weights()
         training = {"history": history, **_code_arrays(entry)}
         if trained.multipliers is not None:
             training["multipliers"] = trained.multipliers
@@ -370,14 +356,6 @@ class Synthesizer:
         plain = type(learner.penalty) is Penalty and not system.is_noisy
         return (plain or math.isinf(after)) and cost(entry.start) < after
 
-    def _designed_copy(self, learner: Learner) -> Controller:
-        """A controller need not be able to run before its ``design``."""
-        assert learner.source.origin is not None
-        twin = copy.deepcopy(learner.controller)
-        with contextlib.suppress(NoSolution):
-            twin.design(learner.source.origin, self.config.steps)
-        return twin
-
     def _stack_size(self, sample: Learner) -> int:
         """As many realizations as ``trainer.memory_mb`` holds, by a generous estimate."""
         assert self.engine is not None
@@ -390,7 +368,7 @@ class Synthesizer:
             or not keeps_realizations_apart(config)
         ):
             return 1
-        if not is_ours(controller) and is_random_or_stateful(self._designed_copy(sample)):
+        if not is_ours(controller) and is_random_or_stateful(controller):
             return 1
         numbers = 12 * system.order**2 if system.is_dense else 400 * system.order
         numbers += 3 * (data.train + data.validation) * system.order

@@ -1,7 +1,6 @@
 """Test a finished controller under every condition, and store its realization."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphlqr.config import Config
-from graphlqr.controllers.base import Controller, is_ours
+from graphlqr.controllers.base import is_ours
 from graphlqr.controllers.factory import restored
-from graphlqr.controllers.probing import fingerprint, furthest_heard
+from graphlqr.controllers.probing import fingerprint
 from graphlqr.controllers.stored_program import PROGRAM
 from graphlqr.controllers.wrapper import innermost
-from graphlqr.errors import GraphlqrWarning
 from graphlqr.files import prefixed
 from graphlqr.pipeline.comparison import add_comparison
 from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
 from graphlqr.pipeline.metrics import measure
+from graphlqr.pipeline.own_code import corrected_columns
 from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.problem import Problem
 from graphlqr.progress import waiting
@@ -40,20 +39,6 @@ class Solution(NamedTuple):
     training: Mapping[str, np.ndarray]
     """The training's ``history``, and the ``multipliers`` that a penalty learned."""
     seconds: float
-
-
-def _checked_hops(controller: Controller, system: System) -> dict[str, Any]:
-    """The columns to print instead, if it hears from further away than it declares."""
-    hops = controller.hops
-    if hops is None or (heard := furthest_heard(controller, system)) <= hops:
-        return {}
-    far = f"{heard:.0f} or more hops away" if math.isfinite(heard) else "that no path leads from"
-    note = (
-        f"{type(controller).__name__} declares hops={hops}, but hears nodes {far}. It is listed as "
-        "centralised"
-    )
-    warnings.warn(note, GraphlqrWarning, stacklevel=2)
-    return {"hops": None, "messages": None, "links": None, "design_note": note}
 
 
 def examine(
@@ -92,9 +77,9 @@ def examine(
     reference = measured(nominal, solution.training.get("multipliers")) if solved else None
     corrections: dict[str, Any] = {}
     if reference is not None and not is_ours(own := innermost(reference.loop.controller)):
-        corrections = _checked_hops(own, model)
-        if other is None and PROGRAM not in solution.weights:
-            arrays.setdefault("training/fingerprint", fingerprint(own))
+        corrections = corrected_columns(own, model)
+        if PROGRAM not in solution.weights:
+            arrays["training/fingerprint"] = fingerprint(own)
     for test, condition in enumerate(conditions):
         row = {"realization": index, "controller": config.controller["name"], "test": test}
         row |= {**condition.columns, "nodes": condition.system.nodes, "certified": False}

@@ -10,6 +10,7 @@ from graphlqr.keywords import TrainKeys
 from graphlqr.pipeline import job
 from graphlqr.pipeline.given import given_start, with_entry
 from graphlqr.pipeline.open_keys import as_begun, decided_for_training, with_protocol
+from graphlqr.pipeline.own_code import has_same_code
 from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
 from graphlqr.pipeline.sizing import require_memory
@@ -90,7 +91,7 @@ def train(
         fixed = None if source.is_random else first
         inputs = {} if given is None else {"weights": given.digest}
         notes += synthesizer.notes
-        if begun and not synthesizer.has_code_of(Run(store.path, store)):
+        if begun and not has_same_code(Run(store.path, store), synthesizer.code):
             # Another config is the plainer reason, if there is one.
             store.require_same("train", config.model_dump(mode="json"))
             raise GraphlqrError(
@@ -134,7 +135,7 @@ def _produce(
     session: job.Session,
 ) -> None:
     donors, threads = (
-        same_trainings(config.reuse, store, synthesizer.has_code_of),
+        same_trainings(config.reuse, store, synthesizer.code),
         synthesizer.threads,
     )
     ahead: dict[int, Future[Trial]] = {}

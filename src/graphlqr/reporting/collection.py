@@ -15,6 +15,9 @@ from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.sweep import failures, read_plan
 
+_OFF = {"optimizer": "adam", "scheduler": "auto", "imitation": "none"}
+"""The choices that a config holds as ``None``."""
+
 
 @dataclass
 class Collection:
@@ -65,7 +68,16 @@ class Collection:
             words.append(f"on {config.get('system.case') or config['system.name']}")
         peers = [own for own in self.configs.values() if kind(own) == kind(config)]
         for key, value in config.items():
-            differs = len({json.dumps(own.get(key)) for own in peers}) > 1
+            alike, group = peers, key.partition(".")[0]
+            if group in _OFF:
+                # The name says what a choice is. Its options count only among runs that share it.
+                named = f"{group}.expert.name" if group == "imitation" else f"{group}.name"
+                if key in (group, named):
+                    if len({own.get(named) for own in peers}) > 1:
+                        words.append(f"{group}={value or _OFF[group]}")
+                    continue
+                alike = [own for own in peers if own.get(named) == config[named]]
+            differs = len({json.dumps(own.get(key)) for own in alike}) > 1
             if differs and key not in without and not INCIDENTAL.fullmatch(key):
                 words.append(f"{key.removesuffix('.name').rpartition('.')[2]}={value}")
         return " ".join(words)

@@ -204,7 +204,7 @@ def _training(sweep: Collection) -> Figure | None:
         axes.plot(updates, middle, _DASHES[dash], color=COLOURS[colour], label=sweep.labels[name])
         axes.fill_between(updates, low, high, color=COLOURS[colour], alpha=0.12, linewidth=0)
         ends.append(middle.min())
-    top = min(10.0, max(1.3, 1 + 2 * (max(ends) - 1)))
+    top = max([1.3, *(2 * end - 1 for end in ends if end < 5)])
     axes.set(xlabel="update", ylabel="validation cost ÷ the lowest", ylim=(0.99, top))
     figure.legend(loc="outside right upper")
     return figure

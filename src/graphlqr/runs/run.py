@@ -245,11 +245,11 @@ class Run:
         stored = self.store.arrays(realization, "training/").get("fingerprint")
         if stored is None:
             return
-        entry, home = self.config["controller"], self.store.facts(realization)["home"]
-        # Limits and delays are left out, since an evaluation may have changed them.
-        plant = {key: self.config["plant"].get(key) for key in ("integrate", "integral_time")}
-        system = self.store.system(home).under(PlantConfig.parse(plant))
-        controller = innermost(restored(entry, self.weights(realization), system))
+        entry, systems = (
+            self.config["controller"],
+            (self.home(realization), self.model(realization)),
+        )
+        controller = innermost(restored(entry, self.weights(realization), *systems))
         if not is_same(stored, fingerprint(controller)):
             raise GraphlqrError(
                 f"the code of {entry['_target_']} has been edited since {self.path} was trained, "

@@ -19,9 +19,8 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from graphlqr.components import built, target_of
 from graphlqr.config import SHAPES_TRAINING, Config
-from graphlqr.controllers.base import is_ours
 from graphlqr.controllers.factory import seeded
-from graphlqr.controllers.probing import fingerprint, jittered
+from graphlqr.controllers.probing import code_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import prefixed
 from graphlqr.integrity import is_intact
@@ -150,8 +149,8 @@ def _identity(config: Config, learners: Sequence[Learner]) -> str:
         own = controller.weights() | {
             "system": np.array(system_digest(source.origin or source.system))
         }
-        if not is_ours(controller):
-            own["code"] = fingerprint(jittered(controller).train())
+        if (code := code_of(controller)) is not None:
+            own["code"] = code
         arrays |= prefixed(f"{source.realization}/{source.member}/", own)
     return digest(arrays)
 

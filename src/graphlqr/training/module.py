@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -278,7 +279,8 @@ class ControllerModule(pl.LightningModule):
 
     def on_test_start(self) -> None:
         with torch.inference_mode(False):
-            self._tested = self.controller()
+            # Bound, since as an attribute the controller would enter the state_dict.
+            self._simulated = partial(self.simulate, self.controller())
 
     on_predict_start = on_test_start
 
@@ -289,7 +291,7 @@ class ControllerModule(pl.LightningModule):
 
     def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Simulation:
         """The ``costs`` and the state ``norms`` of ``controller()`` from these initial states."""
-        return self.simulate(self._tested, self.data.in_own_units(batch))
+        return self._simulated(self.data.in_own_units(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Tensors and plain values alone, so that it loads with ``weights_only``."""

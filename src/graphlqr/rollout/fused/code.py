@@ -81,6 +81,12 @@ class Pointer:
         places = self._places(sizes)
         return Lanes(self.code, [self.code.builder.load(place, align=4) for place in places])
 
+    def prefetch(self, floats: int) -> None:
+        """Ask for so many floats to be brought into the cache. Any address will do."""
+        for offset in range(0, floats, 16):
+            line = self.code.builder.gep(self.value, [I64(offset)])
+            self.code.call("llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
+
     def store(self, lanes: Lanes) -> None:
         for place, part in zip(self._places(lanes.sizes), lanes.parts, strict=True):
             self.code.builder.store(part, place, align=4)

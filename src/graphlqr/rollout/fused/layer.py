@@ -92,6 +92,12 @@ class Layer:
         offsets = [at * self.job["features"] + feature * sum(band) for band, at in pairs]
         return Place(place.bands, offsets)
 
+    def _prefetch(self, hidden: Pointer, place: Place, feature: Int) -> None:
+        """The same feature of the next chunk. The history is too large for the nearer caches."""
+        following = self._kept(place, feature + self.job["features"])
+        for band, offset in zip(following.bands, following.offsets, strict=True):
+            (hidden + offset).prefetch(sum(band))
+
     def _path(self, group: Int) -> Iterator[tuple[int, int, Int]]:
         """The signal, the input and the weight's index for each term of the linear path."""
         v = self.variant
@@ -127,6 +133,7 @@ class Layer:
                     output = self._feature(signals, first)
                     if v.keep:
                         self._kept(place, feature).store(hidden, output)
+                        self._prefetch(hidden, place, feature)
                     for g, total in enumerate(totals):
                         total.add_product(output, self._weight(first + v.signals + g))
             for g, (plane, total) in enumerate(zip(inputs, totals, strict=True)):
@@ -163,6 +170,7 @@ class Layer:
                     first = group + feature * self.per_feature
                     if v.keep:
                         output = self._kept(place, feature).load(hidden)
+                        self._prefetch(hidden, place, feature)
                     else:
                         output = self._feature(signals, first)
                     self._feature_backward(first, output, signals, incoming, outgoing)

@@ -1,0 +1,2 @@
+# No expert: train on the cost.
+expert: null
