@@ -4,7 +4,7 @@ defaults:
   - system: geometric
   - perturbation: none
   - bound: riccati
-  - data: paper
+  - data: auto
   - logger: wandb
   - _self_
   - override hydra/job_logging: none

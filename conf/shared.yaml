@@ -28,6 +28,16 @@ plant:
   integrate: []
   # In steps. null: from the plant.
   integral_time: null
+  # Bounds that training honours and every test checks. null or inf in a list is none.
+  state_min: null
+  state_max: null
+  # The most that an input changes in a unit of time.
+  rate_limit: null
+
+# Your own torch functions, each as {_target_: module.function}: the cost c(x, u) of whole
+# trajectories, and numbers g(x, u) that must stay at or above zero.
+cost: null
+constraints: null
 
 # In steps.
 network:

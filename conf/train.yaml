@@ -5,7 +5,7 @@ defaults:
   - penalty: none
   - perturbation: none
   - bound: riccati
-  - data: paper
+  - data: auto
   - trainer: paper
   - optimizer: adam
   - scheduler: auto

@@ -42,7 +42,7 @@ switch name
     case 'relu', y = max(a, 0);
     case 'sigmoid', y = 1 ./ (1 + exp(-a));
     case 'softplus', y = max(a, 0) + log1p(exp(-abs(a)));
-    case {'abs', 'cos', 'erf', 'exp', 'expm1', 'log', 'sin', 'sqrt', 'tanh'}, y = feval(name, a);
+    case {'abs', 'atan', 'cos', 'erf', 'exp', 'expm1', 'log', 'sin', 'sqrt', 'tanh'}, y = feval(name, a);
     otherwise, error('unknown operation %s', name);
 end
 end

@@ -8,3 +8,5 @@ features: 16
 nonlinearity: tanh
 # Start from the sparse gain for an unending run. null: with horizon=auto or inf.
 long_run: null
+# Give each node a network of its own, with biases. null: on a nonlinear plant, or with bounds.
+per_node: null

@@ -19,3 +19,5 @@ q: 1.0
 r: 1.0
 # exact is dense, sparse is of fourth order, and auto is exact up to 300 machines.
 step: auto
+# Power goes with the sine of each angle difference. Raise angle_unit for it to matter.
+nonlinear: false

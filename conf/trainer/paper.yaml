@@ -9,7 +9,7 @@ warm_start: null # [false]; true under protocol=plant
 long_run: null # true with horizon=auto or inf
 rollout: null # [the horizon]; at most 200 steps with long_run
 betas: [0.9, 0.999]
-val_check_interval: 5
+val_check_interval: null # [5]
 # Train on this many other systems, and meet the realization's own only in the test.
 family: 0
 # Their sizes, taken in turn. Empty: the system's own.

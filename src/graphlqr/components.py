@@ -71,6 +71,14 @@ def complete(group: str, entry: Any) -> Component:
     return {"name": target.rpartition(".")[2].lower(), **entry, "_target_": current(target)}
 
 
+def as_function(entry: Any) -> Component:
+    """A user's function as an entry. A callable is only named, since a run keeps its trace."""
+    if not callable(entry):
+        return dict(_storable(entry))
+    name = getattr(entry, "__qualname__", type(entry).__qualname__)
+    return {"_target_": f"{getattr(entry, '__module__', '')}.{name}"}
+
+
 def _storable(value: Any) -> Any:
     """NumPy's numbers and arrays become plain ones, and functions and modules get a name."""
     if isinstance(value, Mapping):
@@ -129,12 +137,26 @@ def built(value: Any, key: str, trusted: bool = True) -> Any:
         return options
     target, arguments = _nested_target(dict(value), key, trusted), options.pop("_args_", [])
     del options["_target_"]
-    if options.pop("_partial_", False):
+    if options.pop("_partial_", False) or _awaits_arguments(target, arguments, options):
         return partial(target, *arguments, **options) if arguments or options else target
     try:
         return target(*arguments, **options)
     except Exception as error:
         raise GraphlqrError(f"{key}: {value['_target_']} failed: {error}") from error
+
+
+def _awaits_arguments(target: Any, arguments: list[Any], options: dict[str, Any]) -> bool:
+    """Whether it is a function that cannot be called with these alone, and so is meant as one."""
+    if not inspect.isfunction(target):
+        return False
+    signature = inspect.signature(target)
+    try:
+        given = signature.bind_partial(*arguments, **options).arguments
+    except TypeError:
+        return False
+    needed = [name for name, p in signature.parameters.items() if p.default is p.empty]
+    starred = inspect.getfullargspec(target)[1:3]
+    return any(name not in given and name not in starred for name in needed)
 
 
 def _nested_target(entry: Component, key: str, trusted: bool) -> Any:
@@ -203,7 +225,7 @@ def _registered() -> set[str]:
         "controllers.directed_gnn.DirectedGNN",
         "controllers.given_gain.GivenGain",
     )
-    public = ("make_system", "read_system", "grid", "andes_grid")
+    public = ("make_system", "read_system", "grid", "andes_grid", "from_function")
     return {entry["_target_"] for entry in entries} | {
         f"graphlqr.{name}" for name in (*others, *public)
     }
@@ -216,6 +238,9 @@ def options_of(group: str, component: Component, trusted: bool = True) -> dict[s
     options = {}
     for key, value in component.items():
         if key in _RESERVED:
+            continue
+        if key not in parameters and any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            options[key] = built(value, f"{group}.{key}", trusted)
             continue
         if key not in parameters:
             close = difflib.get_close_matches(key, parameters, n=1)

@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from graphlqr.components import Component, complete, preset
+from graphlqr.components import Component, as_function, complete, preset
 from graphlqr.errors import GraphlqrError
 
 _AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -30,6 +30,29 @@ _ARRAY_AS_LIST = BeforeValidator(
 )
 _INFINITY_AS_TEXT = BeforeValidator(lambda value: "inf" if value == math.inf else value)
 _Optional = Annotated[float | list[float | None] | None, _ARRAY_AS_LIST]
+
+
+def _infinity_as_none(value: Any) -> Any:
+    """JSON has no infinity, so a bound that is none is stored as null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_infinity_as_none(each) for each in value]
+    return None if value in (math.inf, -math.inf, "inf", "-inf") else value
+
+
+def _bound(value: Any) -> Any:
+    found = _infinity_as_none(value)
+    return [None] if found is None and value is not None else found
+
+
+def _given_only(values: Any) -> Any:
+    """Keys that are null are left open, which ``model_fields_set`` then shows."""
+    if not isinstance(values, Mapping):
+        return values
+    return {key: value for key, value in values.items() if value is not None}
+
+
+_Bound = Annotated[float | list[float | None] | None, BeforeValidator(_bound)]
 _Wait = Annotated[int, Field(ge=0, le=1000)]
 Steps = Annotated[int, Field(ge=2)]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -82,6 +105,8 @@ class DataConfig(Section):
     batch_size: PositiveInt = 20
     fresh: bool | None = None
 
+    _open_keys = model_validator(mode="before")(_given_only)
+
 
 class TrainerConfig(Section):
     """A key left at ``None`` takes the penalty's recipe, the controller's, or the paper's."""
@@ -110,6 +135,8 @@ class TrainerConfig(Section):
     callbacks: dict[str, dict[str, Any]] = {}
     profiler: Literal["simple", "advanced", "pytorch"] | None = None
 
+    _open_keys = model_validator(mode="before")(_given_only)
+
     def filled(self, *recipes: Mapping[str, Any]) -> Self:
         """Fill each open key from the first recipe that has it."""
         paper = {
@@ -122,6 +149,8 @@ class TrainerConfig(Section):
             "long_run": False,
         }
         values = self.model_dump()
+        if "val_check_interval" not in self.model_fields_set:
+            values["val_check_interval"] = None
         for recipe in (*recipes, paper):
             values |= {key: value for key, value in recipe.items() if values[key] is None}
         return self.parse(values)
@@ -141,17 +170,24 @@ class PlantConfig(Section):
         operating_point: The absolute input at which the model's ``u`` is zero.
         integrate: The measurements to hold at a set point: by index, by name, or a row of weights.
         integral_time: In steps, for each of those. Default: from the optimal loop.
+        state_min: The least that each state should be. ``None`` or ``-inf`` is no bound.
+        state_max: The greatest.
+        rate_limit: The most that an input changes in a unit of time, or in a step if the system
+            has no period. Inputs start from the operating point.
     """
 
     actuator_limit: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
     process_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
     measurement_noise: Annotated[NonNegativeFloat | list[NonNegativeFloat], _ARRAY_AS_LIST] = 0.0
 
-    actuator_min: _Optional = None
-    actuator_max: _Optional = None
+    actuator_min: _Bound = None
+    actuator_max: _Bound = None
     operating_point: _Optional = None
     integrate: Annotated[list[NonNegativeInt | str | list[float]], _AS_LIST, _ARRAY_AS_LIST] = []
     integral_time: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
+    state_min: _Bound = None
+    state_max: _Bound = None
+    rate_limit: _Bound = None
 
     @property
     def noisy(self) -> bool:
@@ -284,9 +320,17 @@ def _scheduler(entry: Any) -> Component | None:
     return entry if "_target_" in entry else None
 
 
+def _function(entry: Any) -> Component | None:
+    if entry is None:
+        return None
+    if not (callable(entry) or (isinstance(entry, Mapping) and "_target_" in entry)):
+        raise ValueError("cost and constraints take a function, or a dictionary with its _target_")
+    return as_function(entry)
+
+
 SHAPES_TRAINING = (
     *("seed", "protocol", "horizon", "window", "system", "controller", "penalty", "data"),
-    *("trainer", "plant", "network", "optimizer", "scheduler", "imitation"),
+    *("trainer", "plant", "network", "optimizer", "scheduler", "imitation", "cost", "constraints"),
 )
 """The keys on which a trained controller depends."""
 
@@ -314,6 +358,8 @@ class Config(Section):
     optimizer: Annotated[Component | None, BeforeValidator(_optimizer)] = None
     scheduler: Annotated[Component | None, BeforeValidator(_scheduler)] = None
     imitation: Annotated[ImitationConfig | None, BeforeValidator(_imitation)] = None
+    cost: Annotated[Component | None, BeforeValidator(_function)] = None
+    constraints: Annotated[Component | None, BeforeValidator(_function)] = None
     weights: str | None = None
     weights_units: Literal["system", "typical"] | None = None
     plant: PlantConfig = PlantConfig()

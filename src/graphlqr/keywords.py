@@ -27,6 +27,8 @@ class TestKeys(TypedDict, total=False):
     data: Choice
     plant: Options | PlantConfig
     network: Options | NetworkConfig
+    cost: Callable[..., Any] | Options | None
+    constraints: Callable[..., Any] | Options | None
     perturbation: Choice
     evaluation: Options
     bound: Choice

@@ -36,6 +36,8 @@ _MOVED = {
     "controllers.node_design": "design.node_design",
     "controllers.operator": "numerics.operator",
     "controllers.wiring": "laws.wiring",
+    "rollout.fused.code": "compiler.code",
+    "rollout.fused.jit": "compiler.jit",
     "analysis.loop": "loop.linearised",
     "pipeline.posing": "pipeline.open_keys",
     "pipeline.design": "pipeline.synthesis",
@@ -47,8 +49,10 @@ _MOVED = {
 def current(path: str) -> str:
     """Today's path of a module, or of a name inside one."""
     parts = path.split(".")
-    new = _MOVED.get(".".join(parts[1:3])) if parts[0] == "graphlqr" else None
-    return path if new is None else ".".join(["graphlqr", new, *parts[3:]])
+    for end in (3, 4):
+        if parts[0] == "graphlqr" and (new := _MOVED.get(".".join(parts[1:end]))):
+            return ".".join(["graphlqr", new, *parts[end:]])
+    return path
 
 
 class Forwarder(MetaPathFinder, Loader):

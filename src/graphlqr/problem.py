@@ -38,6 +38,7 @@ class Baseline(StrEnum):
     STATIONARY = "stationary"
     INTEGRATING = "integrators"
     CLIPPED = "integrators, clipped"
+    LOCAL = "local optimum"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,11 @@ class Problem:
     def frame(self) -> Frame:
         """The way from the user's order and units to the design model's."""
         return self._form.frame
+
+    @property
+    def standard_system(self) -> System:
+        """The plant's standard form, which is linear and quadratic."""
+        return self._form.system
 
     @property
     def design_model(self) -> System:

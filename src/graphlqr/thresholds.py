@@ -25,6 +25,9 @@ EXACT_SAMPLING_LIMIT = 300
 MARGINAL_MODES_LIMIT = 2000
 """The most states of a plant in which modes on the unit circle are looked for."""
 
+EQUATIONS_LIMIT = 400
+"""The most states of a plant from ``from_function``, whose Jacobians and programs are dense."""
+
 # Designs and the optimum.
 
 RICCATI_LIMIT = 2000
@@ -57,6 +60,9 @@ GRID_PROOF_LIMIT = DENSE_LIMIT
 """The most states of a linear loop on a grid with the sparse step, which has no sparse proof."""
 HIDDEN_UNITS_LIMIT = 2500
 """The most hidden units, over all nodes and layers, that get multipliers for each layer."""
+
+SECTOR_LIMIT = 1500
+"""The most states and nonlinear operations in one step of a loop whose region is proved."""
 
 # Figures.
 

@@ -19,6 +19,7 @@ SUMMARY_COLUMNS = {
     "validation/best_cost": ("validation_cost", "median"),
     "test/score": ("score", "median"),
     "test/normalized_cost": ("normalized_cost", "median"),
+    "test/violation_fraction": ("violation_fraction", "mean"),
     "test/stable_fraction": ("stable_fraction", "mean"),
     "test/certified": ("certified", "mean"),
     "test/spectral_radius": ("spectral_radius", "median"),

@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from graphlqr import PlantConfig
+from graphlqr.compiler import jit
 from graphlqr.laws.node_law import Shallow
 from graphlqr.plants.plant import Plant
 from graphlqr.rollout.centralised import CentralisedRollout
-from graphlqr.rollout.fused import cubic, jit, kernel, layout
+from graphlqr.rollout.fused import cubic, kernel, layout
 from graphlqr.rollout.fused.engine import FusedRollout
 from graphlqr.rollout.modal import ModalRollout, modal_model
 from graphlqr.rollout.plain import rollout_cost

@@ -10,10 +10,10 @@ from node_controllers import ZERO_AT_ZERO, Drawn, Plain
 from torch import nn
 
 import graphlqr
+from graphlqr.compiler import functions as on_lanes
+from graphlqr.compiler.code import F32, Code
+from graphlqr.compiler.jit import compiled
 from graphlqr.programs import functions
-from graphlqr.rollout.fused import functions as on_lanes
-from graphlqr.rollout.fused.code import F32, Code
-from graphlqr.rollout.fused.jit import compiled
 
 SEEDS = range(12)
 

@@ -9,7 +9,7 @@ from builders import TINY, benchmark, quick
 
 import graphlqr
 from graphlqr import GraphlqrError
-from graphlqr.rollout.fused import jit
+from graphlqr.compiler import jit
 
 
 def edit(file, change):

@@ -32,7 +32,7 @@ def centralised_controller(system: System, horizon: int | None = None) -> Contro
         controller.design(model, horizon or 2)
     except NoSolution:
         return None
-    return restored(entry, controller.weights(), system)
+    return restored(entry, controller.weights(), system.linear_quadratic())
 
 
 def _design_model(system: System, is_stationary: bool) -> System:

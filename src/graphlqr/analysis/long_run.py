@@ -19,13 +19,14 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.trajectory import Simulation, Step
 from graphlqr.plants.plant import SUPPORTS, External
-from graphlqr.systems.features import NOISE, require_support
+from graphlqr.systems.features import NOISE, Feature, require_support
 from graphlqr.systems.integrators import with_integrators
+from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.observer import has_dense_optimum, least_transient_weight, needs_estimator
 from graphlqr.systems.riccati import long_run_optimum
 from graphlqr.systems.standard import well_scaled
 from graphlqr.systems.states import second_moment
-from graphlqr.systems.system import System, flat_states
+from graphlqr.systems.system import System, flat_states, from_rest
 
 _CHUNK = 25
 _SETTLED = 1e-3
@@ -63,7 +64,8 @@ def long_run(
         ``expected`` cost.
     """
     require_support("long_run (pass system.noise_free())", system, SUPPORTS - NOISE)
-    return continued(ClosedLoop(controller, system), states, steps)
+    require_support("long_run", system, set(Feature) - {Feature.OWN_COST, Feature.SCENARIOS})
+    return continued(ClosedLoop(controller, system), from_rest(states, system), steps)
 
 
 def continued(
@@ -86,9 +88,12 @@ def continued(
         if np.abs(scaled @ linear.sums).max() > 1e-8 * np.abs(scaled).max():
             raise GraphlqrError("this plant conserves a sum, which must be zero in the states")
     P = linear.cost_to_go() if linear.has_linearisation else None
-    is_exact = linear.is_linear and not linear.time_varying and system.actuator_limit is None
-    if linear.has_linearisation and P is None:
-        if linear.must_settle:
+    is_linear_plant = all(x is None for x in (system.bounds, system.rate_limit, system.equations))
+    # A true plant may come to rest anywhere along a mode that costs nothing.
+    has_drift = not system.is_linear_quadratic and marginal_modes(system).unseen.size > 0
+    is_exact = linear.is_linear and not linear.time_varying and is_linear_plant
+    if linear.has_linearisation and P is None and (is_exact or not has_drift):
+        if linear.must_settle and is_linear_plant:
             return LongRun(np.full(len(x), np.nan))
         return LongRun(np.where(x.any(axis=1), math.inf, 0.0), math.inf if is_exact else math.nan)
     P = None if P is None else linear.frame.cost * P
@@ -100,14 +105,15 @@ def continued(
         return LongRun(_quadratic(P, x), float((P * second_moment(plant)).sum()))
 
     quiet = repeat(External())
-    if begun and not loop.controller.is_random:
-        path = chain(begun[:-1], loop.run(begun[-1].x.numpy(), quiet, begun[-1].memory))
+    if len(begun) > 1 and not loop.controller.is_random:
+        *_, before, last = begun
+        path = chain(begun[:-1], loop.run(last.x.numpy(), quiet, last.memory, before.u))
     else:
         path = chain(loop.run(states, quiet, loop.memory_with(sums)))
     longest = max(steps, min(max(20 * steps, 3000), _WORK / x.size))
     with torch.inference_mode(), np.errstate(all="ignore"):
         costs = _simulated(loop, path, P, steps, longest, charges_sums=sums is not None)
-    if np.isinf(costs).any() and linear.must_settle:
+    if np.isinf(costs).any() and linear.must_settle and is_linear_plant:
         costs[np.isinf(costs)] = np.nan
     return LongRun(costs)
 
@@ -159,7 +165,8 @@ def _simulated(
             done = (done & (size <= 10 * start)) | (size <= _SETTLED**2 * start)
             done &= time >= steps or not linear.time_varying
         moved = norm(now.x - before.x)
-        if P is None and linear.is_known and linear.controller.is_linear:
+        may_drift = linear.controller.is_linear or not loop.system.is_linear_quadratic
+        if P is None and linear.is_known and may_drift:
             # It may also come to rest in a direction that costs nothing.
             done |= (paid <= _SETTLED**2 * spent) & (moved <= _SETTLED * start)
         lost = ~(size <= 1e30 * start) | (moved <= 1e-9 * size)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from graphlqr.analysis.best_runs import BestRuns
 from graphlqr.analysis.chebyshev import chebyshev_optimum
 from graphlqr.analysis.conjugate_gradients import NotConverged, conjugate_gradient_optimum
 from graphlqr.analysis.limited import limited_optimum, why_unlimited
@@ -13,13 +14,13 @@ from graphlqr.errors import GraphlqrWarning
 from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.boxed import TOLERANCE
 from graphlqr.numerics.linalg import identity_multiple
-from graphlqr.plants.plant import IDEAL, checked_noise
+from graphlqr.plants.plant import IDEAL, SUPPORTS, checked_noise
 from graphlqr.problem import unhindered
 from graphlqr.rollout.plain import require_steps, simulate
-from graphlqr.systems.features import LINEAR_PLANT, Feature, require_support
+from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.observer import needs_estimator
 from graphlqr.systems.riccati import require_riccati_size
-from graphlqr.systems.system import System, flat_states
+from graphlqr.systems.system import System, from_rest
 from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
 
 
@@ -39,6 +40,9 @@ def optimum(
     ``noise`` or ``seed`` it meets the same noise as ``simulate`` does, against which it is optimal
     in expectation, not on every draw.
 
+    With a nonlinear plant, bounds, scenarios or an own cost it is a local optimum, which knows the
+    state and all that is to come.
+
     Args:
         system: The plant, in its own order and units.
         states: The initial states in the system's units, (batch, states) or (batch, N, F).
@@ -53,9 +57,16 @@ def optimum(
     """
     require_steps(horizon)
     system = system.under(plant)
-    require_support("the optimum", system, LINEAR_PLANT - {Feature.FINAL_COST})
-    x = flat_states(states, system.layout())
+    require_support("the optimum", system, SUPPORTS - {Feature.FINAL_COST})
+    x = from_rest(states, system)
     noise = checked_noise(system, noise, seed, horizon, len(x))
+    if not system.is_linear_quadratic:
+        runs = BestRuns(system, x, horizon, noise).runs
+        if runs.broken.any():
+            _warn(
+                f"for {runs.broken.sum()} of the states, no inputs were found that keep the bounds"
+            )
+        return runs.simulation
     if system.bounds is not None:
         if (reason := why_unlimited(system)) is None:
             found, gap = limited_optimum(system, x, horizon)

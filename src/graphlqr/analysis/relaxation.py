@@ -11,11 +11,11 @@ from tqdm import tqdm
 
 from graphlqr.analysis.certificates.lmi import CVXPY
 from graphlqr.analysis.optimum import optimum
+from graphlqr.compiler.jit import cache_folder
 from graphlqr.config import BoundConfig
 from graphlqr.errors import GraphlqrError, GraphlqrWarning, require
 from graphlqr.files import read_arrays, write_arrays
 from graphlqr.numerics.linalg import dense, require_dense_size, square_root
-from graphlqr.rollout.fused.jit import cache_folder
 from graphlqr.systems import storage
 from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.graphs import reach

@@ -17,12 +17,14 @@ from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import to_csv, write_text
 from graphlqr.loop.closed_loop import ClosedLoop, open_loop_on
+from graphlqr.loop.runs import Runs
 from graphlqr.numerics.stage_cost import stage_costs
-from graphlqr.plants.plant import draw_noise
+from graphlqr.plants.bounds import Bounds
+from graphlqr.plants.plant import Plant, draw_noise
 from graphlqr.rollout.plain import require_steps
 from graphlqr.sources.checks import as_numbers
 from graphlqr.systems.integrators import set_point
-from graphlqr.systems.signals import Kind, signals_of
+from graphlqr.systems.signals import Kind, rest_of, signals_of
 from graphlqr.systems.system import System
 
 if TYPE_CHECKING:
@@ -66,13 +68,32 @@ class Response:
 
     @property
     def cost(self) -> float:
-        """The sum of the stage costs, which count from zero and not from a set point."""
-        system = self.system
-        inputs = np.pad(self.inputs, ((0, 1), (0, 0)))  # The last state has none.
+        """The sum of the stage costs, counted from the operating point and not from a set point.
+
+        A system's own cost takes its place, and is NaN for a trajectory of another length.
+        """
+        system, x, u = self.system, self.from_rest("state"), self.from_rest("input")
+        if system.own_cost is not None:
+            if len(x) != system.own_horizon:
+                return np.nan
+            return float(
+                Runs.of(Plant(system), torch.tensor(x[None]), torch.tensor(u[None])).costs[0]
+            )
+        inputs = np.pad(u, ((0, 1), (0, 0)))  # The last state has none.
         with np.errstate(all="ignore"):
-            costs = stage_costs(system.Q, system.R, system.cross_weight, self.states, inputs)
-            total = float(costs.sum())
+            total = float(stage_costs(system.Q, system.R, system.cross_weight, x, inputs).sum())
         return np.inf if np.isnan(total) else total
+
+    @property
+    def broken_bound(self) -> str | None:
+        """The bound that it breaks by most, and by how much, if it breaks any."""
+        if not (self.system.has_bounds and len(self.inputs)):
+            return None
+        x, u = (torch.tensor(self.from_rest(kind)[None]) for kind in ("state", "input"))
+        bounds = Bounds(self.system)
+        excess = (-bounds.margins(x, u)[0]).nan_to_num(np.inf, np.inf).amax(0).numpy()
+        worst = int(excess.argmax())
+        return f"{bounds.described(worst)}, by {excess[worst]:.3g}" if excess[worst] > 0 else None
 
     @property
     def has_reference(self) -> bool:
@@ -89,7 +110,7 @@ class Response:
     @property
     def is_noise_alone(self) -> bool:
         """Whether only noise moves the plant, so that there is nothing to settle from."""
-        return self.system.is_noisy and not self.without_noise.states.any()
+        return self.system.is_noisy and not self.without_noise.from_rest("state").any()
 
     @cached_property
     def open_loop(self) -> "Response":
@@ -102,7 +123,8 @@ class Response:
     def optimum(self) -> "Response | None":
         """The same under centralised LQR, or LQG, which hears every sensor at once.
 
-        It has the same integrators, and a limit only clips it. ``None`` if the plant is too large
+        It is designed on the linearisation. It has the same integrators, and a limit only clips it.
+        ``None`` if the plant is too large
         for dense matrices, or no such controller exists.
         """
         system = self.system.changed(link_delays=None)
@@ -115,8 +137,9 @@ class Response:
         found = {"controller": self, "open loop": self.open_loop}
         if (best := self.optimum) is not None:
             bounds = self.system.bounds
-            clipped = bounds is not None and at_the_limit(best.inputs, bounds).any()
-            found["optimum, clipped" if clipped else "optimum"] = best
+            clipped = bounds is not None and at_the_limit(best.from_rest("input"), bounds).any()
+            name = "optimum" if self.system.is_linear_quadratic else "LQR"
+            found[f"{name}, clipped" if clipped else name] = best
         return found
 
     @property
@@ -132,6 +155,14 @@ class Response:
         """
         return {"state": self.states, "input": self.inputs, "measurement": self.measurements}[kind]
 
+    def from_rest(self, kind: Kind) -> np.ndarray:
+        """The same, counted from the operating point.
+
+        Args:
+            kind: One of ``kinds``.
+        """
+        return np.asarray(self.of(kind) - rest_of(self.system, kind))
+
     def set_points(self, kind: Kind) -> np.ndarray:
         """(steps, signals): where ``plant.integrate`` is to hold each signal, and NaN if nowhere.
 
@@ -144,7 +175,7 @@ class Response:
         found = np.full((len(self.time), self.of(kind).shape[1]), np.nan)
         if held is None or kind != ("state" if self.system.C is None else "measurement"):
             return found
-        given = case.reference if self.has_reference else 0.0
+        given = case.reference if self.has_reference else held @ self.system.rest.y
         references = _over_time("reference", given, len(held), case)
         for weights, reference in zip(held, references.T, strict=True):
             if len(places := np.flatnonzero(weights)) == 1:
@@ -154,22 +185,23 @@ class Response:
     def summary(self) -> pd.DataFrame:
         """A row for each of ``loops`` and each signal, in the signal's unit and that of ``time``.
 
-        ``peak`` is the largest magnitude and ``final`` the last value. ``settling_time`` is when
-        the signal last comes within 2% of its largest distance from its end, which is zero unless
-        a disturbance or reference acts; NaN if it has not settled. Noise never lets a signal rest,
-        so this time is that of ``without_noise``. Inputs also have ``effort``, the integral of
-        their square, and ``time_at_limit``.
+        ``peak`` is the largest distance from the operating point, and ``final`` the last value.
+        ``settling_time`` is when
+        the signal last comes within 2% of its largest distance from its end, which is that point
+        unless a disturbance or reference acts; NaN if it has not settled. Noise never lets a signal
+        rest, so this time is that of ``without_noise``. Inputs also have ``effort``, the integral
+        of their square, and ``time_at_limit``.
         """
         period, bounds, parts = self.system.period or 1.0, self.system.bounds, []
         is_driven = self._case.disturbance is not None or self.has_reference
         for (name, loop), kind in product(self.loops.items(), self.kinds):
-            if not len(values := loop.of(kind)):
+            if not len(values := loop.from_rest(kind)):
                 continue
             labels, _, units = zip(*signals_of(self.system, kind), strict=True)
-            quiet = loop.without_noise.of(kind)
+            quiet = loop.without_noise.from_rest(kind)
             ends = quiet[-1] if is_driven else np.zeros(len(labels))
             part: dict[str, Any] = {"loop": name, "kind": kind, "signal": labels, "unit": units}
-            part |= {"peak": np.abs(values).max(axis=0), "final": values[-1]}
+            part |= {"peak": np.abs(values).max(axis=0), "final": loop.of(kind)[-1]}
             settled = settling_times(self.time, quiet, ends)
             part["settling_time"] = np.nan if self.is_noise_alone else settled
             if kind == "input":
@@ -230,7 +262,7 @@ def response(
         controller: A controller, or a matrix ``K`` for ``u = K y``.
         system: The plant, such as ``run.system()``.
         initial_state: (states,), or a dictionary of some by name, such as
-            ``{"hall temperature": -3}``. Default: zero.
+            ``{"hall temperature": -3}``. Default: the operating point.
         steps: The number of states.
         disturbance: ``d`` in ``+ D d``: a value for each column of the system's ``disturbance``,
             or a row of them for each of the ``steps − 1`` steps.
@@ -251,8 +283,12 @@ def response(
 
 def response_of(loop: ClosedLoop, case: Case, with_noise: bool = True) -> Response:
     system = loop.system if with_noise else loop.system.noise_free()
-    noise = draw_noise(system, np.random.default_rng(case.seed), case.steps, 1)
-    externals = loop.plant.noise(torch.from_numpy(noise) if with_noise else None, case.steps - 1)
+    # The case has its own disturbance, so no scenario is drawn.
+    noise = draw_noise(
+        system.changed(scenarios=None), np.random.default_rng(case.seed), case.steps, 1
+    )
+    draws = torch.from_numpy(noise) if system.is_noisy else None
+    externals = loop.plant.noise(draws, case.steps - 1)
     driven = (
         external._replace(disturbance=disturbance, set_point=offset)
         for external, disturbance, offset in zip(
@@ -266,7 +302,8 @@ def response_of(loop: ClosedLoop, case: Case, with_noise: bool = True) -> Respon
     inputs = np.array([step.u[0].numpy() for step in path if step.u is not None])
     time = np.arange(case.steps) * (system.period or 1.0)
     inputs = inputs.reshape(-1, system.B.shape[1])
-    return Response(time, states.numpy(), inputs, measurements, system, case, loop)
+    x, u, y = system.rest
+    return Response(time, x + states.numpy(), u + inputs, y + measurements, system, case, loop)
 
 
 def _disturbances(system: System, case: Case) -> Iterable[torch.Tensor | None]:
@@ -287,17 +324,18 @@ def _set_points(system: System, case: Case) -> Iterable[torch.Tensor | None]:
 
 
 def _start(given: Any, system: System) -> np.ndarray:
+    """Counted from the operating point."""
     if isinstance(given, Mapping):
         labels = [signal.label for signal in signals_of(system, "state")]
         if unknown := given.keys() - set(labels):
             raise GraphlqrError(f"no state is called {min(unknown)!r}; one is {labels[0]!r}")
-        given = [given.get(label, 0.0) for label in labels]
-    x = np.zeros(system.order) if given is None else as_numbers("initial_state", given).real.ravel()
+        given = list(map(given.get, labels, system.rest.x))
+    x = system.rest.x if given is None else as_numbers("initial_state", given).real.ravel()
     if len(x) != system.order or not np.isfinite(x).all():
         raise GraphlqrError(
             f"initial_state must have {system.order} entries, all finite; it has {len(x)}"
         )
-    return x.astype(float)
+    return np.asarray(x - system.rest.x)
 
 
 def _over_time(name: str, value: Any, count: int, case: Case) -> np.ndarray:

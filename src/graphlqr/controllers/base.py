@@ -14,7 +14,7 @@ from graphlqr.laws.node_law import NodeLaw, Shallow
 from graphlqr.laws.wiring import Wiring
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.operator import Operator
-from graphlqr.systems.features import COSTS, NOISE, Feature, require_support
+from graphlqr.systems.features import COSTS, NOISE, TRUE_PLANT, Feature, require_support
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 from graphlqr.wording import counted
@@ -39,6 +39,8 @@ class Timing(NamedTuple):
     """Whether that is also what is scored: ``horizon=inf``."""
     paper: bool = False
     """Whether the job follows ``protocol=paper``."""
+    true_plant: bool = False
+    """Whether it trains on more than the linear system that it is given."""
 
 
 def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -126,7 +128,7 @@ class Controller(nn.Module):
 
     def __init__(self, system: System) -> None:
         super().__init__()
-        require_support(f"the controller {type(self).__name__}", system, self.supports)
+        require_support(f"the controller {type(self).__name__}", system, self.supports | TRUE_PLANT)
         self.layout = layout = system.signals(self.by_kind)
         self.compact_layout = system.signals()
         self.nodes, self.states, self.inputs = system.nodes, layout.x.width, layout.u.width
@@ -195,6 +197,17 @@ class Controller(nn.Module):
 
     def take_frame(self, frame: Frame) -> None:
         """Told, before ``design``, how its system relates to the user's order and units."""
+
+    def take_plant(self, system: System) -> None:
+        """Told of the true plant, in the user's units, if it is not linear and quadratic."""
+
+    def start_from(self, linear: "Controller") -> bool:
+        """Start from a trained ``sparse_gain`` of its own hops. True if it can."""
+        return False
+
+    def roughness(self) -> Tensor | float:
+        """A term of the loss on a true plant, as a share of the cost."""
+        return 0.0
 
     def design(self, system: System, horizon: int) -> None:
         """Set weights from the model, before any training. Not called on stored weights."""

@@ -91,9 +91,11 @@ def restored(
         raise GraphlqrError(f"this {name} controller was made for other kinds of nodes")
     sizes = [None, None] if component.get(OWN_UNITS) else _carried_sizes(made_for, system)
     scaled, frame = form_under(system, *sizes)
-    controller = installed(
-        _with_weights(component, with_integrators(scaled), weights), scaled, loss
-    )
+    core = _with_weights(component, with_integrators(scaled), weights)
+    if not system.is_linear_quadratic:
+        core.take_frame(frame)
+        core.take_plant(system)
+    controller = installed(core, scaled, loss)
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
 
 

@@ -28,6 +28,7 @@ def installed(
 
     ``loss`` is the probability that a packet is lost, and the seed of those draws.
     """
+    system = system.linear_quadratic()
     model = with_integrators(system)
     if loss is not None and inner.hops != 0:
         inner = Lossy(inner, model, *loss)

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
-from graphlqr.controllers.base import Timing, uniform
+from graphlqr.controllers.base import Controller, Timing, uniform
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
 from graphlqr.errors import GraphlqrError
@@ -16,6 +16,7 @@ from graphlqr.numerics.nonlinearities import Name
 from graphlqr.systems.system import System
 from graphlqr.thresholds import EXACT_DESIGN_LIMIT
 
+_ROUGHNESS = 1e-4
 _POLISH = {"max_epochs": 4, "learning_rate": 0.002}
 _FROM_LOCAL_MODELS = {"max_epochs": 15, "learning_rate": 0.01}
 
@@ -25,6 +26,9 @@ class LinkGNN(LocalLinear):
 
     The first is a linear path to the input, and starts as the best sparse gain. A small network
     that all nodes share reads all of them and adds to it; its readout starts at zero.
+
+    With ``per_node``, each node has a network of its own, with biases. It then need not answer a
+    signal and its opposite alike, as a plant with a bound on one side does not.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = FROM_A_DESIGN | {"warm_start": True}
@@ -39,6 +43,7 @@ class LinkGNN(LocalLinear):
         features: PositiveInt = 16,
         nonlinearity: Name = "tanh",
         long_run: bool | None = None,
+        per_node: bool | None = None,
     ) -> None:
         super().__init__(system, hops)
         if nonlinearity == "identity":
@@ -49,14 +54,19 @@ class LinkGNN(LocalLinear):
         blocks = torch.randn(self.pairs.shape[1], count, self.states, dtype=torch.float64)
         blocks[:, : self.inputs] = 0
         self.blocks = nn.Parameter(blocks / fan_in.sqrt() / 2)
-        self.hidden = uniform(count, features, fan_in=count)
-        self.readout = nn.Parameter(blocks.new_zeros(features, self.inputs))
+        owners = (self.nodes,) if per_node else ()
+        self.hidden = uniform(*owners, count, features, fan_in=count)
+        self.readout = nn.Parameter(blocks.new_zeros(*owners, features, self.inputs))
+        self.biases = uniform(self.nodes, features, fan_in=1) if per_node else None
 
     @classmethod
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
-        return {"long_run": timing.long_run}, None
+        return {
+            "long_run": timing.long_run or timing.true_plant,
+            "per_node": timing.true_plant,
+        }, None
 
     @classmethod
     def recipe_for(cls, options: Mapping[str, Any], system: System) -> Mapping[str, Any]:
@@ -67,14 +77,24 @@ class LinkGNN(LocalLinear):
         return {**cls.recipe, **(_POLISH if is_designed else _FROM_LOCAL_MODELS)}
 
     def structure(self) -> NodeLaw:
-        layers = (self.hidden[None, None], self.readout[None, None])
-        return NodeLaw(layers, self.nonlinearity, relay=self.relay(self.blocks))
+        layers = tuple(w.reshape(-1, 1, *w.shape[-2:]) for w in (self.hidden, self.readout))
+        return NodeLaw(layers, self.nonlinearity, relay=self.relay(self.blocks), biases=self.biases)
 
     def design(self, system: System, horizon: int) -> None:
         linear = SparseGain(system, self.hops, long_run=self.long_run)
         linear.design(system, horizon)
         self.is_designed = linear.warm_start(system)
         self.blocks.data[:, : self.inputs] = linear.blocks.data
+
+    def start_from(self, linear: Controller) -> bool:
+        assert isinstance(linear, SparseGain)
+        self.blocks.data[:, : self.inputs] = linear.blocks.data
+        return True
+
+    def roughness(self) -> Tensor:
+        """Large weights that cancel buy next to nothing, and shrink the proved region."""
+        weights = (self.hidden, self.readout, self.blocks[:, self.inputs :])
+        return _ROUGHNESS * torch.stack([w.square().sum() for w in weights]).sum() / self.nodes
 
     def warm_start(self, system: System) -> bool:
         return self.is_designed

@@ -10,12 +10,14 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller, designed
+from graphlqr.controllers.base import ANY_NODES, Controller, Law, designed
+from graphlqr.design.receding import RecedingHorizon
 from graphlqr.errors import GraphlqrError, NoSolution, require
 from graphlqr.numerics.linalg import dense, spectral_radius
 from graphlqr.numerics.planning import ActiveSetPlanner, OsqpPlanner, PlanningProblem
-from graphlqr.systems.features import Feature
+from graphlqr.systems.features import Feature, require_support
 from graphlqr.systems.riccati import require_riccati_size, solved, stabilising_optimum
+from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 
 _ENTRIES = 5_000_000
@@ -33,10 +35,12 @@ class MPC(Controller):
 
     The plan ends on the LQR cost-to-go, so where LQR keeps the limit, this is LQR. A step for
     which no plan is found gets the clipped LQR input, and counts among the ``failed_solves``.
+
+    On a true plant ``design.trajectories`` makes the plans, each from the one before.
     """
 
     supports = ANY_NODES - {Feature.ACTUATOR_DELAY}
-    why_no_export = "it solves a quadratic programme at every step"
+    why_no_export = "it solves an optimisation problem at every step"
 
     def __init__(self, system: System, lookahead: PositiveInt = 20) -> None:
         super().__init__(system)
@@ -49,11 +53,36 @@ class MPC(Controller):
         self.lookahead, self.bounds = lookahead, system.bounds
         self.A, self.B, self.Q, self.R, self.P, self.K = (designed() for _ in range(6))
         self.N: Tensor | None = None
-        self.slowest_step = 0.0
-        if system.bounds is not None:
-            require("osqp", "mpc", "controller=mpc")
+        self.slowest_step: float | None = 0.0
+        self.receding: RecedingHorizon | None = None
+
+    def take_frame(self, frame: Frame) -> None:
+        self.frame = frame
+
+    def take_plant(self, system: System) -> None:
+        require_support("controller=mpc", system, set(Feature) - {Feature.OWN_COST})
+        if system.has_bounds or system.rate_limit is not None or system.equations is not None:
+            if system.integrated is not None:
+                raise GraphlqrError(
+                    "on a true plant, controller=mpc does not support plant.integrate"
+                )
+            self.receding = RecedingHorizon(system, self.lookahead)
+            self.is_random, self.slowest_step = True, None
+
+    def law(self) -> Law:
+        if self.receding is None:
+            return self.step
+        planned, frame = self.receding.policy(), self.frame
+
+        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+            u = planned(frame.x.outward(self.state_wiring.collect(x).numpy(force=True)))
+            return self.input_wiring.spread(torch.from_numpy(frame.u.inward(u))), memory
+
+        return step
 
     def design(self, system: System, horizon: int) -> None:
+        if system.bounds is not None and self.receding is None:
+            require("osqp", "mpc", "controller=mpc")
         (K, P), (_, *model) = solved(stabilising_optimum(system)), system.matrices()
         weights = dict(zip("ABQRPK", [*map(dense, model), P, K], strict=True))
         if system.cross_weight is not None:
@@ -74,6 +103,8 @@ class MPC(Controller):
         return 0
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.receding is not None:
+            return self.law()(x, self.initial_memory(x))[0]
         state = self.state_wiring.collect(x)
         u = state @ self.K.T
         if self.bounds is not None:

@@ -71,7 +71,7 @@ def core_of(controller: Controller | np.ndarray, system: System) -> Core:
     if not is_intact(controller, Scaled):
         x, u = (Axis(np.arange(size), np.ones(size)) for size in system.B.shape)
         y = None if system.C is None else Axis(np.arange(system.outputs), np.ones(system.outputs))
-        return Core(controller, system, Frame(replace(x, measured=y), u))
+        return Core(controller, system.linear_quadratic(), Frame(replace(x, measured=y), u))
     frame = controller.frame
     outputs = None if system.C is None else frame.y.sizes
     return Core(controller.inner, *form_under(system, frame.x.sizes, frame.u.sizes, outputs))
@@ -98,7 +98,7 @@ def fitted(controller: Any, system: System) -> Controller:
         )
     if not isinstance(controller, Controller):
         if system.link_delays is None and system.integrated is None:
-            return installed(Gain(system, controller), system)
+            return installed(Gain(system.linear_quadratic(), controller), system)
         (entry, weights), (scaled, frame) = as_stored(controller, system), standard_form(system)
         law = GivenGain.variant(entry)(scaled, entry["hops"])  # type: ignore[call-arg]
         law.load_weights(weights)
@@ -117,7 +117,11 @@ def fitted(controller: Any, system: System) -> Controller:
             else "the controller was made for a system whose nodes own other states or inputs"
         )
     if not isinstance(controller, Wrapper):
-        require_support(f"the controller {type(controller).__name__}", system, controller.supports)
+        require_support(
+            f"the controller {type(controller).__name__}",
+            system.linear_quadratic(),
+            controller.supports,
+        )
         return installed(controller, system)
     if (stamp := installation(controller)) != installation_of(system):
         raise GraphlqrError(

@@ -75,7 +75,8 @@ class SparseGain(LocalLinear):
     With ``memory``, a node keeps so many numbers, and its neighbours hear those too. With a
     budget of ``entries`` or ``links`` the design chooses them, and only pairs in use are kept.
     ``damping`` is the least damping ratio that the loop may have; the design gives up cost for it.
-    ``under_limit`` goes on from the exact design by rollouts, which feel the actuator limit.
+    ``under_limit`` goes on from the exact design by rollouts, which feel the actuator limit
+    and the true plant.
     """
 
     recipe: ClassVar[Mapping[str, Any]] = {"schedule": "cosine", "loss": "log"}
@@ -176,8 +177,8 @@ class SparseGain(LocalLinear):
         )
         wanted = (fits or options.get("method") == "exact") and not options.get("damping")
         return {
-            "long_run": timing.long_run,
-            "under_limit": wanted and system.bounds is not None,
+            "long_run": timing.long_run or timing.true_plant,
+            "under_limit": wanted and (system.bounds is not None or timing.true_plant),
         }, None
 
     def parameter_count(self) -> int:

@@ -8,13 +8,14 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.scaled import core_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.runs.policy import Policy
-from graphlqr.systems.features import INSTALLATION, NOISE, Feature
+from graphlqr.systems.features import INSTALLATION, NOISE, TRUE_PLANT, Feature
 from graphlqr.systems.system import System
 
 _STEPS = 4
 SUPPORTS = (
     NOISE
     | INSTALLATION
+    | TRUE_PLANT
     | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED, Feature.CROSS_WEIGHT}
 )
 """For all three formats. Noise is the plant's own, and no part of a controller."""
@@ -29,10 +30,10 @@ def require_match(
 ) -> str:
     """Compare on flat measurements of typical size, several steps in a row for the memory."""
     policy, rng, worst = Policy(controller, system=system), np.random.default_rng(0), 0.0
-    frame = core_of(controller, system).frame
+    frame, rest = core_of(controller, system).frame, system.rest
     for _ in range(_STEPS + _longest_wait(controller, system)):
-        y = frame.y.outward(rng.standard_normal((batch, system.outputs)))
-        expected, found = frame.u.inward(policy(y)), frame.u.inward(exported(y))
+        y = rest.y + frame.y.outward(rng.standard_normal((batch, system.outputs)))
+        expected, found = (frame.u.inward(step(y) - rest.u) for step in (policy, exported))
         error = float(np.abs(found - expected).max() / max(1.0, np.abs(expected).max()))
         if not error <= tolerance:
             raise GraphlqrError(

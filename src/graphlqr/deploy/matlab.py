@@ -1,5 +1,6 @@
 """``format=mat``: the system, the weights and, for a linear controller, its matrices."""
 
+from dataclasses import replace
 from itertools import starmap
 from pathlib import Path
 from typing import Any
@@ -53,9 +54,12 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     extras["cross_weight"] = system.cross_weight
     if system.actuator_range is not None:
         content.pop("actuator_limit")
-        extras |= dict(
-            zip(("actuator_min", "actuator_max"), system.actuator_range[..., None], strict=True)
-        )
+        ends = (system.actuator_range + system.rest.u)[..., None]
+        extras |= dict(zip(("actuator_min", "actuator_max"), ends, strict=True))
+    if system.equations is not None:
+        extras |= {f"{name}_rest": rest[:, None] for name, rest in system.rest._asdict().items()}
+    if system.rate_limit is not None:
+        extras["rate_limit"] = system.rate_limit[:, None]
     if system.actuator_delay is not None:
         extras["actuator_delay"] = system.actuator_delay[:, None]
     if system.integrated is not None:
@@ -121,17 +125,20 @@ def _network(controller: Controller, core: Core) -> dict[str, Any]:
     if law.passing is not None:
         return program_step(law, inner.layout, core)
     matrices = _one_layer(law, inner.layout, core)
+    if law.biases is not None:
+        matrices["bias"] = law.biases.numpy(force=True).reshape(-1, 1)
     return {f"step_{name}": sp.csc_array(matrix) for name, matrix in matrices.items()}
 
 
 def _one_layer(law: NodeLaw, layout: Layout, core: Core) -> dict[str, np.ndarray]:
     """``[u; m⁺] = linear · [y; m] + readout · σ(hidden · [y; m])``.
 
-    ``m`` holds the integrators' sums, and then the delay states.
+    ``m`` holds the integrators' sums, and then the delay states. With biases ``b``, ``σ(z)`` stands
+    for ``σ(z + b) − σ(b)``.
     """
     _, system, frame = core
-    model = with_integrators(system)
-    wires, form = wires_for(law, model, layout), BehindWires(law, model)(law).shallow()
+    model, unbiased = with_integrators(system), replace(law, biases=None)
+    wires, form = wires_for(law, model, layout), BehindWires(law, model)(unbiased).shallow()
     hidden, readout, linear = (w.expand(system.nodes, *w.shape[1:]).numpy(force=True) for w in form)
     sums = np.zeros((0, system.outputs)) if system.integrated is None else integration(system)
     summed = np.hstack([sums, np.eye(len(sums), wires.reads.shape[1] - system.outputs)])

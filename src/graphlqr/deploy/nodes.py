@@ -97,10 +97,10 @@ def _sides(controller: Controller, core: Core, system: System, node: int) -> dic
     entries: dict[str, Any] = {}
     labels, sensed = labels_of(system), "state" if system.C is None else "output"
     sides = (
-        ("state", sensed, own.x, inner.layout.x, core.frame.y),
-        ("input", "input", own.u, inner.layout.u, core.frame.u),
+        ("state", sensed, own.x, inner.layout.x, core.frame.y, system.rest.y),
+        ("input", "input", own.u, inner.layout.u, core.frame.u, system.rest.u),
     )
-    for kind, labelled, slots, law_slots, axis in sides:
+    for kind, labelled, slots, law_slots, axis, rest in sides:
         rows = slots.of(node)
         entries |= {
             f"{kind}s": len(rows),
@@ -109,6 +109,8 @@ def _sides(controller: Controller, core: Core, system: System, node: int) -> dic
             f"{kind}_slots": np.flatnonzero(law_slots.entries[node] >= 0)[: len(rows)],
             f"{kind}_sizes": axis.sizes[rows],
         }
+        if system.equations is not None:
+            entries[f"{kind}_rest"] = rest[rows]
         for part in ("names", "units"):
             if texts := labels.get(f"{labelled}_{part}"):
                 entries[f"{kind}_{part}"] = [texts[row] for row in rows]
@@ -121,6 +123,8 @@ def _sides(controller: Controller, core: Core, system: System, node: int) -> dic
             "pushes": summing.pushes.numpy()[np.ix_(held, summing.layout.u.of(node))],
             "reference_map": reference_map(system)[np.ix_(own.x.of(node), held)],
         }
+        if system.equations is not None and system.integrated is not None:
+            entries["integrators"]["rest"] = system.integrated[held] @ system.rest.y
     return entries
 
 
@@ -129,9 +133,12 @@ def _actuators(system: System, rows: np.ndarray) -> dict[str, Any]:
     entries: dict[str, Any] = {"actuator_limit": None}
     if system.actuator_delay is not None:
         entries["actuator_delay"] = system.actuator_delay[rows]
+    if system.rate_limit is not None:
+        rates = system.rate_limit[rows]
+        entries["rate_limit"] = [float(rate) if np.isfinite(rate) else None for rate in rates]
     if system.bounds is None or not len(rows):
         return entries
-    low, high = system.bounds[:, rows]
+    low, high = system.bounds[:, rows] + system.rest.u[rows]
     if np.isfinite(high[0]) and (high == high[0]).all() and (low == -high).all():
         return entries | {"actuator_limit": float(high[0])}
     for key, ends in (("actuator_min", low), ("actuator_max", high)):
@@ -237,8 +244,12 @@ def _relay(law: NodeLaw, relay: Relay, graph: _Graph) -> Describe:
     blocks = {"gains": relay.gains.numpy(force=True)[is_near]}
     if law.predictor is not None:
         blocks["estimates"] = law.predictor.gains.numpy(force=True)[is_near]
-    network = [layer[0, 0].numpy(force=True) for layer in law.layers]
-    shared = dict(zip(("hidden", "readout"), network, strict=False))
+    # Each has a first axis: one entry for all nodes, or one for each.
+    network = dict(
+        zip(("hidden", "readout"), (h[:, 0].numpy(force=True) for h in law.layers), strict=False)
+    )
+    if law.biases is not None:
+        network["biases"] = law.biases.numpy(force=True)
     # The sources whose signals cross a link in a round, by (round, speaker, listener).
     carried: dict[tuple[int, int, int], list[int]] = {}
     for listener, source, via, hops in np.column_stack(graph.ways[:4])[graph.relayed].tolist():
@@ -257,7 +268,8 @@ def _relay(law: NodeLaw, relay: Relay, graph: _Graph) -> Describe:
                 [carried.get((r, j, node), []) for j in around["speakers"]] for r in rounds
             ],
             "nonlinearity": law.nonlinearity,
-            "weights": {name: values[own] for name, values in blocks.items()} | shared,
+            "weights": {name: values[own] for name, values in blocks.items()}
+            | {name: values[node % len(values)] for name, values in network.items()},
         }
 
     return describe

@@ -8,14 +8,13 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import Controller
 from graphlqr.deploy.check import labels_of, require_match
 from graphlqr.errors import GraphlqrError, require
-from graphlqr.numerics.operator import Operator
+from graphlqr.numerics.operator import write_out_sparse_products
 from graphlqr.plants.plant import Actuators
 from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.system import System
@@ -26,63 +25,57 @@ FORMAT = 2
 class _Step(nn.Module):
     """On (batch, N, F) where the system is stacked node by node and alike, and else flat."""
 
+    y_rest: Tensor
+    u_rest: Tensor
+
     def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
         self.controller, self.actuators = controller, Actuators(system)
+        self.is_absolute = system.equations is not None
+        self.register_buffer("y_rest", torch.tensor(system.rest.y))
+        self.register_buffer("u_rest", torch.tensor(system.rest.u))
 
-    def forward(self, x: Tensor, memory: Tensor | None = None) -> tuple[Tensor, ...]:
+    def forward(
+        self, x: Tensor, memory: Tensor | None = None, last_u: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
         controller, flat = self.controller, x.flatten(1)
+        last = None if last_u is None else last_u.flatten(1) - self.u_rest
+        if self.is_absolute:
+            flat = flat - self.y_rest
         past = controller.first_memory(flat) if memory is None else memory
         u, following = controller.flat_law()(flat, past)
-        u = self.actuators(u)
+        u = self.actuators(u, last)
+        if self.is_absolute:
+            u = u + self.u_rest
         u = u if x.ndim == 2 else u.unflatten(1, (controller.nodes, -1))
         return (u,) if memory is None else (u, following)
-
-
-class _ByEntries(nn.Module):
-    """A sparse product as a gather and a scatter, since ONNX has no sparse one."""
-
-    rows: Tensor
-    columns: Tensor
-    values: Tensor
-
-    def __init__(self, matrix: sp.sparray) -> None:
-        super().__init__()
-        entries = sp.coo_array(matrix)
-        self.height = entries.shape[0]
-        self.register_buffer("rows", torch.tensor(entries.row, dtype=torch.int64))
-        self.register_buffer("columns", torch.tensor(entries.col, dtype=torch.int64))
-        self.register_buffer("values", torch.tensor(entries.data))
-
-    def forward(self, x: Tensor) -> Tensor:
-        terms = x.index_select(-1, self.columns) * self.values
-        empty = x.new_zeros(*x.shape[:-1], self.height)
-        return empty.scatter_add(-1, self.rows.expand_as(terms), terms)
 
 
 def export_onnx(controller: Controller, spare: Controller, system: System, path: Path) -> str:
     """``spare`` is a second copy of the controller, which is altered for the export."""
     require("onnxscript", "onnx", "format=onnx")
     onnxruntime = require("onnxruntime", "onnx", "format=onnx")
-    for parent in list(spare.modules()):
-        for name, child in parent.named_children():
-            if isinstance(child, Operator) and sp.issparse(child.source):
-                setattr(parent, name, _ByEntries(child.source))
-    count = 2 if controller.memory_size else 1
-    names = ["x", "memory"][:count]
+    write_out_sparse_products(spare)
     signals = system.signals()
     shape = (system.nodes, signals.x.width) if signals.is_plain else (system.outputs,)
-    x = torch.zeros(2, *shape)
+    # What one step hands to the next, as it starts.
+    carried = {}
+    if controller.memory_size:
+        carried["memory"] = np.zeros((controller.nodes, controller.memory_size))
+    if system.rate_limit is not None:
+        carried["last_u"] = system.rest.u.reshape(*shape[:-1], -1)
+    examples = {"x": torch.zeros(2, *shape)}
+    examples |= {name: torch.zeros(2, *first.shape) for name, first in carried.items()}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
             warnings.simplefilter("ignore")
             program = torch.onnx.export(
                 _Step(spare, system).float().eval(),
-                (x, torch.zeros(2, controller.nodes, controller.memory_size))[:count],
-                input_names=names,
-                output_names=["u", "next_memory"][:count],
-                dynamic_shapes=[{0: "batch"}] * count,
+                kwargs=examples,
+                input_names=list(examples),
+                output_names=["u", "next_memory"][: 1 + ("memory" in carried)],
+                dynamic_shapes={name: {0: "batch"} for name in examples},
                 dynamo=True,
                 verbose=False,
             )
@@ -97,6 +90,9 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     model.metadata_props.add(key="graphlqr_format", value=str(FORMAT))
     for key, texts in labels_of(system).items():
         model.metadata_props.add(key=key, value=json.dumps(texts))
+    if system.equations is not None:
+        for key, values in (("x_rest", system.rest.y), ("u_rest", system.rest.u)):
+            model.metadata_props.add(key=key, value=json.dumps(values.tolist()))
     if system.integrated is not None:
         model.metadata_props.add(
             key="reference_map", value=json.dumps(reference_map(system).tolist())
@@ -104,11 +100,13 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     path.write_bytes(model.SerializeToString())
 
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    memory = [np.zeros((3, controller.nodes, controller.memory_size), np.float32)][: count - 1]
+    carried = {name: np.array([first] * 3, np.float32) for name, first in carried.items()}
 
     def step(x: np.ndarray) -> np.ndarray:
         given = x.astype(np.float32).reshape(len(x), *shape)
-        u, *memory[:] = session.run(None, dict(zip(names, [given, *memory], strict=True)))
+        outputs = session.run(None, {"x": given, **carried})
+        u, following = outputs[0], {"last_u": outputs[0], "memory": outputs[-1]}
+        carried.update({name: following[name] for name in carried})
         return np.reshape(u, (len(x), -1))
 
     return "in onnxruntime it " + require_match(step, controller, system, batch=3, tolerance=1e-4)

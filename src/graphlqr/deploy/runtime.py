@@ -38,6 +38,7 @@ _OPERATIONS: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, name) for name in ("abs", "cos", "exp", "expm1", "log", "sin", "sqrt")},
     **{name: getattr(np, name) for name in ("add", "greater", "matmul", "maximum", "square")},
     **{name: _NONLINEARITIES[name] for name in ("relu", "sigmoid", "tanh")},
+    "atan": np.arctan,
     "div": np.divide,
     "erf": np.vectorize(math.erf),
     "mul": np.multiply,
@@ -83,6 +84,7 @@ class _Side:
         self.width: int = description.get(f"{kind}_width", self.count)
         self.slots = np.array(description.get(f"{kind}_slots", own), int)
         self.sizes = np.array(description.get(f"{kind}_sizes", np.ones(self.count)), float)
+        self.rest = np.array(description.get(f"{kind}_rest", np.zeros(self.count)), float)
         # Where they are in the whole plant's vector.
         self.rows = np.array(
             description.get(f"{kind}_rows", description["index"] * self.count + own), int
@@ -110,6 +112,8 @@ class Node:
             else np.sign(default) * limit
             for key, default in (("actuator_min", -np.inf), ("actuator_max", np.inf))
         )
+        rates = description.get("rate_limit", [None] * self.inputs.count)
+        self.rates = np.array([np.inf if rate is None else rate for rate in rates])
         self.programs = [
             [_Program(each[name], self.weights) for name in ("message", "update")]
             for each in description.get("rounds", ())
@@ -134,7 +138,7 @@ class Node:
         self.time = 0
         self.memory = np.zeros(self.description["memory_shape"])
         self.sums = np.zeros(len(self.integrators.get("slots", ())))
-        self.command = np.zeros(self.inputs.count)
+        self._applied = self.command = self.inputs.rest
         """The latest input before its delay: the one to send to an actuator that is itself late."""
         self._commands = deque([self.command] * (max(self.waits, default=0) + 1))
         self._inbox: dict[tuple[int, int], dict[int, np.ndarray]] = defaultdict(dict)
@@ -153,18 +157,20 @@ class Node:
 
     def rounds(self, x: np.ndarray, reference: Any = None) -> Rounds:
         """One step as a generator: it yields what to send, and is sent what arrived."""
-        y, sums, self._round = np.reshape(x, self.states.count), self.integrators, 0
+        y = np.reshape(x, self.states.count) - self.states.rest
+        sums, self._round = self.integrators, 0
         if reference is not None:
             if not sums:
                 raise ValueError(f"node {self.name} holds nothing at a set point")
-            y = y - sums["reference_map"] @ (reference * np.ones(len(self.sums)))
+            y = y - sums["reference_map"] @ (reference - sums.get("rest", np.zeros(len(self.sums))))
         signal, y = np.zeros(self.states.width), y / self.states.sizes
         signal[self.states.slots] = y
         signal[sums.get("slots", [])] = self.sums
         laws = {"filters": self._filters, "passing": self._passing, "relay": self._relay}
         law = laws[self.description["kind"]]
         demand = (yield from law(signal))[self.inputs.slots] * self.inputs.sizes
-        self.command = demand.clip(self.low, self.high)
+        demand = demand + self.inputs.rest
+        self.command = self._limited(demand, self.command)
         self._commands.appendleft(demand)
         self._commands.pop()
         u = np.array([self._commands[wait][own] for own, wait in enumerate(self.waits)])
@@ -173,7 +179,13 @@ class Node:
             # A sum stops while it would push an input further past its limit.
             self.sums += change * (change * (sums["pushes"] @ beyond) <= 0)
         self.time += 1
-        return np.asarray(u.clip(self.low, self.high))
+        self._applied = self._limited(u, self._applied)
+        return self._applied.copy()
+
+    def _limited(self, u: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Within the rate limit, and then within the range."""
+        last = np.where(np.isinf(self.rates), 0, last)
+        return np.asarray(u.clip(last - self.rates, last + self.rates).clip(self.low, self.high))
 
     def _exchange(
         self, outgoing: Messages, sizes: list[int]
@@ -259,7 +271,10 @@ class Node:
         u, kept = np.split(mixed, [self.inputs.width])
         if "hidden" in self.weights:
             activate = _NONLINEARITIES[self.description["nonlinearity"]]
-            return u + activate(mixed @ self.weights["hidden"]) @ self.weights["readout"]
+            hidden = activate(mixed @ self.weights["hidden"] + self.weights.get("biases", 0))
+            if "biases" in self.weights:
+                hidden = hidden - activate(self.weights["biases"])
+            return u + hidden @ self.weights["readout"]
         self.memory = kept if estimates is None else self.memory
         return u
 
@@ -276,7 +291,10 @@ def step_all(nodes: list[Node], x: np.ndarray, reference: Any = None) -> tuple[n
     if reference is not None and not len(aims):
         raise ValueError("these nodes hold nothing at a set point")
     running = [
-        node.rounds(own, aims[node.integrators["rows"]] if node.integrators else None)
+        node.rounds(
+            own,
+            aims[node.integrators["rows"]] if node.integrators and reference is not None else None,
+        )
         for node, own in zip(nodes, parts, strict=True)
     ]
     arrived: list[Any] = [None] * len(nodes)

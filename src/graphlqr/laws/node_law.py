@@ -10,7 +10,8 @@ Each row of ``U`` holds a node's inputs, and then its next memory. Each product 
 
 In place of filters, a law may begin with weights on pairs of nodes, ``s_i = Σ_j K_ij x_j``. The
 first entries of ``s_i`` are then the linear path, and a network that all nodes share may add
-``σ(s_i H_0) H_1`` to them. Or the whole law may be a user's own functions (``laws.passing``).
+``σ(s_i H_0) H_1`` to them. With biases, each node has its own, and ``σ(z)`` becomes
+``σ(z + b) − σ(b)``. Or the whole law may be a user's own functions (``laws.passing``).
 """
 
 from collections.abc import Callable
@@ -54,7 +55,9 @@ class NodeLaw:
     linear: Tensor | None = None
     """``L``, with the taps of the first layer."""
     relay: Relay | None = None
-    """``K``. With it, the layers are none, or two that are shared and have one tap."""
+    """``K``. With it, the layers are none, or two that have one tap."""
+    biases: Tensor | None = None
+    """(N, features), for the network behind a relay. Without them, all nodes share its layers."""
     passing: Passing | None = None
     """With it, there are no layers and no relay."""
     memory: int = 0
@@ -128,7 +131,7 @@ class NodeLaw:
         shifted = shifts(self.support, signal, self.layers[0].shape[1])
         hidden = _weighted(shifted, self.layers[0])
         for layer in self.layers[1:]:
-            hidden = NONLINEARITIES[self.nonlinearity].apply(hidden)
+            hidden = self._activated(hidden)
             if exchange is not None and layer.shape[1] > 1:
                 hidden = exchange(hidden, layer.shape[1])
             else:
@@ -139,6 +142,14 @@ class NodeLaw:
         if self.linear is not None:
             return hidden + _weighted(shifted, self.linear)
         return hidden
+
+    def _activated(self, hidden: Tensor) -> Tensor:
+        apply = NONLINEARITIES[self.nonlinearity].apply
+        return (
+            apply(hidden)
+            if self.biases is None
+            else apply(hidden + self.biases) - apply(self.biases)
+        )
 
     def collapsed(self) -> "NodeLaw":
         """The same law, with shared filters that have no nonlinearity between them made one."""
@@ -152,6 +163,8 @@ class NodeLaw:
     def shallow(self) -> Shallow | None:
         """The same law as one hidden layer, if it is no more than that."""
         law = self.collapsed()
+        if law.biases is not None:
+            return None
         if law.relay is not None:
             return law._with_dense_gains(law.relay)
         if law.is_centralised or law.exchanges or not 1 <= len(law.layers) <= 2:

@@ -13,7 +13,8 @@ from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import core_of, fitted
 from graphlqr.controllers.wrapper import require_current
 from graphlqr.loop.linearised import LinearisedLoop
-from graphlqr.loop.trajectory import Simulation, Step, trajectory
+from graphlqr.loop.runs import Runs
+from graphlqr.loop.trajectory import Simulation, Step, trajectory, whole
 from graphlqr.plants.plant import External, Plant
 from graphlqr.systems.system import System, flat_states
 from graphlqr.thresholds import KEPT_STEPS_LIMIT
@@ -24,7 +25,7 @@ class ClosedLoop:
 
     Attributes:
         controller: Behind the system's delays and integrators.
-        core: The same controller and system in typical sizes, and the frame that leads back.
+        core: The controller and the linearised system in typical sizes, and the way back.
     """
 
     def __init__(self, controller: Controller | np.ndarray, system: System) -> None:
@@ -39,17 +40,23 @@ class ClosedLoop:
         return Plant(self.system)
 
     def run(
-        self, states: np.ndarray, externals: Iterable[External], memory: Tensor | None = None
+        self,
+        states: np.ndarray,
+        externals: Iterable[External],
+        memory: Tensor | None = None,
+        u: Tensor | None = None,
     ) -> Iterator[Step]:
         """The ``trajectory`` from initial states, (batch, states) or (batch, N, F)."""
         x = torch.as_tensor(flat_states(states, self.system.layout()))
-        return trajectory(self.controller, self.plant, x, externals, memory)
+        return trajectory(self.controller, self.plant, x, externals, memory, u)
 
     @torch.inference_mode()
     def simulate(
         self, states: np.ndarray, horizon: int, noise: np.ndarray | None, keep: bool = False
     ) -> tuple[Simulation, list[Step]]:
         """Costs and norms under unit ``noise``. With ``keep``, also the steps if they are few."""
+        if self.system.own_cost is not None:
+            return self.runs(states, horizon, noise).simulation, []
         numbers = self.system.order + self.system.nodes * self.controller.memory_size
         keep = keep and horizon * len(states) * numbers <= KEPT_STEPS_LIMIT
         draws = None if noise is None else torch.from_numpy(noise)
@@ -60,6 +67,12 @@ class ClosedLoop:
             if keep:
                 steps.append(step)
         return Simulation(torch.stack(costs).sum(0).numpy(), torch.stack(norms).numpy()), steps
+
+    @torch.inference_mode()
+    def runs(self, states: np.ndarray, horizon: int, noise: np.ndarray | None) -> Runs:
+        """The same as whole trajectories, which own costs and bounds need."""
+        draws = None if noise is None else torch.from_numpy(noise)
+        return Runs.of(self.plant, *whole(self.run(states, self.plant.noise(draws, horizon - 1))))
 
     def linearised(self, with_noise: bool = False, charges_sums: bool = False) -> LinearisedLoop:
         """``with_noise`` adds the sensors' noise as states, and ``charges_sums`` adds the squares

@@ -1,7 +1,7 @@
 """The one loop in which a controller steps a plant:
 
     y = h(x) + measurement error − set point,    (v, m⁺) = law(y, m),
-    u = v clipped to the actuators' range,       x⁺ = f(x, u, d) + process noise.
+    u = v clipped to the actuators' limits,      x⁺ = f(x, u, d) + process noise.
 
 It is eager torch, on any device and in any precision. Every reported figure that needs a simulation
 comes from it, and the faster engines of ``rollout`` are tested against it.
@@ -11,9 +11,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller
+from graphlqr.controllers.base import Controller, Law
 from graphlqr.plants.plant import External, Plant
 
 
@@ -30,25 +31,43 @@ def trajectory(
     x: Tensor,
     externals: Iterable[External],
     memory: Tensor | None = None,
+    u: Tensor | None = None,
 ) -> Iterator[Step]:
-    """A step for each of the ``externals``, and then the last state, which has no input."""
+    """A step for each of the ``externals``, and then the last state, which has no input.
+
+    To go on from an earlier step, give the ``memory`` and the input ``u`` that came before it.
+    """
     x, law = x.flatten(1), controller.flat_law()
-    dynamics, actuators = plant.dynamics, plant.actuators
     if memory is None:
-        memory = controller.first_memory(dynamics.measure(x))
+        memory = controller.first_memory(plant.dynamics.measure(x))
     for external in externals:
-        y = dynamics.measure(x)
-        if external.measurement_error is not None:
-            y = y + external.measurement_error
-        if external.set_point is not None:
-            y = y - external.set_point
-        demand, next_memory = law(y, memory)
-        u = actuators(demand)
+        u, next_memory = commanded(law, plant, Step(x, u, memory), external)
         yield Step(x, u, memory)
-        x, memory = dynamics.step(x, u, external.disturbance), next_memory
-        if external.process_noise is not None:
-            x = x + external.process_noise
+        x, memory = moved(plant, x, u, external), next_memory
     yield Step(x, None, memory)
+
+
+def commanded(law: Law, plant: Plant, now: Step, external: External) -> tuple[Tensor, Tensor]:
+    """The input and the next memory. ``now.u`` is the input that came before."""
+    y = plant.dynamics.measure(now.x)
+    if external.measurement_error is not None:
+        y = y + external.measurement_error
+    if external.set_point is not None:
+        y = y - external.set_point
+    demand, memory = law(y, now.memory)
+    return plant.actuators(demand, now.u), memory
+
+
+def moved(plant: Plant, x: Tensor, u: Tensor, external: External) -> Tensor:
+    x = plant.dynamics.step(x, u, external.disturbance)
+    return x if external.process_noise is None else x + external.process_noise
+
+
+def whole(steps: Iterable[Step]) -> tuple[Tensor, Tensor]:
+    """States (batch, steps, states) and inputs (batch, steps − 1, inputs)."""
+    *earlier, last = steps
+    states = torch.stack([step.x for step in (*earlier, last)], dim=1)
+    return states, torch.stack([step.u for step in earlier if step.u is not None], dim=1)
 
 
 class Simulation(NamedTuple):

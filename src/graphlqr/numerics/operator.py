@@ -81,6 +81,35 @@ def shifts(support: Callable[[Tensor], Tensor], x: Tensor, taps: int) -> Tensor:
     return torch.cat(shifted, dim=-2).mT
 
 
+def write_out_sparse_products(module: nn.Module) -> None:
+    """Change its sparse operators in place, for ONNX and for tracing, which know none."""
+    for parent in list(module.modules()):
+        for name, child in parent.named_children():
+            if isinstance(child, Operator) and sp.issparse(child.source):
+                setattr(parent, name, _ByEntries(child.source))
+
+
+class _ByEntries(nn.Module):
+    """A sparse product as a gather and a scatter."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        super().__init__()
+        entries = sp.coo_array(matrix)
+        self.height = entries.shape[0]
+        self.register_buffer("rows", torch.tensor(entries.row, dtype=torch.int64))
+        self.register_buffer("columns", torch.tensor(entries.col, dtype=torch.int64))
+        self.register_buffer("values", torch.tensor(entries.data))
+
+    def forward(self, x: Tensor) -> Tensor:
+        terms = x.index_select(-1, self.columns) * self.values
+        empty = x.new_zeros(*x.shape[:-1], self.height)
+        return empty.scatter_add(-1, self.rows.expand_as(terms), terms)
+
+
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, columns: Tensor, operator: LinearOperator) -> Tensor:

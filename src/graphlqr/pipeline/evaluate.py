@@ -25,6 +25,12 @@ from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import stored_solution, training_of
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.testing import Solution, examine
+from graphlqr.pipeline.true_plant_keys import (
+    decided_early,
+    is_true_plant,
+    with_functions,
+    with_functions_of,
+)
 from graphlqr.problem import LONG_RUN, Problem
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
@@ -81,7 +87,7 @@ def evaluate(
     stored = run.realizations
     if not stored:
         raise GraphlqrError(f"{run.path} has no finished realization")
-    config, source = job.parsed(_merged(run, keys))
+    config, source = job.parsed(_merged(run, keys), keys)
     source.trusted = config.system["_target_"] != run.config["system"]["_target_"]
     config = with_protocol(config, source)
     if config.realizations > run.config["realizations"]:
@@ -90,8 +96,17 @@ def evaluate(
     with job.job_threads(config) as threads:
         if "system" in keys:
             _require_own_files(run, config, keys["system"])
-        other = source.system(stored[0]) if "system" in keys else None
         first = stored_solution(run, stored[0])
+        own_model = run.store.system(run.store.facts(stored[0])["model"])
+        if "system" in keys:
+            source.then(partial(with_functions_of, system=own_model))
+        other = source.system(stored[0]) if "system" in keys else None
+        if is_true_plant(config, other or own_model):
+            config = decided_early(config, other or own_model)[0]
+        anew = partial(with_functions, functions=source.functions, horizon=config.steps)
+        if other is not None and source.functions:
+            source.then(anew)
+            other = source.system(stored[0])
         require_memory(config, other or first.made_for, trains=False)
         if first.weights:
             run.require_same_code(stored[0])
@@ -102,10 +117,13 @@ def evaluate(
                 Problem.of(config, other or first.made_for).system,
             )
         is_long_run = _aims_at_long_run(run, keys)
-        config, notes = decided_for_testing(config, other or first.made_for)
-        job.rehearse(config, source, other or first.made_for)
+        tested = other or (anew(own_model) if is_true_plant(config, own_model) else first.made_for)
+        config, notes = decided_for_testing(config, tested)
+        job.rehearse(config, source, tested)
         origin = json.dumps(training_of(run.store.manifest), sort_keys=True)
         inputs = {"run": hashlib.sha256(origin.encode()).hexdigest()[:20]}
+        if other is None and source.functions:
+            inputs["functions"] = system_digest(anew(own_model))
         fixed = None if other is None or source.is_random else other
         if other is not None and fixed is None:
             inputs["system"] = "drawn"
@@ -117,7 +135,7 @@ def evaluate(
 
         def model_of(index: int) -> System:
             if other is None:
-                return run.store.system(run.store.facts(index)["model"])
+                return anew(run.store.system(run.store.facts(index)["model"]))
             return other if index == stored[0] else source.system(index)
 
         def origins(index: int) -> list[System]:
@@ -205,7 +223,9 @@ def _require_own_files(run: Run, config: Config, given: Any) -> None:
         warnings.simplefilter("ignore")
         with_protocol(config, source)
         own = run.store.system(run.store.facts(index)["model"])
-        if is_twin(source.system(index), own) or describes(source.raw(index), own):
+        if is_twin(with_functions_of(source.system(index), own), own) or describes(
+            source.raw(index), own
+        ):
             return
     raise GraphlqrError(
         f"the run's system.{paths[0]} does not give the system that it stored, and a stored path "
@@ -222,6 +242,9 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
     values["bound"] = values["bound"] | {"cache": None}
     if "horizon" in keys:
         values["window"] = None
+    for key in ("cost", "constraints"):
+        if key in keys and keys[key] is None and values.get(key):
+            raise GraphlqrError(f"an evaluation cannot drop the run's {key}; give another instead")
     for key, value in keys.items():
         if key == "horizon" and value is None:
             value = values[key]

@@ -19,6 +19,8 @@ from graphlqr.controllers.factory import require_transfer
 from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.sizing import require_memory
+from graphlqr.pipeline.true_plant_keys import functions_of
+from graphlqr.plants.plant import draw_noise
 from graphlqr.problem import Problem
 from graphlqr.progress import progress, showing
 from graphlqr.runs.results import disagreement
@@ -43,10 +45,15 @@ class Session(NamedTuple):
     """Moves the progress bar on by so many realizations."""
 
 
-def parsed(keys: Mapping[str, Any]) -> tuple[Config, SystemSource]:
+def parsed(
+    keys: Mapping[str, Any], trusted: Mapping[str, Any] | None = None
+) -> tuple[Config, SystemSource]:
+    """``trusted`` are those of the keys that the user gave, if others come from a stored run."""
     given = keys.get("system") if isinstance(keys.get("system"), System) else None
     config = Config.parse({**keys, "system": GIVEN} if given else keys)
-    return config, SystemSource(config.system, config.seed, given)
+    source = SystemSource(config.system, config.seed, given)
+    source.functions = functions_of(keys) if trusted is None else functions_of(trusted)
+    return config, source
 
 
 def rehearse(config: Config, source: SystemSource, system: System) -> None:
@@ -63,7 +70,10 @@ def rehearse(config: Config, source: SystemSource, system: System) -> None:
             check_relaxation(tested, config.bound)
         if tested.process_noise is not None:
             require_riccati_size(tested, "the optimum under process noise")
-    initial_states(system, config.data, config.seed, 0, Stream.TEST)
+    plant = Problem.of(config, system).system
+    initial_states(plant, config.data, config.seed, 0, Stream.TEST)
+    if plant.scenarios is not None:
+        draw_noise(plant, np.random.default_rng(0), config.steps, 1)
 
 
 def store_at(folder: str | Path | None) -> Store:

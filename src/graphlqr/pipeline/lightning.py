@@ -22,8 +22,9 @@ from graphlqr.pipeline import job
 from graphlqr.pipeline.given import Given, given_start, with_entry
 from graphlqr.pipeline.open_keys import decided_for_training, with_protocol
 from graphlqr.pipeline.sizing import require_memory
-from graphlqr.pipeline.synthesis import Synthesizer
-from graphlqr.plants.plant import draw_noise
+from graphlqr.pipeline.true_plant_keys import with_true_plant
+from graphlqr.pipeline.true_plant_synthesis import synthesizer_for
+from graphlqr.plants.plant import draw_noise, scenarios_for
 from graphlqr.problem import Problem
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
@@ -62,7 +63,7 @@ def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> Lightnin
     config, source = job.parsed(with_entry(keys))
     given = given_start(config, keys.get("controller"))
     with job.job_threads(config):
-        config = with_protocol(config, source)
+        config = with_true_plant(with_protocol(config, source), source, realization)[0]
         system = source.system(realization)
         require_memory(config, system)
         config = decided_for_training(config, source, system).config
@@ -74,7 +75,7 @@ def _parts(
 ) -> LightningParts:
     system = source.system(realization)
     with job.job_threads(config) as threads:
-        synthesizer = Synthesizer(config, source, system, threads, given)
+        synthesizer = synthesizer_for(config, source, system, threads, given)
         if synthesizer.engine is None:
             name = config.controller["name"]
             raise GraphlqrError(f"controller={name} is designed here, and has nothing to train")
@@ -87,7 +88,10 @@ def _parts(
 
     def simulated(controller: Controller, states: np.ndarray) -> Simulation:
         rng = generator(config.seed, realization, Stream.TEST_NOISE)
-        noise = draw_noise(problem.system, rng, config.steps, len(states))
+        scenarios = scenarios_for(
+            Stream.TEST, problem.system, config.data, config.seed, realization
+        )
+        noise = draw_noise(problem.system, rng, config.steps, len(states), scenarios)
         return ClosedLoop(controller, problem.system).simulate(states, config.steps, noise)[0]
 
     module.install, module.simulate = installed, simulated
@@ -127,6 +131,11 @@ def from_checkpoint(path: str | Path, strict: bool = True, weights_only: bool = 
         source.keep(source.given)
     elif not source.is_random:
         raise GraphlqrError(f"{path} is damaged: it has lost its system")
+    elif config.cost or config.constraints:
+        raise GraphlqrError(
+            f"{path} draws its system, and so keeps no cost or constraints. Call lightning_parts "
+            f"as you did then, and load_state_dict on its module"
+        )
     module = _parts(with_protocol(config, source), source, int(origin["realization"])).module
     codes = [each["code"].numpy() for each in (origin, module.origin) if "code" in each]
     if len(codes) == 2 and not is_same(*codes):

@@ -79,15 +79,11 @@ def measure(
             least = test.unlimited.mean() if problem.is_estimated else test.unlimited
             ratios = quotient(np.where(np.isnan(costs), np.inf, costs), least)
             result.row |= {"unlimited_ratio": float(ratios.mean()), "optimum_gap": test.gap}
-        result.row["step_seconds"] = innermost(controller).slowest_step
-        if (failed := innermost(controller).failed_solves) and result.row["status"] == "ok":
-            result.row["status"] = (
-                f"solver failed: {failed:,} steps found no plan, and fell back on another input"
-            )
+        result.row |= solver_columns(controller, result.row["status"])
         runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
     if config.evaluation.disturbance:
-        result.row |= _after_a_step(config, loop)
+        result.row |= after_a_step(config, loop)
     if config.margins:
         with contextlib.suppress(NoMargins):
             result.row |= margins_of(loop.linearised())._asdict()
@@ -96,6 +92,13 @@ def measure(
         result.row |= {"filter_size": size, "filter_lipschitz": lipschitz}
         result.row |= theory.stability(controller, system)._asdict()
     return result
+
+
+def solver_columns(controller: Controller, status: str = "ok") -> dict[str, Any]:
+    core = innermost(controller)
+    if (failed := core.failed_solves) and status == "ok":
+        status = f"solver failed: {failed:,} steps found no plan, and fell back on another input"
+    return {"step_seconds": core.slowest_step, "status": status}
 
 
 def _scored(loop: ClosedLoop, test: Trial, settling: LongRun) -> LongRun:
@@ -107,16 +110,16 @@ def _scored(loop: ClosedLoop, test: Trial, settling: LongRun) -> LongRun:
     return LongRun(np.full(len(test.states), cost), cost if is_exact else math.nan)
 
 
-def _after_a_step(config: Config, loop: ClosedLoop) -> dict[str, float]:
+def after_a_step(config: Config, loop: ClosedLoop) -> dict[str, float]:
     """Of the held quantities, or with none of the states that cost something; in typical sizes."""
     system, frame = loop.system, standard_form(loop.system).frame
     case = Case(np.zeros(system.order), 10 * config.steps, config.evaluation.disturbance)
     found = response_of(loop, case, with_noise=False)
     if system.integrated is None:
-        errors = (found.states / frame.x.sizes)[:, system.Q.diagonal() > 0]
+        errors = (found.from_rest("state") / frame.x.sizes)[:, system.Q.diagonal() > 0]
     else:
         sizes = np.linalg.norm(system.integrated * frame.y.sizes, axis=1)
-        errors = found.measurements @ system.integrated.T / sizes
+        errors = found.from_rest("measurement") @ system.integrated.T / sizes
     errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
     return {"step_peak": float(errors.max()), "step_offset": float(errors[-1].max())}
 

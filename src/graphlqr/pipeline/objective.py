@@ -8,11 +8,13 @@ import numpy as np
 from graphlqr.analysis.objective import objective
 from graphlqr.config import Config
 from graphlqr.loop.closed_loop import ClosedLoop
-from graphlqr.problem import LONG_RUN, Problem
+from graphlqr.pipeline.true_plant_metrics import drawn_runs
+from graphlqr.problem import LONG_RUN, Baseline, Problem
 from graphlqr.runs.results import has_failed
 from graphlqr.runs.run import Run
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
+from graphlqr.training.bounded_loss import with_broken
 
 
 def validation_cost(run: Run) -> float:
@@ -25,7 +27,9 @@ def validation_cost(run: Run) -> float:
     config, costs = Config.parse(run.config), []
     for row in run.results.query("test == 0").itertuples():
         index, cost = int(row.realization), math.inf
-        if not has_failed(row.status):
+        if not has_failed(row.status) and row.baseline == Baseline.LOCAL:
+            cost = _on_the_true_plant(run, config, index)
+        elif not has_failed(row.status):
             problem = replace(Problem.of(config, run.home(index)), is_long_run=row.aim == LONG_RUN)
             system, stream = problem.system, (config.seed, index)
             states = initial_states(system, config.data, *stream, Stream.VALIDATION, 0, 0)
@@ -34,3 +38,11 @@ def validation_cost(run: Run) -> float:
             cost = objective(loop, problem, states, seed).costs.mean()
         costs.append(math.inf if math.isnan(cost) else cost)
     return float(np.median(costs or [math.inf]))
+
+
+def _on_the_true_plant(run: Run, config: Config, index: int) -> float:
+    """Broken bounds count as they do in choosing the best weights."""
+    system = Problem.of(config, run.home(index)).system
+    states, noise = drawn_runs(config, system, index, Stream.VALIDATION)
+    runs = ClosedLoop(run.controller_on(system, index), system).runs(states, config.steps, noise)
+    return with_broken(float(runs.costs.mean()), float(runs.broken.mean()))

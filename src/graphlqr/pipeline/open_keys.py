@@ -14,12 +14,14 @@ from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
 from graphlqr.design.long_run_gain import can_design_exactly
 from graphlqr.errors import GraphlqrError
+from graphlqr.pipeline.true_plant_keys import RECIPE as TRUE_PLANT_RECIPE
+from graphlqr.pipeline.true_plant_keys import require_supported, true_plant_notes
 from graphlqr.plants.plant import SUPPORTS
 from graphlqr.problem import Problem
 from graphlqr.seeds import Stream
 from graphlqr.sources.checks import warn
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.features import Feature, require_support
+from graphlqr.systems.features import TRUE_PLANT, Feature, require_support
 from graphlqr.systems.integrators import check_holdable, integral_times
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.observer import has_dense_optimum, needs_estimator
@@ -83,6 +85,12 @@ def decided_for_training(
         config = config.model_copy(update={"horizon": "auto" if own else PAPER_HORIZON})
     long_run = config.trainer.long_run
     long_run = config.horizon in ("auto", "inf") if long_run is None else long_run
+    if penalty.sees_loop:
+        require_support(
+            f"penalty={config.penalty['name']}",
+            Problem.of(config, system).system,
+            set(Feature) - TRUE_PLANT,
+        )
     config, notes = decided_for_testing(config, system, begun)
     problem, origin = Problem.of(config, system), origin_of_sizes(source.raw(0))
     if origin and system.state_sizes is not None and not standard_form(system).frame.is_identity:
@@ -90,7 +98,8 @@ def decided_for_training(
 
     notes = [*remarks(source.raw(0)), *notes]
     scaled, kind = problem.design_model, controller_class(config.controller)
-    timing = Timing(problem.steps, long_run, problem.is_endless, problem.is_paper)
+    is_true = not problem.system.is_linear_quadratic
+    timing = Timing(problem.steps, long_run, problem.is_endless, problem.is_paper, is_true)
     options, remark = kind.open_options(config.controller, scaled, timing)
     if remark:
         warn(remark)
@@ -105,6 +114,8 @@ def decided_for_training(
     recipes = [penalty.recipe, recipe, {"long_run": long_run}]
     if config.protocol == "plant":
         recipes.insert(1, _plant_recipe(config, penalty is Penalty))
+    if is_true:
+        recipes[1:1] = [TRUE_PLANT_RECIPE, _plant_recipe(config, penalty is Penalty)]
     if config.scheduler is not None:
         recipes.insert(0, {"schedule": "constant"})
     if config.weights is not None:
@@ -125,6 +136,8 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
     """Decide the horizon. A folder keeps the steps that were chosen when it was ``begun``."""
     plant, notes = Problem.of(config, system).system, []
     require_support("a run", plant, SUPPORTS - {Feature.FINAL_COST})
+    if not plant.is_linear_quadratic:
+        require_supported(config, system)
     steady = plant.process_noise is not None or plant.disturbance is not None
     if config.horizon == "inf" and plant.measurement_noise is not None and not steady:
         raise GraphlqrError(
@@ -138,7 +151,7 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
     if plant.disturbance is None and config.evaluation.disturbance:
         raise GraphlqrError("evaluation.disturbance needs a system with a disturbance matrix")
     used = config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
-    if system.disturbance is not None and not used:
+    if system.disturbance is not None and system.scenarios is None and not used:
         notes.append(
             "the system's disturbance counts only with horizon=inf or evaluation.disturbance"
         )
@@ -147,6 +160,11 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
         if plant.integral_time is None:
             times = {"integral_time": integral_times(plant).tolist()}
             config = config.model_copy(update={"plant": config.plant.model_copy(update=times)})
+    if plant.integrated is not None and not plant.is_linear_quadratic:
+        notes.append(
+            "the score includes the price of integral action, which the optimum does without"
+        )
+    elif plant.integrated is not None:
         notes.append(
             "the score also charges the integrators' sums. The other costs are those of Q and R "
             "alone, and include the price of integral action, which their optimum does without"
@@ -168,6 +186,8 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
             f"no input can change {counted(count, 'weighted sum')} of the states, so "
             "initial states and process noise are made to keep that at zero"
         )
+    if not plant.is_linear_quadratic:
+        return Decided(config, notes + true_plant_notes(plant))
     if plant.bounds is not None:
         reason = "with bound.limited=false" if config.bound.limited is False else None
         if reason := reason or why_unlimited(plant):

@@ -17,7 +17,10 @@ from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 
-_SINCE_FORMAT_3 = ("optimizer", "scheduler", "imitation")
+_SINCE_FORMAT_3 = (
+    *("optimizer", "scheduler", "imitation", "cost", "constraints"),
+    *("plant.state_min", "plant.state_max", "plant.rate_limit"),
+)
 """Left out while they are off, since stored evaluations hold a digest of ``training_of``."""
 
 

@@ -36,7 +36,7 @@ from graphlqr.pipeline.given import Given, require_faithful
 from graphlqr.pipeline.testing import Solution
 from graphlqr.problem import Problem
 from graphlqr.progress import waiting
-from graphlqr.rollout.engines import choose_engine
+from graphlqr.rollout.engines import Engine, choose_engine
 from graphlqr.rollout.fused.round_layout import why_not_compiled
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.source import SystemSource
@@ -52,7 +52,7 @@ from graphlqr.training.penalties import Penalty
 from graphlqr.training.tracking import Tracker
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     """A realization that is ready to train."""
 
     made_for: System
@@ -81,12 +81,12 @@ def _unsolved(index: int, made_for: System, error: NoSolution) -> Solution:
     return Solution(index, made_for, {}, {"status": f"no solution: {error}"}, {}, 0)
 
 
-def _design_facts(entry: _Entry) -> dict[str, Any]:
+def _design_facts(entry: Entry) -> dict[str, Any]:
     note = entry.learners[0].controller.design_note
     return {} if note is None else {"design_note": note}
 
 
-def _code_arrays(entry: _Entry) -> dict[str, np.ndarray]:
+def _code_arrays(entry: Entry) -> dict[str, np.ndarray]:
     return {} if entry.code is None else {"code": entry.code}
 
 
@@ -141,16 +141,20 @@ class Synthesizer:
             if getattr(config, key) and not self.trains:
                 self.notes.append(f"this controller is not trained, so {key} plays no part")
         self.folder: Path | None = None
-        self.engine, self.stack = None, threads
+        self.engine: type[Engine] | None = None
+        self.stack = threads
         # A small design is mostly Python, one system's designs share work, and a user's own
         # may not expect threads.
         is_shared = is_ours(sample.controller) and source.is_random and system.order >= 100
         self.designers = threads if is_shared else 1
         if self.trains:
-            trained_on = self._with_final_cost(sample, is_warm=False).source.system
-            self.engine = choose_engine(config.trainer, sample.law, trained_on)
+            self.engine = self._engine_for(sample)
             self.stack = self._stack_size(sample)
             self._try_the_options(sample)
+
+    def _engine_for(self, sample: Learner) -> type[Engine]:
+        trained_on = self._with_final_cost(sample, is_warm=False).source.system
+        return choose_engine(self.config.trainer, sample.law, trained_on)
 
     def _try_the_options(self, sample: Learner) -> None:
         """So that a mistake in them shows before any work is done."""
@@ -197,7 +201,7 @@ class Synthesizer:
         self, indices: Sequence[int], tracker: Tracker, advance: Callable[[float], object]
     ) -> list[Solution]:
         solutions = []
-        groups: dict[Any, list[_Entry]] = {}
+        groups: dict[Any, list[Entry]] = {}
         # Initial weights come from torch's one generator, so only what follows can share the cores.
         drafts = [self._draft(index) for index in indices]
         with waiting("designing"):
@@ -225,7 +229,7 @@ class Synthesizer:
             solutions += [self._solution(*pair, share) for pair in zip(group, results, strict=True)]
         return solutions
 
-    def _draft(self, index: int) -> _Entry | Solution:
+    def _draft(self, index: int) -> Entry | Solution:
         """A family never includes the realization's own system, which is first met in the test."""
         config, made_for, start = self.config, self.source.system(index), time.process_time()
         family = []
@@ -239,9 +243,9 @@ class Synthesizer:
         except NoSolution as error:
             return _unsolved(index, made_for, error)
         code = code_of(learners[0].controller)
-        return _Entry(made_for, time.process_time() - start, learners, None, code)
+        return Entry(made_for, time.process_time() - start, learners, None, code)
 
-    def _designed(self, draft: _Entry | Solution) -> _Entry | Solution:
+    def _designed(self, draft: Entry | Solution) -> Entry | Solution:
         if isinstance(draft, Solution):
             return draft
         config, learners, is_warm = self.config, [], False
@@ -280,16 +284,21 @@ class Synthesizer:
                 self.given.freeze_like(controller)
             controller.take_frame(problem.frame)
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
-            law, plant = controller, scaled
-            if controller.trainable:
-                law, plant = static_form(controller, scaled, kind.sees_loop)
-            else:
-                installed(controller, scaled)
+            law, plant = self._loop_to_train(controller, problem, kind.sees_loop)
             if config.evaluation.packet_loss and controller.hops != 0:
                 Lossy(copy.deepcopy(controller).eval(), scaled, 0.0, 0)
             seen = (law, plant) if kind.sees_loop else (controller, scaled)
             penalty = kind(*seen, **options).double()
         return Learner(Source(plant, realization, member, scaled), controller, penalty, law)
+
+    def _loop_to_train(
+        self, controller: Controller, problem: Problem, as_layer: bool
+    ) -> tuple[Controller, System]:
+        """What runs in a training rollout, and the plant that it runs on."""
+        if controller.trainable:
+            return static_form(controller, problem.design_model, as_layer)
+        installed(controller, problem.design_model)
+        return controller, problem.design_model
 
     def _with_final_cost(self, learner: Learner, is_warm: bool) -> Learner:
         """To aim at the long run, a rollout's last state pays for all that would come after it.
@@ -313,7 +322,7 @@ class Synthesizer:
         source = learner.source._replace(system=replace(system, final_cost=final))
         return learner._replace(source=source)
 
-    def _solution(self, entry: _Entry, trained: Trained, seconds: float) -> Solution:
+    def _solution(self, entry: Entry, trained: Trained, seconds: float) -> Solution:
         index = entry.learners[0].source.realization
         unit = Problem.of(self.config, entry.made_for).frame.cost
         history = trained.history * [1, unit, unit]
@@ -337,7 +346,7 @@ class Synthesizer:
             training["multipliers"] = trained.multipliers
         return Solution(index, entry.made_for, weights, facts, training, entry.seconds + seconds)
 
-    def _start_is_better(self, entry: _Entry, trained: dict[str, np.ndarray]) -> bool:
+    def _start_is_better(self, entry: Entry, trained: dict[str, np.ndarray]) -> bool:
         """Training can tip a mode that is too slow for any rollout to show. The long run shows it.
 
         Where training also served noise or a penalty, the start wins only if it alone settles.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from graphlqr.config import Config
-from graphlqr.controllers.base import is_ours
+from graphlqr.controllers.base import Controller, is_ours
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.probing import fingerprint
 from graphlqr.controllers.stored_program import PROGRAM
@@ -19,6 +19,8 @@ from graphlqr.pipeline.conditions import Condition, further_conditions, has_furt
 from graphlqr.pipeline.metrics import measure
 from graphlqr.pipeline.own_code import corrected_columns
 from graphlqr.pipeline.trial import Trial, trial
+from graphlqr.pipeline.true_plant_keys import LINEAR, LINEARISED, linear_gain
+from graphlqr.pipeline.true_plant_metrics import true_measure, true_trial
 from graphlqr.problem import Problem
 from graphlqr.progress import waiting
 from graphlqr.runs.results import has_failed
@@ -63,9 +65,15 @@ def examine(
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
         known = Problem.of(config, condition.known, condition.intact).system
-        controller = restored(
-            config.controller, solution.weights, solution.made_for, known, condition.loss
-        )
+        place = (solution.made_for, known, condition.loss)
+        controller = restored(config.controller, solution.weights, *place)
+        if not known.is_linear_quadratic:
+            with waiting("the optimum"):
+                runs = true_trial(
+                    config, Problem.of(config, condition.system, condition.intact), index
+                )
+            with waiting("testing and proving"):
+                return true_measure(config, controller, runs, _linear_gains(solution, *place))
         ready = prepared if condition is nominal else None
         with waiting("the optimum", condition.system.order > DENSE_COPY_LIMIT):
             test = ready or trial(config, condition.system, index, condition.keys, condition.intact)
@@ -104,3 +112,16 @@ def examine(
         solution.made_for, model, solution.weights, rows, digests, arrays, solution.seconds
     )
     store.save(index, record)
+
+
+def _linear_gains(
+    solution: Solution, made_for: System, known: System, loss: tuple[float, int] | None
+) -> dict[str, Controller]:
+    """Those that were made beside the controller, by the prefix of their columns."""
+    found = {}
+    for prefix in (LINEARISED, LINEAR):
+        stored = solution.training.items()
+        if weights := {k.removeprefix(prefix): v for k, v in stored if k.startswith(prefix)}:
+            entry = linear_gain(int(solution.training["hops"]), made_for)
+            found[prefix.rstrip("/")] = restored(entry, weights, made_for, known, loss)
+    return found

@@ -17,6 +17,8 @@ from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
 from graphlqr.pipeline.trial import Trial, trial
+from graphlqr.pipeline.true_plant_keys import with_true_plant
+from graphlqr.pipeline.true_plant_synthesis import synthesizer_for
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource
@@ -73,12 +75,13 @@ def train(
         if begun:
             config = as_begun(config, store.manifest["config"])
             steps = _chosen_steps(store)
+        config, early_notes = with_true_plant(config, source)
         if not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)
         require_memory(config, first)
         config, notes = decided_for_training(config, source, first, steps)
-        synthesizer = Synthesizer(config, source, first, threads, given)
+        synthesizer = synthesizer_for(config, source, first, threads, given)
         job.rehearse(config, source, first)
         synthesizer.folder = store.path
         if not main:
@@ -90,7 +93,7 @@ def train(
 
         fixed = None if source.is_random else first
         inputs = {} if given is None else {"weights": given.digest}
-        notes += synthesizer.notes
+        notes += early_notes + synthesizer.notes
         if begun and not has_same_code(Run(store.path, store), synthesizer.code):
             # Another config is the plainer reason, if there is one.
             store.require_same("train", config.model_dump(mode="json"))

@@ -57,7 +57,3 @@ class FactorisedDynamics(LinearDynamics):
 
     def undisturbed(self, x: Tensor, u: Tensor) -> Tensor:
         return self.both(torch.cat([x, u], dim=-1))
-
-
-def dynamics_of(system: System) -> Dynamics:
-    return LinearDynamics(system) if system.circuit is None else FactorisedDynamics(system)

@@ -34,21 +34,20 @@ class _Piece(NamedTuple):
 
 
 class Gather:
-    """Takes an array of registers out of the blocks, as few slices as will do."""
+    """Takes an array of registers out of the blocks: a piece from each, and then put in order."""
 
     def __init__(self, program: Program, registers: np.ndarray) -> None:
         self.shape, flat = registers.shape, registers.ravel()
         self.varies = bool(program.varies[flat].any())
         blocks = np.searchsorted(program.starts, flat, side="right") - 1
-        self.pieces = []
-        for places in np.split(np.arange(len(flat)), np.flatnonzero(np.diff(blocks)) + 1):
+        order, self.pieces = np.argsort(blocks, kind="stable"), []
+        self.order = None if (np.diff(order) == 1).all() else _indices(np.argsort(order))
+        for places in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
             block = int(blocks[places[0]])
             own = flat[places] - program.starts[block]
             entries: slice | Tensor = slice(int(own[0]), int(own[-1]) + 1)
             if (np.diff(own) != 1).any():
-                # It outlives this call, and may then be needed for a gradient.
-                with torch.inference_mode(False):
-                    entries = torch.from_numpy(own)
+                entries = _indices(own)
             self.pieces.append(_Piece(block, entries, bool(program.varies[flat[places[0]]])))
 
     def __call__(self, blocks: Mapping[int, Tensor], arithmetic: Arithmetic = NUMBERS) -> Tensor:
@@ -62,7 +61,15 @@ class Gather:
         if len(parts) > 1:
             leading = torch.broadcast_tensors(*(part[..., :1] for part in parts))[0].shape[:-1]
             parts = [torch.cat([part.expand(*leading, -1) for part in parts], dim=-1)]
+        if self.order is not None:
+            parts = [parts[0].index_select(-1, self.order.to(parts[0].device))]
         return parts[0] if len(self.shape) == 1 else parts[0].unflatten(-1, self.shape)
+
+
+def _indices(values: np.ndarray) -> Tensor:
+    """They outlive the call that makes them, and may then be needed for a gradient."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(values)
 
 
 @lru_cache(maxsize=64)

@@ -25,6 +25,7 @@ def _softplus(x: Tensor) -> Tensor:
 
 UNARY = {
     "abs": Unary(torch.abs, lambda x, y, call: call("greater", x, 0) - call("greater", -x, 0)),
+    "atan": Unary(torch.atan, lambda x, y, call: 1 / (x * x + 1)),
     "cos": Unary(torch.cos, lambda x, y, call: -call("sin", x), is_periodic=True),
     "erf": Unary(torch.erf, lambda x, y, call: call("exp", -x * x) * (2 / math.sqrt(math.pi))),
     "exp": Unary(torch.exp, lambda x, y, call: y),
@@ -50,6 +51,8 @@ BINARY: dict[str, Callable[[Tensor, Any], Tensor]] = {
 }
 
 OPERAND_COUNTS = dict.fromkeys(UNARY, 1) | dict.fromkeys(BINARY, 2) | {"where": 3}
+"""What a stored program may use. One that is traced from a whole loop also has ``clip``, of a
+signal between two constants."""
 KINKED = frozenset({"abs", "greater", "maximum", "relu", "sqrt"})
 """Those that lack a derivative somewhere."""
 
@@ -60,5 +63,7 @@ def call(name: str, *operands: Any) -> Tensor:
         return UNARY[name].apply(*operands)
     if name in BINARY:
         return BINARY[name](*operands)
+    if name == "clip":
+        return torch.clamp(*operands)
     condition, then, otherwise = operands
     return torch.where(condition != 0, then, otherwise)

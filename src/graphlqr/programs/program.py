@@ -97,6 +97,18 @@ class Program:
         """Whether it may lack a derivative in its arguments."""
         return any(step.name in KINKED and self.varies[own[0]] for step, own in self.steps)
 
+    def depends_on(self, name: str) -> np.ndarray:
+        """For each result, whether it reads this argument."""
+        reads = np.zeros(self.starts[-1], bool)
+        reads[self.argument(name)] = True
+        for operation, written in self.steps:
+            if operation.name == "matmul":
+                rows, columns = (reads[operand] for operand in operation.operands)
+                reads[written] = (rows.any(axis=1)[:, None] | columns.any(axis=0)).ravel()
+            else:
+                reads[written] = np.any([reads[operand] for operand in operation.operands], axis=0)
+        return np.asarray(reads[self.results])
+
     def is_linear_in(self, *signals: str) -> bool:
         """Whether the results are linear in these arguments, whatever the rest may be."""
         degrees = np.full(self.starts[-1], _Degree.FIXED)

@@ -40,8 +40,13 @@ class Recording:
                 self._constants[repr(value)] = int(self.block("constant", value, 1)[0])
             return self._constants[repr(value)]
 
-        numbers = np.asarray(values, float).ravel().tolist()
-        return np.array([register(value) for value in numbers], int).reshape(np.shape(values))
+        # Numbered in the order in which they first appear. Bits tell 0 from −0.
+        numbers = np.asarray(values, float).flatten()
+        _, firsts, places = np.unique(numbers.view(np.int64), True, True)
+        registers = np.zeros(len(firsts), int)
+        for distinct in np.argsort(firsts):
+            registers[distinct] = register(float(numbers[firsts[distinct]]))
+        return registers[places].reshape(np.shape(values))
 
     def entry_by_entry(self, name: str, *operands: np.ndarray) -> np.ndarray:
         operands = np.broadcast_arrays(*operands)

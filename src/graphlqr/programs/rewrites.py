@@ -41,12 +41,88 @@ def _mean(x: Tensor, axes: Axes = None, keep: bool = False, dtype: Any = None) -
 def _folded(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
     def reduction(x: Tensor, axes: Axes = None, keep: bool = False) -> Tensor:
         rows, shape = _in_rows(x, axes, keep)
-        result, *columns = rows.unbind(1)
-        for column in columns:
-            result = combine(result, column)
-        return result.reshape(shape)
+        while half := rows.shape[1] // 2:
+            pairs = combine(rows[:, :half], rows[:, half : 2 * half])
+            rows = torch.cat([pairs, rows[:, 2 * half :]], dim=1)
+        return rows.reshape(shape)
 
     return reduction
+
+
+def _extreme(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Any]:
+    def reduction(x: Tensor, axis: int | None = None, keep: bool = False) -> Any:
+        values = _folded(combine)(x, axis, keep)
+        # The places are not traced. A function that uses them fails the check of its program.
+        return values if axis is None else (values, torch.zeros(values.shape, dtype=torch.int64))
+
+    return reduction
+
+
+def _cumulative_sum(x: Tensor, axis: int, dtype: Any = None) -> Tensor:
+    ones = torch.ones(x.shape[axis], x.shape[axis], dtype=torch.float64)
+    return (x.movedim(axis, -1) @ ones.triu()).movedim(-1, axis)
+
+
+def _added_at(x: Tensor, places: Tensor, terms: Tensor) -> Tensor:
+    """``x`` with each term added to the entry whose flat index stands in its place."""
+    places, order = places.flatten().sort(stable=True)
+    turns = torch.arange(len(places)) - torch.searchsorted(places, places)
+    sources = torch.full((x.numel(), int(turns.max()) + 1), len(places))
+    sources[places, turns] = order
+    padded = torch.cat([terms.flatten(), terms.new_zeros(1)])
+    return x + padded[sources].sum(1).reshape(x.shape)
+
+
+def _numbered(x: Tensor) -> Tensor:
+    return torch.arange(x.numel()).reshape(x.shape)
+
+
+def _scatter_add(x: Tensor, axis: int, index: Tensor, terms: Tensor) -> Tensor:
+    return _added_at(x, _numbered(x).gather(axis, index), terms) if index.numel() else x.clone()
+
+
+def _index_add(x: Tensor, axis: int, index: Tensor, terms: Tensor, alpha: float = 1) -> Tensor:
+    return _added_at(x, _numbered(x).index_select(axis, index), terms * alpha)
+
+
+def _index_put(x: Tensor, indices: list[Any], values: Tensor, accumulate: bool = False) -> Tensor:
+    places = torch.ops.aten.index(_numbered(x), indices)
+    values = values.expand(places.shape)
+    if accumulate:
+        return _added_at(x, places, values)
+    sources = torch.arange(x.numel())
+    sources[places.flatten()] = x.numel() + torch.arange(places.numel())
+    return torch.cat([x.flatten(), values.flatten()])[sources].reshape(x.shape)
+
+
+def _solve(matrix: Tensor, right: Tensor, left: bool = True, **_: Any) -> tuple[Tensor, ...]:
+    """By Gauss-Jordan elimination with no exchange of rows, which suits a mass matrix."""
+    if not left:
+        raise Untraceable("a solve with left=False")
+    size, is_vector = matrix.shape[-1], right.ndim == 1 or right.shape == matrix.shape[:-1]
+    right = right[..., None] if is_vector else right
+    leading = torch.broadcast_shapes(matrix.shape[:-2], right.shape[:-2])
+    table = torch.cat([each.expand(*leading, *each.shape[-2:]) for each in (matrix, right)], -1)
+    for k in range(size):
+        pivot_row = table[..., k : k + 1, 1:] / table[..., k : k + 1, :1]
+        others = table[..., 1:] - table[..., :1] * pivot_row
+        table = torch.cat([others[..., :k, :], pivot_row, others[..., k + 1 :, :]], dim=-2)
+    no_errors = torch.zeros(matrix.shape[:-2], dtype=torch.int32)
+    return table[..., 0] if is_vector else table, torch.zeros(matrix.shape), no_errors, no_errors
+
+
+def _distances(first: Tensor, second: Tensor, order: float, mode: Any = None) -> Tensor:
+    return _norm(first[..., :, None, :] - second[..., None, :, :], order, -1)
+
+
+def _atan2(y: Tensor, x: Tensor) -> Tensor:
+    """The half-angle formula, in the form that does not cancel on each side of the axis."""
+    length = (x * x + y * y).sqrt()
+    return 2 * (torch.where(x > 0, y, length - x) / torch.where(x > 0, length + x, y)).atan()
+
+
+def _asin(x: Tensor) -> Tensor:
+    return 2 * (x / (1 + (1 - x * x).sqrt())).atan()
 
 
 def _power(x: Any, exponent: Any) -> Tensor:
@@ -164,14 +240,19 @@ def _negation(condition: Tensor) -> Tensor:
 
 
 REWRITES: dict[str, Callable[..., Any]] = {
+    "_cdist_forward": _distances,
+    "_linalg_solve_ex": _solve,
     "_native_batch_norm_legit": _batch_norm,
     "_prelu_kernel": lambda x, slope: x.relu() * (1 - slope) + x * slope,
     "_softmax": _softmax,
     "_weight_norm_interface": _weight_norm,
+    "acos": lambda x: math.pi / 2 - _asin(x),
     "add": lambda a, b, alpha: a + b * alpha,
     "addmm": _addmm,
     "amax": _folded(torch.maximum),
     "amin": _folded(torch.minimum),
+    "asin": _asin,
+    "atan2": _atan2,
     "bitwise_and": _both,
     "bitwise_not": _negation,
     "bitwise_or": _either,
@@ -182,12 +263,16 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "clamp_min": _clamp,
     "constant_pad_nd": _pad,
     "cosh": lambda x: 0.5 * (x.exp() + (-x).exp()),
+    "cumsum": _cumulative_sum,
     "dot": lambda a, b: a[None].mm(b[:, None]).reshape(()),
     "elu": _elu,
     "fill": lambda x, value: _like(x, value).expand_as(x).clone(),
     "ge": lambda a, b: _negation(a < b),
     "gelu": _gelu,
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
+    "hypot": lambda a, b: (a * a + b * b).sqrt(),
+    "index_add": _index_add,
+    "index_put": _index_put,
     "le": lambda a, b: _negation(a > b),
     "leaky_relu": lambda x, slope=0.01: x.relu() * (1 - slope) + x * slope,
     "linalg_vector_norm": _norm,
@@ -197,7 +282,9 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "logical_or": _either,
     "lt": lambda a, b: _like(a, b) > a,
     "masked_fill": lambda x, mask, value: torch.where(mask, _like(x, value), x),
+    "max": _extreme(torch.maximum),
     "mean": _mean,
+    "min": _extreme(torch.minimum),
     "minimum": lambda a, b: -torch.maximum(-a, -b),
     "mish": lambda x: x * torch.nn.functional.softplus(x).tanh(),
     "mv": lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
@@ -209,6 +296,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: torch.div(torch.ones_like(x), x),
     "rsqrt": lambda x: 1 / x.sqrt(),
     "rsub": lambda a, b, alpha=1: torch.sub(_like(a, b), a, alpha=alpha),
+    "scatter_add": _scatter_add,
     "sign": lambda x: (x > 0).double() - (x < 0).double(),
     "silu": lambda x: x * x.sigmoid(),
     "sinh": lambda x: 0.5 * (x.expm1() - (-x).expm1()),

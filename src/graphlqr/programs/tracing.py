@@ -52,19 +52,10 @@ def trace(
             for name, size in arguments.items()
         }
 
-    def recorded(given: Mapping[str, Tensor]) -> tuple[Recording, np.ndarray]:
-        tracer = _Tracer(forbidden)
-        for kind, tensors in (("argument", given), ("weight", weights)):
-            for name, tensor in tensors.items():
-                tracer.write(tensor, tracer.recording.block(kind, name, tensor.numel()))
-        with _NoEscape(tracer), tracer:
-            result = function(given)
-        return tracer.recording, tracer.read(result)
-
     with torch.inference_mode(False), torch.no_grad():
-        recording, results = recorded(drawn(1, 1))
+        recording, results = _Tracer(forbidden).run(function, drawn(1, 1), weights)
         program, columns = recording.program(results.ravel(), narrowed)
-        recording, results = recorded(drawn(2, 2))
+        recording, results = _Tracer(forbidden).run(function, drawn(2, 2), weights)
         if not recording.keeps_apart(results, places=4):
             raise Untraceable("an operation along a leading axis")
         for weight in weights.values():
@@ -76,6 +67,37 @@ def trace(
 
         _require_the_same(by_program, function, drawn(3, 5), weights)
     return program, columns
+
+
+def trace_at(
+    function: Callable[..., Tensor],
+    samples: Mapping[str, Tensor],
+    weights: Mapping[str, Tensor] | None = None,
+    keeps_clips: bool = False,
+) -> Program:
+    """The program of ``function(*samples.values())``, which may make sense only near those.
+
+    Each argument has a first axis for the samples, on all of which the program is checked. It takes
+    and gives them flattened. With ``keeps_clips``, a clamp between constants is one operation.
+    """
+    weights, tracer = weights or {}, _Tracer(set(), keeps_clips)
+    with torch.inference_mode(False), torch.no_grad():
+        first = {
+            name: x[:1].clone(memory_format=torch.contiguous_format) for name, x in samples.items()
+        }
+        recording, results = tracer.run(lambda given: function(*given.values()), first, weights)
+        program = recording.program(results.ravel())[0]
+        expected = function(*(x.clone() for x in samples.values()))
+        found = evaluate(program, {name: x.flatten(1) for name, x in samples.items()}, weights)
+    if found.numel() == expected.numel():
+        expected = expected.reshape(found.shape)
+        errors, sizes = (each.nan_to_num(0, 0, 0).abs() for each in (found - expected, expected))
+        is_lost = expected.isfinite() & ~found.isfinite()
+        if (errors <= 1e-7 * sizes.amax(0) + 1e-12 * sizes.max()).all() and not is_lost.any():
+            return program
+    raise Untraceable(
+        "an operation along a leading axis, float32, the places from max or min, or its own state"
+    )
 
 
 def _require_the_same(
@@ -119,9 +141,9 @@ class _NoEscape(TorchFunctionMode):
 
 
 class _Tracer(TorchDispatchMode):
-    def __init__(self, forbidden: set[int]) -> None:
+    def __init__(self, forbidden: set[int], keeps_clips: bool = False) -> None:
         super().__init__()
-        self.recording, self.forbidden = Recording(), forbidden
+        self.recording, self.forbidden, self.keeps_clips = Recording(), forbidden, keeps_clips
         self._made: dict[int, Tensor] = {}
         """The tensors that the function has made itself, which it alone may write to."""
         # Each entry holds its tensor too, so that no other can take its address.
@@ -131,6 +153,20 @@ class _Tracer(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         """Otherwise torch imports its compiler, which takes seconds."""
         return False
+
+    def run(
+        self,
+        function: Callable[..., Tensor],
+        arguments: Mapping[str, Tensor],
+        weights: Mapping[str, Tensor],
+    ) -> tuple[Recording, np.ndarray]:
+        """What ``function(arguments)`` did, and the registers of its result."""
+        for kind, tensors in (("argument", arguments), ("weight", weights)):
+            for name, tensor in tensors.items():
+                self.write(tensor, self.recording.block(kind, name, tensor.numel()))
+        with _NoEscape(self), self:
+            result = function(arguments)
+        return self.recording, self.read(result)
 
     def is_traced(self, value: Any) -> bool:
         return isinstance(value, Tensor) and _address(value) in self._registers
@@ -213,11 +249,15 @@ class _Tracer(TorchDispatchMode):
             return None
         if name == "_to_copy" and options.get("dtype", torch.float64).is_floating_point:
             return self.read(args[0])
+        indices = {**dict.fromkeys(_MOVES, args[1:]), "index_put": args[1:2]}.get(name, ())
+        if any(map(self.is_traced, tree_leaves(indices))):
+            raise Untraceable("indices that depend on the signals")
         if name == "mm":
             return self.recording.matmul(*map(self.read, args))
+        is_clip = name == "clamp" and self.keeps_clips and len(args) == 3
+        if is_clip and all(end is not None and not self.is_traced(end) for end in args[1:]):
+            return self.recording.entry_by_entry("clip", *map(self.read, args))
         if name in _MOVES:
-            if any(map(self.is_traced, tree_leaves(args[1:]))):
-                raise Untraceable("indices that depend on the signals")
             moved = tree_map_only(Tensor, lambda x: torch.from_numpy(self.read(x)), args[0])
             return np.asarray(func(moved, *args[1:], **options).numpy())
         is_plain = options.get("alpha", 1) == 1 and options.get("rounding_mode") is None

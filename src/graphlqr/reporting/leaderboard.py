@@ -12,6 +12,7 @@ from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.items import Item, file_name, table
 from graphlqr.reporting.statistics import median, median_interval, number, percent, span
 from graphlqr.reporting.style import COLOURS, MARKERS, log_scale
+from graphlqr.reporting.true_plant import broken_cells, rival_cells
 
 
 def leaderboard(sweep: Collection) -> Iterator[Item]:
@@ -44,7 +45,10 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     figure.legend(list(entries.values()), list(entries), loc="outside right center")
-    caption = "Distributed controllers only. A line joins one design at different numbers of hops."
+    caption = (
+        "Distributed controllers only, and none that breaks bounds in over 1% of the runs. A line "
+        "joins one design at different numbers of hops."
+    )
     yield Item("cost_against_communication", "Cost against communication", caption, figure)
 
 
@@ -63,7 +67,8 @@ def _design(config: dict[str, Any]) -> str:
     )
 
 
-def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
+def _line(rows: pd.DataFrame) -> tuple[tuple[bool, float], dict[str, str]]:
+    """Its rank and its cells. One that breaks bounds in over 1% of the runs ranks last."""
     nominal = rows[rows["condition"] == "nominal"]
     moved = rows[rows["epsilon"] == rows["epsilon"].max()]
     cost, hops = median(nominal["score"]), nominal["hops"].max()
@@ -71,17 +76,23 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
     def count(column: str) -> str:
         return "" if pd.isna(value := median(nominal[column])) else f"{value:,.0f}"
 
-    return np.inf if np.isnan(cost) else cost, {
+    rank = bool(nominal["violation_fraction"].mean() > 0.01), np.inf if np.isnan(cost) else cost
+    return rank, {
         "controller": rows["design"].iloc[0],
         "hops": "" if np.isnan(cost) else "all" if pd.isna(hops) else str(hops),
         "cost": number(cost),
         "95% interval": span(*median_interval(nominal["score"])),
+        **broken_cells(nominal),
+        **rival_cells(nominal),
         "long run": number(median(nominal["long_run_cost"])),
         "messages": count("messages"),
         "parameters": count("parameters"),
         "design time": f"{median(nominal['design_seconds']):.2f}",
         "time per step": "" if pd.isna(step := nominal["step_seconds"].max()) else f"{step:.2g} s",
         "certified": percent(nominal["certified"].mean()),
+        "region": number(
+            median(nominal["scaled_region"].where(nominal["certificate"].fillna("") == "sectors"))
+        ),
         "cost under model error": number(median(moved["score"])),
         "stable under it": percent(moved["stable_fraction"].mean()),
         "failed": str((nominal["status"] != "ok").sum() or ""),
@@ -89,7 +100,7 @@ def _line(rows: pd.DataFrame) -> tuple[float, dict[str, str]]:
 
 
 def _scatter(axes: Axes, rows: pd.DataFrame, designs: list[str]) -> None:
-    talking = rows[rows["messages"].fillna(0) > 0]
+    talking = rows[(rows["messages"].fillna(0) > 0) & ~(rows["violation_fraction"] > 0.01)]
     for design, own in talking.groupby("design", sort=False):
         points = own.groupby("run")[["messages", "score"]].agg(median).sort_values("messages")
         index = designs.index(design)

@@ -28,7 +28,7 @@ _BEHIND = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 
 def loop_items(run: Run, index: int) -> Iterator[Item]:
     controller, system = run.controller(index), run.system(index)
-    steps = min(5000, 2 * run.steps)
+    steps = system.own_horizon or min(5000, 2 * run.steps)
     cases = {"response": ("Response to an initial state", run.response(index, steps=steps))}
     steps = min(5000, 10 * run.steps)
     if levels := run.config["evaluation"].get("disturbance"):
@@ -39,7 +39,8 @@ def loop_items(run: Run, index: int) -> Iterator[Item]:
         )
     if system.integrated is not None:
         sizes = np.linalg.norm(system.integrated * standard_form(system).frame.y.sizes, axis=1)
-        found = response(controller, system, steps=steps, reference=sizes)
+        reference = system.integrated @ system.rest.y + sizes
+        found = response(controller, system, steps=steps, reference=reference)
         cases["set_point"] = ("Response to set points of one typical size", found)
     for name, (title, found) in cases.items():
         caption = "The signals that move most. graphlqr-response gives all of them."

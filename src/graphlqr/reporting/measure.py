@@ -6,6 +6,7 @@ import pandas as pd
 
 from graphlqr.problem import LONG_RUN, Baseline
 from graphlqr.reporting.statistics import median, number
+from graphlqr.reporting.true_plant import broken_cells
 
 _BASELINES = {
     Baseline.OPTIMUM: "the centralised optimum",
@@ -13,6 +14,7 @@ _BASELINES = {
     Baseline.STATIONARY: "the stationary centralised optimum",
     Baseline.INTEGRATING: "the centralised optimum with integrators",
     Baseline.CLIPPED: "the clipped centralised design with integrators",
+    Baseline.LOCAL: "the best centralised inputs found",
 }
 
 
@@ -34,6 +36,8 @@ def measure_title(rows: pd.DataFrame) -> str:
 def cost_sentence(rows: pd.DataFrame) -> str:
     """How the median score compares with its baseline; empty if there is no score."""
     score, baseline = median(rows["score"]), " or ".join(measures(rows))
+    if rows["violation_fraction"].max() > 0:
+        baseline += " within the bounds"
     who = "It costs" if len(rows) == 1 else f"At the median of {len(rows)} tests it costs"
     if 1 - 1e-9 <= score < 2:
         return f"{who} {abs(score - 1):.2%} more than {baseline}."
@@ -48,7 +52,8 @@ def cost_sentence(rows: pd.DataFrame) -> str:
 
 def beside_the_score(rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, str]:
     """The cells that a ``table`` needs beside these rows' score: those that do not repeat it."""
-    known, cells = table[table["aim"].notna()], {}
+    known = table[table["aim"].notna() & (table["baseline"] != Baseline.LOCAL)]
+    cells = broken_cells(rows)
     for name, column in (("horizon", "normalized_cost"), ("long run", "long_run_cost")):
         if not known[column].equals(known["score"]):
             cells[name] = number(median(rows[column]))

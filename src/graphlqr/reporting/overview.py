@@ -24,6 +24,7 @@ from graphlqr.reporting.statistics import (
     uncontrolled,
 )
 from graphlqr.reporting.style import COLOURS, log_scale
+from graphlqr.reporting.true_plant import rival_cells, share
 from graphlqr.training.curves import stacked_histories
 
 _DASHES = ("-", "--", ":")
@@ -83,6 +84,7 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
                 **cost_cells(costs),
                 "quartiles": span(quantile(costs, 0.25), quantile(costs, 0.75)) * (len(rows) > 1),
                 **beside_the_score(rows, sweep.results),
+                **rival_cells(rows),
                 "stable": percent(rows["stable_fraction"].mean()),
                 "certified": str(rows["certified"].sum()),
                 "diverged": str((status == "diverged").sum()),
@@ -95,6 +97,7 @@ def _summary(sweep: Collection) -> Iterator[dict[str, str]]:
         idle = uncontrolled(peers).dropna(subset="score")
         for condition, rows in by_condition(idle) if label else ():
             cells = {"test": condition * named, "n": str(len(rows))}
+            cells["break a bound"] = share(rows["open_loop_violation_fraction"].mean())
             yield {"run": label, **cells, **cost_cells(rows["score"])}
     for name, cause in sweep.failed.items():
         if name not in sweep.runs:
@@ -123,6 +126,7 @@ def _alike(sweep: Collection) -> Iterator[tuple[str, pd.DataFrame]]:
         config = sweep.runs[name].config
         shared = [config[key] for key in ("seed", "horizon", "plant")]
         shared.append(config.get("network", {}).get("actuator_delay", 0))
+        shared += [config.get("cost"), config.get("constraints")]
         shared.append(measures(sweep.runs[name].results))
         first = sweep.runs[name].results.iloc[0]
         system = [config["system"], first["system"] if config["system"]["name"] == "given" else ""]
@@ -150,7 +154,11 @@ def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
                 for label in (label for label in ranked if label != other):
                     cells = paired_difference(runs[label], runs[other], "score")
                     if cells["pairs"] != "0":
-                        yield {"run": label, "minus": other, "test": condition * named, **cells}
+                        broken = (
+                            share(runs[label]["violation_fraction"].mean()) if label != idle else ""
+                        )
+                        named_cells = {"run": label, "minus": other, "test": condition * named}
+                        yield {**named_cells, **cells, "break a bound": broken}
 
 
 def _baselines(sweep: Collection, ranked: list[str], idle: str) -> list[str]:
@@ -166,7 +174,7 @@ def _costs(sweep: Collection) -> Figure:
     figure = Figure(figsize=(7, 0.8 + 0.22 * len(first)))
     axes, middles = figure.subplots(), []
     for place, (_, costs) in enumerate(first):
-        low, middle, high = (quantile(costs, share) for share in (0.25, 0.5, 0.75))
+        low, middle, high = (quantile(costs, part) for part in (0.25, 0.5, 0.75))
         axes.plot([low, high], [place, place], color=COLOURS[0], linewidth=3, alpha=0.4)
         axes.plot(middle, place, "o", color=COLOURS[0])
         middles.append(middle)
@@ -183,7 +191,9 @@ def _training(sweep: Collection) -> Figure | None:
     curves: dict[str, dict[str, np.ndarray]] = {}
     lowest: dict[str, float] = {}
     for name, run in sweep.runs.items():
-        shared = [run.config.get(key) for key in ("seed", "horizon", "window", "plant", "network")]
+        shared = [
+            run.config.get(key) for key in ("seed", "horizon", "window", "plant", "network", "cost")
+        ]
         shared += [run.config["trainer"].get(key) for key in ("long_run", "family", "family_nodes")]
         for index in run.realizations:
             if (history := run.store.arrays(index, "training/").get("history")) is not None:

@@ -15,7 +15,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.items import table
 from graphlqr.reporting.statistics import plain
 from graphlqr.reporting.style import COLOURS, Shown, finished, styled, time_label
-from graphlqr.systems.signals import Kind, signals_of, time_unit_of
+from graphlqr.systems.signals import Kind, rest_of, signals_of, time_unit_of
 from graphlqr.systems.standard import well_scaled
 
 _LOOKS: tuple[dict[str, Any], ...] = (
@@ -35,7 +35,9 @@ def leading(response: Response, kind: Kind, count: int) -> list[Choice]:
     """The signals that move most, in typical sizes; one of each quantity before a second of any."""
     frame, signals = well_scaled(response.system).frame, signals_of(response.system, kind)
     sizes = {"state": frame.x, "input": frame.u, "measurement": frame.y}[kind].sizes
-    peaks = np.nan_to_num(np.abs(response.of(kind)), nan=np.inf).max(axis=0, initial=0) / sizes
+    peaks = (
+        np.nan_to_num(np.abs(response.from_rest(kind)), nan=np.inf).max(axis=0, initial=0) / sizes
+    )
     order = pd.DataFrame({"place": np.argsort(-peaks, kind="stable")})
     turns = order.groupby([signals[place].quantity for place in order["place"]]).cumcount()
     return [Choice(kind, int(p)) for p in order["place"].iloc[turns.argsort(kind="stable")][:count]]
@@ -74,10 +76,10 @@ def response_figure(
 def draw_signal(axes: Axes, response: Response, choice: Choice) -> None:
     """The axes fit the controlled loop: an open one may run away, or take far longer."""
     (kind, place), system = choice, response.system
-    signal, rest = signals_of(system, kind)[place], 0.0
+    signal, rest = signals_of(system, kind)[place], rest_of(system, kind)[place]
     if kind == "input" and system.operating_point is not None:
         rest = system.operating_point[place]
-    series = [rest + loop.of(kind)[:, place] for loop in response.loops.values()]
+    series = [rest + loop.from_rest(kind)[:, place] for loop in response.loops.values()]
     style: dict[str, Any] = {"drawstyle": "steps-post"} if kind == "input" else {}
     for name, values, look in zip(response.loops, series, _LOOKS, strict=False):
         shown = np.where(np.abs(values) < 1e100, values, np.nan)
@@ -91,9 +93,9 @@ def draw_signal(axes: Axes, response: Response, choice: Choice) -> None:
         reach = np.nan_to_num(series[1]).clip(low - 2 * (high - low), high + 2 * (high - low))
         low, high = reach.min(initial=low), reach.max(initial=high)
         axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
-    if kind == "input" and system.bounds is not None:
+    if (ends := {"input": system.bounds, "state": system.state_range}.get(kind)) is not None:
         bottom, top = axes.set_ylim(axes.get_ylim())
-        for end in rest + system.bounds[:, place]:
+        for end in rest + ends[:, place]:
             if bottom <= end <= top:
                 axes.axhline(end, color="0.5", linestyle=":", label="limit")
     axes.set(title=f"{signal.label} ({kind})", xlabel=time_label(system), ylabel=signal.unit)
@@ -123,6 +125,7 @@ def response_cells(response: Response, labels: Sequence[str] | None = None) -> p
 def response_caption(response: Response) -> str:
     system = response.system
     sentences = [
+        *([f"This run breaks {broken}."] if (broken := response.broken_bound) else []),
         f"Times are in {time_unit_of(system)}.",
         "A signal has settled once it stays within 2% of its largest distance from its end: zero, "
         "or after a step its last value.",
@@ -130,11 +133,13 @@ def response_caption(response: Response) -> str:
     if system.is_noisy:
         sentences.append("That is judged with the noise turned off.")
     sentences.append("A slow one may need more steps. Effort is the integral of the square.")
-    if system.operating_point is not None:
+    if system.equations is not None:
+        sentences.append("Peak and effort count from the operating point. All else is absolute.")
+    elif system.operating_point is not None:
         sentences.append(
             "The figure shows absolute inputs. The table counts from the operating point."
         )
-    if not response.has_reference:
+    if not response.has_reference and not np.isnan(response.cost):
         costs = "; ".join(f"{name} {loop.cost:.4g}" for name, loop in response.loops.items())
         sentences.append(f"The cost of this run: {costs}.")
     return " ".join(sentences)

@@ -15,6 +15,7 @@ from graphlqr.reporting.items import Item, table
 from graphlqr.reporting.measure import cost_sentence
 from graphlqr.reporting.robustness import margin_cells
 from graphlqr.reporting.statistics import median
+from graphlqr.reporting.true_plant import broken_sentence, true_plant_lines
 from graphlqr.reporting.verdict import sentence, verdict
 from graphlqr.runs.run import Run
 from graphlqr.systems.signals import described, signals_of
@@ -37,8 +38,11 @@ def plant_lines(run: Run) -> list[str]:
             named = list(dict.fromkeys(s._replace(label=s.quantity).title for s in signals))
             lines.append(f"{kind.title()}s: {first_few(named, 8).replace('...', 'and more')}.")
     if system.bounds is not None:
-        low, high = map(_range, system.bounds)
-        lines.append(f"About their operating point, inputs go from {low} up to {high}.")
+        low, high = map(_range, system.bounds + system.rest.u)
+        inputs = "About their operating point, inputs" if system.equations is None else "Inputs"
+        lines.append(f"{inputs} go from {low} up to {high}.")
+    if system.rate_limit is not None:
+        lines.append(f"In a step, inputs change by at most {_range(system.rate_limit)}.")
     if (late := system.link_delays) is not None:
         where = f"{late.nnz:,} of {system.links.nnz:,} links"
         lines.append(f"On {where}, messages are late by {_range(late.data)}, in steps.")
@@ -48,6 +52,7 @@ def plant_lines(run: Run) -> list[str]:
         radius := radius_of(dense(system.A)).value
     ):
         state = "stable" if radius < 1 - 2e-6 else "unstable" if radius > 1 + 2e-6 else "marginal"
+        state += " at the operating point" * (system.equations is not None)
         lines.append(f"With no control it is {state}: the spectral radius is {radius:.6g}.")
     return lines
 
@@ -63,7 +68,13 @@ def verdict_lines(run: Run, rows: pd.DataFrame) -> list[str]:
     if math.isfinite(median(rows["score"])) and free > 0:
         idle = f"costs {free:.3g} times that" if math.isfinite(free) else "does not settle"
         cost += f" With no control the plant {idle}."
-    lines = [cost, *verdict(rows), *map(sentence, run.notes)]
+    lines = [
+        broken_sentence(rows),
+        cost,
+        *verdict(rows),
+        *true_plant_lines(run, rows),
+        *map(sentence, run.notes),
+    ]
     return [line for line in lines if line]
 
 

@@ -20,6 +20,14 @@ from graphlqr.reporting.statistics import (
     scored,
     span,
 )
+from graphlqr.reporting.true_plant import (
+    Rival,
+    broken_sentence,
+    rival_cells,
+    share,
+    true_plant_lines,
+)
+from graphlqr.reporting.true_plant import rivals as linear_rivals
 from graphlqr.reporting.verdict import (
     plainly_scored,
     sentence,
@@ -57,9 +65,13 @@ def run_summary(run: Run) -> str:
         if condition in rivals:
             lines.append({"controller": "your gain", **test, **_cells(rivals[condition], shown)})
         if rows is conditions[0][1]:
-            lines += [{"controller": k, **test, **_spread(v)} for k, v in _references(rows).items()]
+            for other, scores, broken in [*linear_rivals(rows), *_references(rows)]:
+                lines.append(
+                    {"controller": other, **test, **_spread(scores), "break a bound": broken}
+                )
         said = [
             *verdict(rows),
+            *true_plant_lines(run, rows),
             *_solver_time(rows),
             *_after_a_step(config, rows),
             *(_margins(run, rows) if rows is conditions[0][1] else ()),
@@ -79,8 +91,11 @@ def run_summary(run: Run) -> str:
 def _lead(conditions: list[tuple[str, pd.DataFrame]]) -> str:
     """The verdict on the first test condition, which is named if there could be doubt."""
     name, rows = conditions[0]
-    text = f"{stability_sentence(rows)} {cost_sentence(rows)}".strip()
-    return text if name == "nominal" and len(conditions) == 1 else f"{name}: {text}"
+    text = f"{broken_sentence(rows)} {stability_sentence(rows)} {cost_sentence(rows)}".strip()
+    if name == "nominal" and len(conditions) == 1:
+        return text
+    later = (f"{own}: {said} " for own, part in conditions[1:] if (said := broken_sentence(part)))
+    return f"{'' if broken_sentence(rows) else next(later, '')}{name}: {text}"
 
 
 def sweep_summary(sweep: Collection) -> str:
@@ -89,7 +104,12 @@ def sweep_summary(sweep: Collection) -> str:
     for label, own in results.groupby("label", sort=False):
         for condition, rows in by_condition(own):
             lines.append(
-                {"run": label, **({"test": condition} if named else {}), **_cells(rows, results)}
+                {
+                    "run": label,
+                    **({"test": condition} if named else {}),
+                    **_cells(rows, results),
+                    **rival_cells(rows),
+                }
             )
     title = _measure(results)
     scoped = " in its certified_scope" if results["certified_scope"].notna().any() else ""
@@ -107,6 +127,9 @@ def sweep_summary(sweep: Collection) -> str:
         for note in run.results["design_note"].dropna()[:1]:
             warnings.append(f"Warning: for {sweep.labels[name]}, {note}.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in warnings)
+    breaking = results.loc[results["violation_fraction"] > 0, "label"].unique()
+    if len(breaking):
+        title = textwrap.fill(f"Bounds are broken by {', '.join(breaking)}.", 100) + f"\n\n{title}"
     return "\n".join(["", title, "", _table(lines), "", legend, *wrapped])
 
 
@@ -152,14 +175,20 @@ def _measure(rows: pd.DataFrame) -> str:
     return f"{measure_title(rows)}, {counted(rows['realization'].nunique(), 'realization')}"
 
 
-def _references(rows: pd.DataFrame) -> dict[str, pd.Series]:
+def _references(rows: pd.DataFrame) -> list[Rival]:
     """The scores of the centralised controller and of no control, where they are known."""
     rows = rows[rows["aim"].notna()]
     # Only the SDP bound differs from the centralised controller's cost.
     best = (rows["optimal_cost"] / rows["bound"]).where(rows["baseline"] == Baseline.SDP, 1.0)
     name = "baseline" if (rows["baseline"] == Baseline.CLIPPED).any() else "optimum"
-    found = {name: best, "open loop": rows["open_loop_score"]}
-    return {name: scores for name, scores in found.items() if scores.notna().any()}
+    name = "best found" if (rows["baseline"] == Baseline.LOCAL).any() else name
+    found = [
+        Rival(name, best, share(rows["optimum_violation_fraction"].mean())),
+        Rival(
+            "open loop", rows["open_loop_score"], share(rows["open_loop_violation_fraction"].mean())
+        ),
+    ]
+    return [each for each in found if each.scores.notna().any()]
 
 
 def _spread(costs: pd.Series) -> dict[str, str]:

@@ -23,6 +23,13 @@ def stability_sentence(rows: pd.DataFrame) -> str:
         return "Certified." if proved == 1 else f"All {proved} loops are certified."
     if proved:
         return f"{proved} of {len(rows)} loops {'is' if proved == 1 else 'are'} certified."
+    if (rows["certificate"].fillna("") == "sectors").all():
+        region = "A region of attraction is proved"
+        if math.isnan(settled):
+            return f"{region}."
+        if settled == 1:
+            return f"{region}, and every test state settles."
+        return f"{region}, and {percent(settled)} of the test states settle."
     if rows["stable_fraction"].isna().any():
         return "Not certified."
     if settled == 1:
@@ -58,8 +65,21 @@ def verdict(rows: pd.DataFrame) -> list[str]:
             line += f". It still converges under model error up to {margin:.1e}{unit}"
         notes = "".join(f" {sentence(note)}" for note in part["certificate_note"].dropna().unique())
         lines.append(f"{line}.{notes}")
+    in_a_region = rest["certificate"].fillna("") == "sectors"
+    if len(part := rest[in_a_region]):
+        radius = rounded(part["scaled_region"].min(), 3, ROUND_FLOOR)
+        kept = " keeps the bounds, and" if part["violation_fraction"].notna().any() else ""
+        stepped = ", as it is integrated" if part["integration_error"].notna().any() else ""
+        lines.append(
+            f"Proved{some(part)} of the true plant{stepped}: every start within {radius:.3g} "
+            f"typical sizes of the operating point{kept} returns there, to within a millionth of "
+            f"the region."
+        )
+    rest = rest[~in_a_region]
     for note, part in rest.groupby("certificate_note", sort=False):
-        lines.append(f"Not proved{some(part)}: stability from everywhere. {sentence(note)}")
+        is_true = (part["baseline"] == Baseline.LOCAL).all()
+        what = "stability" if is_true else "stability from everywhere"
+        lines.append(f"Not proved{some(part)}: {what}. {sentence(note)}")
     regional = rest[rest["region_radius"].notna()]
     for scope, part in regional.groupby(regional["certified_scope"].fillna(""), sort=False):
         radii, unit = _in_sizes(part, "scaled_region", "region_radius")

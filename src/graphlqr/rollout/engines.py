@@ -49,7 +49,7 @@ class Task(NamedTuple):
 class Engine(ABC):
     """The mean cost of each member of a stack. A member has a ``law`` to run and a ``model``."""
 
-    name: ClassVar[str]
+    name: str
     supports: ClassVar[Set[Feature]]
     frees_interpreter: ClassVar[bool] = False
     """Whether other Python threads can work while it runs."""

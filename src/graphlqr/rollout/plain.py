@@ -12,7 +12,7 @@ from graphlqr.errors import GraphlqrError
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.trajectory import Simulation, trajectory
 from graphlqr.plants.plant import IDEAL, Plant, checked_noise
-from graphlqr.systems.system import System, flat_states
+from graphlqr.systems.system import System, from_rest
 
 
 def rollout_cost(
@@ -45,12 +45,14 @@ def simulate(
         seed: Of the noise.
 
     Returns:
-        ``costs``, (batch,), and the Euclidean ``norms`` of the state, (horizon, batch).
+        ``costs``, (batch,), and the Euclidean ``norms`` of the state's distance from the operating
+        point, (horizon, batch).
     """
     require_steps(horizon)
     system = system.under(plant)
-    noise = checked_noise(system, noise, seed, horizon, len(flat_states(states, system.layout())))
-    return ClosedLoop(controller, system).simulate(states, horizon, noise)[0]
+    x = from_rest(states, system)
+    noise = checked_noise(system, noise, seed, horizon, len(x))
+    return ClosedLoop(controller, system).simulate(x, horizon, noise)[0]
 
 
 def require_steps(horizon: object) -> None:

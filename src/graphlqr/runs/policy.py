@@ -13,22 +13,27 @@ from graphlqr.systems.system import System, flat_states
 
 
 class Policy:
-    """A controller with memory or time-varying gains advances one step per call."""
+    """With memory, time-varying gains or a rate limit, it advances one step per call."""
 
     def __init__(
         self, controller: Controller, limit: float | None = None, system: System | None = None
     ) -> None:
-        """The actuators' range and the set points are the ``system``'s, if one is given."""
+        """The ``system``, if one is given, has the limits, the operating point and set points."""
         self.controller, self.system = controller, system
         self.actuators = Actuators(system, limit)
         self.memory: torch.Tensor | None = None
+        self.last: torch.Tensor | None = None
+        self.u_rest = np.zeros(1) if system is None else system.rest.u
+        self.y_rest = np.zeros(1) if system is None else system.rest.y
         with torch.no_grad():
             self.law = controller.flat_law()
 
     @property
     def bounds(self) -> np.ndarray | None:
         """The least and the greatest inputs."""
-        return None if self.actuators.bounds is None else self.actuators.bounds.numpy()
+        return (
+            None if self.actuators.bounds is None else self.actuators.bounds.numpy() + self.u_rest
+        )
 
     def __call__(self, x: np.ndarray, reference: Any = None) -> np.ndarray:
         """(batch, measurements) → (batch, inputs), in the user's order and units.
@@ -38,15 +43,19 @@ class Policy:
         """
         controller, values = self.controller, np.array(x, dtype=float)
         layout = controller.compact_layout
-        state = torch.from_numpy(flat_states(values, layout) - set_point(self.system, reference))
+        y = flat_states(values, layout) - self.y_rest
+        state = torch.from_numpy(y - set_point(self.system, reference))
         if self.memory is None or not controller.memory_size:
             self.memory = controller.first_memory(state)
-        if len(self.memory) != len(state):
+        remembered = len(self.memory if self.last is None else self.last)
+        if remembered != len(state):
             raise GraphlqrError(
-                f"this policy remembers a batch of {len(self.memory)}, not {len(state)}; "
-                "take a fresh one"
+                f"this policy remembers a batch of {remembered}, not {len(state)}; take a fresh one"
             )
         with torch.no_grad():
             demand, self.memory = self.law(state, self.memory)
-        u = self.actuators(demand).numpy()
+        applied = self.actuators(demand, self.last)
+        if self.actuators.rates is not None:
+            self.last = applied
+        u = applied.numpy() + self.u_rest
         return layout.u.spread(u) if values.ndim == 3 else u

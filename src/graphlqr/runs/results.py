@@ -41,6 +41,12 @@ COLUMNS = {
     **dict.fromkeys(("unlimited_ratio", "optimum_gap", "step_seconds"), _REAL),
     **dict.fromkeys(("score", "open_loop_score"), _REAL),
     **dict.fromkeys(("aim", "baseline", "design_note"), _TEXT),
+    **dict.fromkeys(("violation_fraction", "worst_violation"), _REAL),
+    "worst_bound": _TEXT,
+    **dict.fromkeys(("linearised_score", "linearised_violation_fraction"), _REAL),
+    **dict.fromkeys(("linear_score", "linear_violation_fraction"), _REAL),
+    **dict.fromkeys(("optimum_violation_fraction", "open_loop_violation_fraction"), _REAL),
+    **dict.fromkeys(("nearest_failure", "integration_error"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""

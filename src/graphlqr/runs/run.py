@@ -53,6 +53,8 @@ class Run:
         what = f"{config['controller']['name']} on {plant}"
         costs = first["score"].fillna(first["normalized_cost"]).fillna(np.inf)
         found = f"cost {costs.median():.4g}, {first['certified'].sum()} of {len(first)} certified"
+        if (broken := first["violation_fraction"].mean()) > 0:
+            found = f"{broken:.1%} of the test runs break a bound, {found}"
         return f"<Run: {what}, {found if len(first) else 'no results'}, in {self.path}>"
 
     @property
@@ -100,8 +102,8 @@ class Run:
 
         Args:
             realization: Counted from 0.
-            initial_state: (states,), or some by name. Default: zero if there is a disturbance or
-                a reference, and else the first test state.
+            initial_state: (states,), or some by name. Default: at rest if there is a disturbance or
+                a reference, and else the first test state, under a test scenario if there are any.
             steps: Default: the horizon, or ten of them with a disturbance or a reference.
             disturbance: A step in each of the system's disturbances.
             reference: A step in each set point.
@@ -110,7 +112,7 @@ class Run:
         """
         from graphlqr.analysis.response import response
         from graphlqr.controllers.factory import restored
-        from graphlqr.systems.states import initial_states, struck_by_disturbance
+        from graphlqr.systems.states import held_for, initial_states, struck_by_disturbance
 
         system, is_driven = (
             self.system(realization),
@@ -118,8 +120,13 @@ class Run:
         )
         if initial_state is None and not is_driven:
             struck = struck_by_disturbance(system) if self.config["horizon"] == "inf" else system
-            where = (self.config["seed"], realization, Stream.TEST)
-            initial_state = initial_states(struck, DataConfig.parse(self.config["data"]), *where)[0]
+            where = (DataConfig.parse(self.config["data"]), self.config["seed"], realization)
+            initial_state = system.rest.x + initial_states(struck, *where, Stream.TEST)[0].ravel()
+            if system.scenarios is not None:
+                scenario = held_for(Stream.TEST, system.scenarios, *where)[0]
+                length = (steps or self.steps) - 1
+                # Its last value is held, if the response is longer.
+                disturbance = scenario[np.arange(length).clip(max=len(scenario) - 1)]
         steps = steps or self.steps * (10 if is_driven else 1)
         case = (initial_state, steps, disturbance, reference, start, seed)
         if not (loss := self._row(realization, 0).get("packet_loss")):
@@ -207,6 +214,8 @@ class Run:
 
     def controller(self, realization: int = 0, test: int = 0) -> Controller:
         """The float64 torch module, as it ran in that test, in the system's own units.
+
+        Its signals count from the operating point, and it clips nothing. ``policy`` does both.
 
         Args:
             realization: Counted from 0.

@@ -35,6 +35,7 @@ from graphlqr.sources.weights import (
     as_like,
     checked_covariance,
     checked_samples,
+    checked_scenarios,
     stacked_cross_weight,
     stacked_weight,
 )
@@ -85,6 +86,7 @@ def make_system(
     E: Any = None,
     cross_weight: Any = None,
     time_unit: str | None = None,
+    disturbance_samples: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -130,6 +132,8 @@ def make_system(
         cross_weight: ``N``, states×inputs, for one node or for all. The stage cost gains
             ``2 xᵀN u``, as in MATLAB's ``dlqr``.
         time_unit: The unit of ``dt`` or ``period``, such as ``"s"``, for figures and margins.
+        disturbance_samples: Scenarios for ``d``, (samples, steps, disturbances). Each run in
+            training and tests meets one, and starts at zero unless initial states are given.
     """
     _check_options(S, graph, support, nodes, first_node)
     for name, flag in (("directed", directed), ("check_modes", check_modes)):
@@ -209,6 +213,14 @@ def make_system(
 
     if initial_states is not None and initial_covariance is not None:
         raise GraphlqrError("give initial_states or initial_covariance, not both")
+    if (scenarios := checked_scenarios(disturbance_samples)) is not None:
+        if disturbance is None or disturbance.shape[1] != scenarios.shape[2]:
+            raise GraphlqrError(
+                f"disturbance_samples has {scenarios.shape[2]} disturbances, and needs a matrix "
+                "disturbance with a column for each"
+            )
+        if initial_states is None and initial_covariance is None:
+            initial_states = np.zeros((1, A.shape[0]))
     if state_names is None and labels and labels != given and factors is None:
         state_names = labels
     if input_names is None and input_labels != given and factors is None:
@@ -223,7 +235,8 @@ def make_system(
         cross_weight=stacked_cross_weight(cross_weight, x, u, Q, R),
         factors=factors,
         names=given,
-        initial_samples=checked_samples(initial_states, x),
+        scenarios=scenarios,
+        initial_samples=checked_samples(initial_states, x, may_rest=scenarios is not None),
         initial_covariance=checked_covariance(initial_covariance, x),
         state_nodes=owned["state_nodes"],
         input_nodes=owned["input_nodes"],

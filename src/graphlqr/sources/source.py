@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class SystemSource:
         self.component, self.seed, self.given, self.trusted = component, seed, given, trusted
         self.finish: Callable[[System], System] = lambda system: system
         """Applied to every system that it hands out."""
+        self.functions: dict[str, Callable[..., Any]] = {}
+        """The job's own cost and constraints, until they are traced into its systems."""
         self._fixed: System | None = None
 
     @property
@@ -60,6 +63,12 @@ class SystemSource:
         if self._fixed is None:
             self._fixed = self.finish(self.raw(realization))
         return self._fixed
+
+    def then(self, change: Callable[[System], System]) -> None:
+        """From now on, apply this too."""
+        before = self.finish
+        self.finish = lambda system: change(before(system))
+        self._fixed = None if self._fixed is None else change(self._fixed)
 
     def keep(self, system: System) -> None:
         """Hand out this very system from now on."""

@@ -102,7 +102,10 @@ def as_rows(name: str, value: Any) -> np.ndarray:
     return np.atleast_2d(as_numbers(name, value))
 
 
-def checked_samples(value: Any, slots: Slots) -> np.ndarray | None:
+def checked_samples(
+    value: Any, slots: Slots, rest: np.ndarray | float = 0.0, may_rest: bool = False
+) -> np.ndarray | None:
+    """Counted from ``rest``. With ``may_rest``, something else sets the plant in motion."""
     if value is None:
         return None
     check_size("initial_states", (int(np.prod(getattr(value, "shape", 0), dtype=float)),))
@@ -119,13 +122,29 @@ def checked_samples(value: Any, slots: Slots) -> np.ndarray | None:
             f"initial_states must have a row for each sample, samples×{order}{by_node}, "
             f"but it is {size_of(samples.shape)}{cure}"
         )
-    samples = real_matrix("initial_states", samples)
-    if not (moving := samples.any(axis=1)).all():
+    samples = real_matrix("initial_states", samples) - rest
+    if not (moving := samples.any(axis=1) | may_rest).all():
+        where = "the operating point" if np.any(rest) else "all zero"
         raise GraphlqrError(
-            f"initial_states is all zero in row {moving.argmin() + 1} (counted from 1), where "
+            f"initial_states is {where} in row {moving.argmin() + 1} (counted from 1), where "
             "every controller costs nothing and none can be rated; remove that row"
         )
     return samples
+
+
+def checked_scenarios(value: Any) -> np.ndarray | None:
+    if value is None:
+        return None
+    name = "disturbance_samples"
+    scenarios = as_numbers(name, value)
+    if scenarios.ndim != 3 or not scenarios.size:
+        raise GraphlqrError(
+            f"{name} must be samples×steps×disturbances, but it is {size_of(scenarios.shape)}"
+        )
+    checked = real_matrix(name, scenarios.reshape(len(scenarios), -1))
+    if not checked.any():
+        raise GraphlqrError(f"{name} is all zero; leave it out")
+    return np.asarray(checked.reshape(scenarios.shape))
 
 
 def checked_covariance(value: Any, slots: Slots) -> np.ndarray | None:

@@ -26,6 +26,11 @@ class Feature(Enum):
     INTEGRATORS = "integral action (plant.integrate)"
     CROSS_WEIGHT = "a cross weight (cross_weight)"
     OWN_DYNAMICS = "a subclass of System that overrides advance or pull_back"
+    EQUATIONS = "a nonlinear plant (from_function)"
+    RATE_LIMIT = "a rate limit (plant.rate_limit)"
+    BOUNDS = "bounds on the states (plant.state_min, plant.state_max or constraints)"
+    OWN_COST = "your own cost (cost)"
+    SCENARIOS = "disturbance scenarios (disturbance_samples)"
 
 
 NOISE = frozenset({Feature.PROCESS_NOISE, Feature.MEASUREMENT_NOISE})
@@ -39,6 +44,11 @@ LINEAR_PLANT = (
 )
 """With these alone, ``A``, ``B`` and ``C`` are the whole truth near the origin. The optimum,
 margins, proofs and the augmented plant rely on that."""
+DEMANDS = frozenset({Feature.BOUNDS, Feature.OWN_COST, Feature.SCENARIOS})
+"""What is asked of a loop, and is no part of it."""
+TRUE_PLANT = DEMANDS | {Feature.EQUATIONS, Feature.RATE_LIMIT}
+"""What ``System.linear_quadratic`` leaves out. A controller is made without these, and is then
+trained, tested and proved with them."""
 
 
 def features_of(system: System) -> list[Feature]:
@@ -54,6 +64,11 @@ def features_of(system: System) -> list[Feature]:
         Feature.ACTUATOR_DELAY: system.actuator_delay is not None,
         Feature.INTEGRATORS: system.integrated is not None,
         Feature.CROSS_WEIGHT: system.cross_weight is not None,
+        Feature.EQUATIONS: system.equations is not None,
+        Feature.RATE_LIMIT: system.rate_limit is not None,
+        Feature.BOUNDS: system.has_bounds,
+        Feature.OWN_COST: system.own_cost is not None,
+        Feature.SCENARIOS: system.scenarios is not None,
         Feature.OWN_DYNAMICS: any(
             name in vars(system) or getattr(type(system), name) is not getattr(System, name)
             for name in ("advance", "pull_back")

@@ -72,7 +72,7 @@ def set_point(system: System | None, reference: Any) -> np.ndarray | float:
     values = np.atleast_1d(np.asarray(reference, float))
     if values.shape[-1] not in (1, count := len(system.integrated)):
         raise GraphlqrError(f"reference must have one entry, or one for each of the {count} held")
-    return np.asarray((values * np.ones(count)) @ reference_map(system).T)
+    return np.asarray((values - system.integrated @ system.rest.y) @ reference_map(system).T)
 
 
 def check_holdable(system: System) -> None:

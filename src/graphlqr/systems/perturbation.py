@@ -21,6 +21,7 @@ def gaussian(system: System, epsilon: float, rng: np.random.Generator) -> System
     Symmetric matrices stay symmetric. ``S``, and any sparse matrix, changes on its non-zero
     entries only, so no link appears. ``Abar`` and ``Bbar`` move only if the system has them.
     """
+    require_support("perturbation=gaussian", system, set(Feature) - {Feature.EQUATIONS})
     if system.circuit is not None:
         raise GraphlqrError(
             "perturbation=gaussian needs explicit A and B; use system.step=exact for this grid"
@@ -57,7 +58,7 @@ def relative(system: System, share: float, rng: np.random.Generator) -> System:
     A system with ``continuous`` matrices has those moved, and is sampled again. Conserved sums
     stay conserved. A draw gives the same plant in any units, dense or sparse.
     """
-    refused = {Feature.FACTORISED, Feature.OWN_DYNAMICS}
+    refused = {Feature.FACTORISED, Feature.OWN_DYNAMICS, Feature.EQUATIONS}
     require_support("perturbation=relative", system, set(Feature) - refused)
     if system.period is not None and system.continuous is None:
         warnings.warn(

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 
 def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
-    fields = _limits(system, plant)
+    fields = _limits(system, plant) | _state_range(system, plant)
+    if plant.rate_limit is not None:
+        rates = _each("plant.rate_limit", plant.rate_limit, "input", system.B.shape[1], np.inf)
+        if not (rates > 0).all():
+            raise GraphlqrError(f"plant.rate_limit must be positive, but it has {rates.min():g}")
+        fields["rate_limit"] = rates * (system.period or 1.0) if np.isfinite(rates).any() else None
     sensed = "state" if system.C is None else "measurement"
     for name, kind, count in (
         ("process_noise", "state", system.order),
@@ -49,6 +54,15 @@ def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
     def each(name: str, blank: float) -> np.ndarray:
         return _each(f"plant.{name}", getattr(plant, name), "input", system.B.shape[1], blank)
 
+    if system.equations is not None:
+        if plant.operating_point is not None:
+            raise GraphlqrError("this plant has its own operating point; leave out that key")
+        if (plant.actuator_min, plant.actuator_max, plant.actuator_limit) == (None, None, None):
+            return {}
+        limit = each("actuator_limit", np.inf)
+        low = np.maximum(each("actuator_min", -np.inf), -limit) - system.rest.u
+        high = np.minimum(each("actuator_max", np.inf), limit) - system.rest.u
+        return _input_range(low, high, "u_rest")
     if plant.actuator_min is None and plant.actuator_max is None:
         if plant.operating_point is not None:
             raise GraphlqrError("plant.operating_point needs plant.actuator_min or actuator_max")
@@ -58,16 +72,37 @@ def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
     point, limit = each("operating_point", 0.0), each("actuator_limit", np.inf)
     low = np.maximum(each("actuator_min", -np.inf) - point, -limit)
     high = np.minimum(each("actuator_max", np.inf) - point, limit)
+    given = None if plant.operating_point is None else point
+    return _input_range(low, high, "plant.operating_point") | {"operating_point": given}
+
+
+def _input_range(low: np.ndarray, high: np.ndarray, point: str) -> dict[str, Any]:
     if (outside := (low > 0) | (high < 0) | (low == high)).any():
         raise GraphlqrError(
             f"input {outside.argmax()} (counted from 0) has no room about its operating point: "
-            "plant.operating_point must lie between plant.actuator_min and plant.actuator_max"
+            f"{point} must lie between plant.actuator_min and plant.actuator_max"
         )
-    return {
-        "actuator_limit": np.minimum(-low, high) + 0.0,
-        "actuator_range": np.stack([low, high]),
-        "operating_point": None if plant.operating_point is None else point,
-    }
+    return {"actuator_limit": np.minimum(-low, high) + 0.0, "actuator_range": np.stack([low, high])}
+
+
+def _state_range(system: System, plant: PlantConfig) -> dict[str, Any]:
+    """A side that the keys leave out stays as the system has it."""
+    if plant.state_min is None and plant.state_max is None:
+        return {}
+    ends = np.repeat([[-np.inf], [np.inf]], system.order, axis=1)
+    if system.state_range is not None:
+        ends[:] = system.state_range
+    for side, (name, sign) in enumerate((("state_min", -1), ("state_max", 1))):
+        if (given := getattr(plant, name)) is None:
+            continue
+        ends[side] = _each(f"plant.{name}", given, "state", system.order, sign * np.inf)
+        ends[side] -= system.rest.x
+        if (outside := sign * ends[side] < 0).any():
+            raise GraphlqrError(
+                f"plant.{name} shuts out the operating point, where state {outside.argmax()} "
+                f"(counted from 0) is {system.rest.x[outside.argmax()]:g}"
+            )
+    return {"state_range": ends if np.isfinite(ends).any() else None}
 
 
 def _integrated(system: System, entries: list[Any]) -> np.ndarray:

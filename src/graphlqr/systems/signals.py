@@ -40,6 +40,10 @@ def signals_of(system: System, kind: Kind) -> list[Signal]:
     return found
 
 
+def rest_of(system: System, kind: Kind) -> np.ndarray:
+    return dict(zip(("state", "input", "measurement"), system.rest, strict=True))[kind]
+
+
 def described(system: System) -> str:
     """The plant in one line."""
     counts = [(system.nodes, "node"), (system.order, "state"), (system.B.shape[1], "input")]
@@ -49,7 +53,11 @@ def described(system: System) -> str:
     if system.period:
         parts.append(f"period {system.period:g} {system.time_unit or ''}".rstrip())
     has = {
-        "limits": system.actuator_limit is not None,
+        "nonlinear": system.equations is not None,
+        "limits": system.actuator_limit is not None or system.rate_limit is not None,
+        "bounds": system.has_bounds,
+        "own cost": system.own_cost is not None,
+        "scenarios": system.scenarios is not None,
         "noise": system.is_noisy,
         "delays": system.has_delays,
         "integrators": system.integrated is not None,

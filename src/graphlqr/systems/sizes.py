@@ -8,12 +8,13 @@ from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.lyapunov import covariance, squares
 from graphlqr.numerics.scaling import spread_sizes
 from graphlqr.systems.marginal import without_marginal_modes
-from graphlqr.systems.riccati import stabilising_optimum
+from graphlqr.systems.riccati import require_riccati_size, stabilising_optimum
 from graphlqr.systems.standard import measured_sizes, standard_form, weighted_sizes
 from graphlqr.systems.system import System
 
 # Initial states that are this much smaller than the loop makes them say nothing of typical sizes.
 _MISLEADING = 10.0
+_SCENARIOS = 500
 
 
 def with_typical_sizes(system: System) -> System:
@@ -29,6 +30,8 @@ def _with_state_and_input_sizes(system: System) -> System:
         return system
     if _is_per_unit(system):
         return system
+    if system.scenarios is not None and system.state_sizes is None:
+        return _with_state_and_input_sizes(replace(system, state_sizes=_driven_sizes(system)))
     states = system.state_sizes if system.state_sizes is not None else _stated_sizes(system)
     charges = (system.Q.diagonal() * states**2)[states > 0]
     level = float(np.sqrt(charges[charges > 0].mean())) if charges.any() else 1.0
@@ -52,6 +55,8 @@ def origin_of_sizes(system: System) -> str | None:
     """Where ``with_typical_sizes`` takes the states' sizes from, unless they are given."""
     if system.state_sizes is not None:
         return None
+    if system.scenarios is not None:
+        return "the scenarios and R"
     return "the initial states and R" if _has_own_states(system) else "Q and R"
 
 
@@ -77,6 +82,19 @@ def _stated_sizes(system: System) -> np.ndarray:
     if len(sizes) == system.order:
         return np.asarray(sizes)
     return system.layout().x.collect(np.tile(sizes, (system.nodes, 1)))
+
+
+def _driven_sizes(system: System) -> np.ndarray:
+    """The largest root mean square that each state reaches in the scenarios, under LQR."""
+    assert system.scenarios is not None and system.disturbance is not None
+    require_riccati_size(system, "finding typical sizes from scenarios")
+    best, scenarios = stabilising_optimum(system), system.scenarios[:_SCENARIOS]
+    loop = dense(system.A) + (0 if best is None else system.B @ best.K)
+    x, sizes = np.zeros((len(scenarios), system.order)), _stated_sizes(system)
+    for disturbance in scenarios.swapaxes(0, 1):
+        x = x @ loop.T + disturbance @ system.disturbance.T
+        sizes = np.maximum(sizes, np.sqrt(np.square(x).mean(axis=0)))
+    return np.asarray(spread_sizes(system.A, system.B, sizes, weighted_sizes(system.R)))
 
 
 def _swings(system: System, known: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The standard form of a plant: ordered node by node, and in units of its typical sizes."""
+"""The standard form of a plant: ordered node by node, and in units of its typical sizes.
+
+It is always linear and quadratic. Whatever goes beyond that is simulated in the user's own units.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -126,6 +129,7 @@ def in_sizes(
         ones = np.ones(len(owners))
         return Axis(np.argsort(owners, kind="stable"), ones if sizes is None else sizes)
 
+    system = system.linear_quadratic()
     y = None if system.C is None else axis(system.output_owners, outputs)
     x = replace(axis(system.state_owners, states), measured=y)
     frame = Frame(x, axis(system.input_owners, inputs))

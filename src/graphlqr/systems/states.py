@@ -12,6 +12,9 @@ from graphlqr.systems.marginal import marginal_modes, projector
 from graphlqr.systems.standard import outward, standard_form
 from graphlqr.systems.system import System
 
+FEWEST_TO_SPLIT = 10
+"""With fewer samples or scenarios than this, training and tests share them all."""
+
 
 def initial_states(
     system: System, data: DataConfig, seed: int, realization: int, split: Stream, *keys: int
@@ -22,7 +25,10 @@ def initial_states(
     """
     sizes = {Stream.TEST: data.test, Stream.VALIDATION: data.validation, Stream.TRAIN: data.train}
     samples, (scaled, frame) = system.initial_samples, standard_form(system)
-    if samples is not None:
+    if samples is not None and not system.is_linear_quadratic:
+        pool = held_for(split, samples, data, seed, realization)
+        states = drawn_from(pool, sizes[split], generator(seed, realization, split, *keys))
+    elif samples is not None:
         if len(samples) < sum(sizes.values()):
             raise GraphlqrError(
                 f"the system comes with {len(samples)} initial states, but data.train + "
@@ -34,11 +40,36 @@ def initial_states(
     else:
         rng = generator(seed, realization, split, *keys)
         states = rng.standard_normal((sizes[split], system.order))
+        if system.scenarios is not None:
+            # The standard form has left out the covariance.
+            scaled = standard_form(replace(system, scenarios=None)).system
         if scaled.initial_covariance is not None:
             root = square_root(dense(scaled.initial_covariance))
             states = (states.reshape(-1, len(root)) @ root).reshape(states.shape)
         states = frame.x.outward(states)
     return admissible(system, states).reshape(len(states), *system.state_shape)
+
+
+def held_for(
+    split: Stream, samples: np.ndarray, data: DataConfig, seed: int, realization: int
+) -> np.ndarray:
+    """The samples or scenarios that one split may use. Training gets all that the others leave.
+
+    Where there are too few for the counts in ``data``, tests and validation get a fifth each.
+    """
+    if len(samples) < FEWEST_TO_SPLIT:
+        return samples
+    counts = [data.test, data.validation]
+    if sum(counts) >= len(samples):
+        counts = [len(samples) // 5] * 2
+    order = generator(seed, realization, Stream.TEST).permutation(len(samples))
+    parts = np.split(order, np.cumsum(counts))
+    return np.asarray(samples[parts[[Stream.TEST, Stream.VALIDATION, Stream.TRAIN].index(split)]])
+
+
+def drawn_from(pool: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """None comes twice before all have come once."""
+    return np.asarray(pool[np.resize(rng.permutation(len(pool)), count)])
 
 
 def admissible(system: System, states: np.ndarray) -> np.ndarray:

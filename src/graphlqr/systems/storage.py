@@ -1,6 +1,7 @@
 """A system as a flat dictionary of plain arrays, and back."""
 
 import hashlib
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
-from graphlqr.systems.system import Continuous, Factors, Polynomials, System, remembered
+from graphlqr.programs.program import Program
+from graphlqr.systems.system import Continuous, Equations, Factors, Polynomials, System, remembered
 
 _PLAIN = (
     *("S", "Q", "R", "positions", "initial_samples", "initial_covariance", "disturbance"),
@@ -18,27 +21,46 @@ _PLAIN = (
     *("actuator_limit", "process_noise", "measurement_noise"),
     *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
     *("integrated", "integral_time", "cross_weight", "operating_point"),
+    *("rate_limit", "state_range", "scenarios"),
 )
 _TEXTS = (
     *("names", "node_kinds", "state_names", "input_names", "output_names"),
     *("state_units", "input_units", "output_units"),
 )
 _NUMBERS = ("period", "span")
+_PROGRAMS = ("constraints", "own_cost")
 _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
 
 
 def _parts(system: System) -> dict[str, Any]:
     matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS, "time_unit")}
+    matrices |= {name: getattr(system, name) for name in _PROGRAMS}
     matrices["physical"] = system.physical or None
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
     else:
         matrices |= {"circuit": system.circuit.weights, "flow": system.circuit.flow}
-    for group in _GROUPS:
+    for group in (*_GROUPS, "equations"):
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
-    return {name: matrix for name, matrix in matrices.items() if matrix is not None}
+    return {name: _as_array(part) for name, part in matrices.items() if part is not None}
+
+
+def _as_array(part: Any) -> Any:
+    """A program becomes the bytes of its JSON."""
+    if not isinstance(part, Program):
+        return part
+    return np.frombuffer(json.dumps(part.as_data()).encode(), np.uint8)
+
+
+def _program(stored: np.ndarray | None) -> Any:
+    if stored is None:
+        return None
+    try:
+        return Program.from_data(json.loads(stored.tobytes()))
+    except (RecursionError, ValueError) as error:
+        raise GraphlqrError(f"the stored program is damaged: {error}") from None
 
 
 def to_arrays(system: System) -> dict[str, np.ndarray]:
@@ -76,6 +98,12 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
             fields[group] = kind(*parts)
     fields |= {name: tuple(map(str, arrays[name])) for name in _TEXTS if name in arrays}
     fields |= {name: float(arrays[name]) for name in _NUMBERS if name in arrays}
+    fields |= {name: _program(arrays.get(name)) for name in _PROGRAMS}
+    if "equations.f" in arrays:
+        own = {name: matrix(f"equations.{name}") for name in Equations._fields}
+        own |= {name: _program(own[name]) for name in ("f", "measurement")}
+        own |= {"substeps": int(own["substeps"]), "tolerance": float(own["tolerance"])}
+        fields["equations"] = Equations(**own)
     if "time_unit" in arrays:
         fields["time_unit"] = str(arrays["time_unit"])
     return System(**fields, physical="physical" in arrays)
@@ -97,7 +125,11 @@ def is_twin(new: System, stored: System) -> bool:
     1e-12 of the largest entry, with all of them in typical sizes. Two labels that format 2 did not
     store are left out.
     """
-    one, other = (_parts(s.changed(time_unit=None, operating_point=None)) for s in (new, stored))
+    one, other = (_parts(each) for each in (new, stored))
+    for parts in (one, other):
+        parts.pop("time_unit", None)
+        if stored.equations is None:
+            parts.pop("operating_point", None)
     if one.keys() != other.keys():
         return False
     x = np.ones(stored.B.shape[0]) if stored.state_sizes is None else stored.state_sizes

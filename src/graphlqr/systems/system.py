@@ -13,12 +13,18 @@ from graphlqr.config import NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix, dense
+from graphlqr.programs.program import Program
 from graphlqr.systems.layout import Layout, Slots, slots_for
-from graphlqr.systems.parts import Continuous, Factors, Matrices, Polynomials
+from graphlqr.systems.parts import Continuous, Equations, Factors, Matrices, Polynomials, Rest
 from graphlqr.systems.settings import network_fields, plant_fields
 from graphlqr.thresholds import DENSE_COPY_LIMIT, RICCATI_LIMIT
 
 Result = TypeVar("Result")
+
+SUBSTEP_LIMIT = 256
+_BEYOND_LINEAR_QUADRATIC = (
+    *("equations", "rate_limit", "state_range", "constraints", "own_cost", "scenarios"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +34,9 @@ class System:
     Everything is in the user's own order and units. Node ``i`` hears node ``j`` where
     ``S[i, j] ≠ 0``. This class checks shapes only; ``make_system`` builds one from a user's
     matrices and checks their content.
+
+    A plant from ``from_function`` has ``equations``. Its ``A``, ``B`` and ``C`` are then their
+    linearisation, and its samples and ranges count from the operating point, which is ``rest``.
 
     Attributes:
         S: The support, N×N.
@@ -108,6 +117,17 @@ class System:
     """The unit of ``period``, as text."""
     operating_point: np.ndarray | None = None
     """The absolute inputs at which ``u`` is zero."""
+    equations: Equations | None = None
+    rate_limit: np.ndarray | None = None
+    """The most that each input changes in one step."""
+    state_range: np.ndarray | None = None
+    """The least and the greatest that the states should be, (2, states)."""
+    constraints: Program | None = None
+    """Of absolute ``x`` and ``u``: numbers that should stay at or above zero."""
+    own_cost: Program | None = None
+    """Of a whole absolute trajectory ``x`` and ``u``. It takes the place of ``Q`` and ``R``."""
+    scenarios: np.ndarray | None = None
+    """Courses of the disturbance, (samples, steps, disturbances). Each run meets one."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -140,7 +160,8 @@ class System:
         if self.cross_weight is not None and self.cross_weight.shape != (states, inputs):
             raise GraphlqrError(f"cross_weight must be {states}×{inputs}, like B")
         lengths = {"node_kinds": nodes, "measurement_noise": self.outputs}
-        lengths |= dict.fromkeys(("actuator_limit", "actuator_delay", "operating_point"), inputs)
+        of_inputs = ("actuator_limit", "actuator_delay", "operating_point", "rate_limit")
+        lengths |= dict.fromkeys(of_inputs, inputs)
         lengths |= dict.fromkeys(("disturbance", "process_noise"), states)
         for part, (kind, _, size) in product(("nodes", "names", "units", "sizes"), sides):
             lengths[f"{kind}_{part}"] = size
@@ -148,6 +169,63 @@ class System:
             values = getattr(self, name)
             if values is not None and np.shape(values)[:1] != (length,):
                 raise GraphlqrError(f"{name} must have {length} entries, not {np.size(values)}")
+        if not self.is_linear_quadratic and not self._functions_fit():
+            raise GraphlqrError("the system's functions, bounds or scenarios do not fit its sizes")
+
+    def _functions_fit(self) -> bool:
+        states, inputs = self.B.shape
+        signals = {"x": states, "u": inputs}
+        disturbances = 0 if self.disturbance is None else self.disturbance.shape[1]
+
+        def fits(program: Program | None, arguments: dict[str, int], results: int | None) -> bool:
+            if program is None:
+                return True
+            is_sized = program.arguments == arguments and results in (None, len(program.results))
+            return is_sized and not program.weights
+
+        steps = self.own_horizon or 2
+        checks = [
+            fits(self.constraints, signals, None),
+            fits(self.own_cost, {"x": steps * states, "u": (steps - 1) * inputs}, 1),
+            self.state_range is None or self.state_range.shape == (2, states),
+            self.scenarios is None or self.scenarios.shape[2:] == (disturbances,),
+        ]
+        if (own := self.equations) is not None:
+            checks += [
+                fits(own.f, signals | {"d": disturbances}, states),
+                fits(own.measurement, {"x": states}, self.outputs),
+                (own.state_rest.shape, own.output_rest.shape) == ((states,), (self.outputs,)),
+                own.stiff_part is None or own.stiff_part.shape == (states, states),
+                0 <= own.substeps <= (SUBSTEP_LIMIT if self.period else 0),
+                self.operating_point is not None,
+            ]
+        return all(checks)
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        """Whether it is linear but for the actuators' range, and aims only at ``Q`` and ``R``."""
+        return all(getattr(self, name) is None for name in _BEYOND_LINEAR_QUADRATIC)
+
+    def linear_quadratic(self) -> "System":
+        """The linearisation, without state bounds, a rate limit, an own cost or scenarios."""
+        return _linear_quadratic(self)
+
+    @property
+    def rest(self) -> Rest:
+        """The operating point of a plant from ``from_function``. Any other's is zero."""
+        if self.equations is None or self.operating_point is None:
+            return Rest(np.zeros(self.order), np.zeros(self.B.shape[1]), np.zeros(self.outputs))
+        return Rest(self.equations.state_rest, self.operating_point, self.equations.output_rest)
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether a run can break anything. The actuators' limits cannot be broken."""
+        return self.state_range is not None or self.constraints is not None
+
+    @property
+    def own_horizon(self) -> int | None:
+        """The states in the trajectories that ``own_cost`` takes."""
+        return None if self.own_cost is None else self.own_cost.arguments.get("x", 0) // self.order
 
     @property
     def nodes(self) -> int:
@@ -353,6 +431,15 @@ def remarks(system: System) -> list[str]:
 
 
 @remembered
+def _linear_quadratic(system: System) -> System:
+    dropped: dict[str, Any] = dict.fromkeys(_BEYOND_LINEAR_QUADRATIC)
+    if system.scenarios is not None:
+        # Runs that scenarios drive may all start at rest, which would leave a design nothing to do.
+        dropped |= {"initial_samples": None, "initial_covariance": None}
+    return system.changed(**dropped)
+
+
+@remembered
 def _layout(system: System, by_kind: bool, measured: bool) -> Layout:
     given = system.output_nodes if measured else system.state_nodes
     count = system.outputs if measured else system.order
@@ -375,3 +462,8 @@ def flat_states(states: Any, layout: Layout) -> np.ndarray:
             f"states must have shape (batch, {len(slots.places)}){other}, not {values.shape}"
         )
     return values
+
+
+def from_rest(states: Any, system: System) -> np.ndarray:
+    """A user's states, flat and counted from the operating point."""
+    return np.asarray(flat_states(states, system.layout()) - system.rest.x)

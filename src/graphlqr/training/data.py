@@ -11,11 +11,11 @@ from torch import Tensor
 
 from graphlqr.config import Config
 from graphlqr.errors import GraphlqrError
-from graphlqr.plants.plant import draw_noise
+from graphlqr.plants.plant import draw_noise, scenarios_for
 from graphlqr.problem import Problem
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.states import initial_states
-from graphlqr.systems.system import flat_states
+from graphlqr.systems.system import from_rest
 from graphlqr.training.learner import Source, rollout_length, updates_per_epoch
 
 
@@ -46,10 +46,16 @@ class InitialStates(pl.LightningDataModule):
         """The batches that a Trainer takes to be done in this epoch."""
         self.epoch, self.given = 0, 0
         """The epochs that have begun, and the batches that the last of them has given."""
+        first = (sources[0].system, config.data, config.seed, sources[0].realization)
+        self.scenarios = {
+            split: scenarios_for(split, *first) for split in (Stream.TRAIN, Stream.VALIDATION)
+        }
         self.pool = self._states(Stream.TRAIN)
         self.shufflers = self._generators(Stream.BATCHES)
         self.noises = self._generators(Stream.TRAIN_NOISE)
-        self.validation = self._batch(self._states(Stream.VALIDATION), config.steps, self.noises)
+        self.validation = self._batch(
+            self._states(Stream.VALIDATION), config.steps, self.noises, Stream.VALIDATION
+        )
         self.order, self._is_resumed = np.zeros((len(sources), 0), int), False
 
     def train_dataloader(self) -> "Epoch":
@@ -62,7 +68,8 @@ class InitialStates(pl.LightningDataModule):
         """The run's test states, in the system's own units."""
         assert self.problem is not None
         where = self.config.seed, self.sources[0].realization, Stream.TEST
-        return Once(torch.tensor(initial_states(self.problem.system, self.config.data, *where)))
+        states = initial_states(system := self.problem.system, self.config.data, *where)
+        return Once(torch.tensor(states + system.rest.x.reshape(states.shape[1:])))
 
     predict_dataloader = test_dataloader
 
@@ -99,7 +106,7 @@ class InitialStates(pl.LightningDataModule):
             self.pool = self._states(Stream.TRAIN, max(0, self.epoch - 1))
 
     def in_own_units(self, batch: Any) -> np.ndarray:
-        """What a plain DataLoader gives, as flat initial states."""
+        """What a plain DataLoader gives, as flat initial states from the operating point."""
         if isinstance(batch, list | tuple) and len(batch) == 1:
             (batch,) = batch
         if self.problem is None or not isinstance(batch, Tensor | np.ndarray):
@@ -108,7 +115,7 @@ class InitialStates(pl.LightningDataModule):
                 f"and not this {type(batch).__name__}"
             )
         states = torch.as_tensor(batch).numpy(force=True).astype(float)
-        return flat_states(states, self.problem.system.layout())
+        return from_rest(states, self.problem.system)
 
     def as_batch(self, batch: Any, horizon: int, validation: int | None) -> Batch:
         """The same for training. The batch numbered ``validation`` always gets the same noise."""
@@ -116,13 +123,13 @@ class InitialStates(pl.LightningDataModule):
         if len(self.sources) > 1:
             raise GraphlqrError("trainer.family draws its own states, and takes no DataLoader")
         assert self.problem is not None
-        scaled = self.problem.frame.x.inward(states)
+        scaled = self.problem.frame.x.inward(states) if system.is_linear_quadratic else states
         padded = np.pad(scaled, ((0, 0), (0, system.order - scaled.shape[1])))
-        noises = self.noises
+        noises, split = self.noises, Stream.TRAIN
         if validation is not None:
             where = self.config.seed, self.sources[0].realization, Stream.VALIDATION_NOISE
-            noises = [generator(*where, validation)]
-        return self._batch(padded.reshape(1, -1, *system.state_shape), horizon, noises)
+            noises, split = [generator(*where, validation)], Stream.VALIDATION
+        return self._batch(padded.reshape(1, -1, *system.state_shape), horizon, noises, split)
 
     def share(self, batch: Batch) -> Batch:
         if self.trainer is None or self.trainer.world_size == 1:
@@ -140,9 +147,9 @@ class InitialStates(pl.LightningDataModule):
         is_mixed = len({(s.system.nodes, s.system.order) for s in self.sources}) > 1
 
         def drawn(source: Source) -> np.ndarray:
-            system, realization, member, origin = source
-            states = initial_states(origin or system, data, seed, realization, split, member, epoch)
-            if (origin is None or origin is system) and not is_mixed:
+            where = (seed, source.realization, split, source.member, epoch)
+            states = initial_states(source.drawn_on, data, *where)
+            if source.drawn_on is source.system and not is_mixed:
                 return states
             flat = states.reshape(len(states), -1)
             return np.pad(flat, ((0, 0), (0, order - flat.shape[1])))
@@ -150,9 +157,16 @@ class InitialStates(pl.LightningDataModule):
         return np.stack([drawn(source) for source in self.sources], dtype=self.dtype)
 
     def _batch(
-        self, states: np.ndarray, horizon: int, noises: Sequence[np.random.Generator]
+        self,
+        states: np.ndarray,
+        horizon: int,
+        noises: Sequence[np.random.Generator],
+        split: Stream = Stream.TRAIN,
     ) -> Batch:
         systems, (stack, batch) = [source.system for source in self.sources], states.shape[:2]
+        if not systems[0].is_linear_quadratic:
+            drawn = draw_noise(systems[0], noises[0], horizon, batch, self.scenarios[split])
+            return Batch(torch.from_numpy(states), torch.from_numpy(drawn[None].astype(self.dtype)))
         if not systems[0].is_noisy:
             return Batch(torch.from_numpy(states), torch.empty(stack, 0, 2, batch, 0))
         # Graphs differ in the signals that their nodes read, and no noise is added to those.

@@ -127,7 +127,7 @@ def fit(
         Trained(
             owner.controller.weights(),
             {
-                "engine": kind.name,
+                "engine": module.engine.name,
                 "validation_cost": float(module.best_cost[i]),
                 "best_update": int(module.best_update[i]),
                 "failed_updates": int(module.failed_updates[i]),
@@ -146,9 +146,7 @@ def _identity(config: Config, learners: Sequence[Learner]) -> str:
         del settings["trainer"][key]
     arrays = {"keys": np.frombuffer(json.dumps([FORMAT, settings]).encode(), np.uint8)}
     for source, controller, _, _ in learners:
-        own = controller.weights() | {
-            "system": np.array(system_digest(source.origin or source.system))
-        }
+        own = controller.weights() | {"system": np.array(system_digest(source.drawn_on))}
         if (code := code_of(controller)) is not None:
             own["code"] = code
         arrays |= prefixed(f"{source.realization}/{source.member}/", own)

@@ -17,7 +17,15 @@ class Source(NamedTuple):
     realization: int
     member: int = 0
     origin: System | None = None
-    """The plant that ``system`` augments. The states that were added start at zero."""
+    """The plant that ``system`` augments. The states that were added start at zero.
+    For a true plant, it is the design model."""
+
+    @property
+    def drawn_on(self) -> System:
+        """The plant whose initial states training starts from."""
+        if self.origin is None or not self.system.is_linear_quadratic:
+            return self.system
+        return self.origin
 
 
 class Learner(NamedTuple):

@@ -21,6 +21,8 @@ from graphlqr.imports import load
 from graphlqr.loop.trajectory import Simulation
 from graphlqr.rollout.engines import Engine
 from graphlqr.rollout.stack import Stack
+from graphlqr.rollout.true_plant import TruePlant
+from graphlqr.training.bounded_loss import BoundedLoss
 from graphlqr.training.data import Batch, InitialStates
 from graphlqr.training.imitation import Imitation
 from graphlqr.training.learner import rollout_length, updates_per_epoch
@@ -88,6 +90,7 @@ class ControllerModule(pl.LightningModule):
         self.penalised = type(members[0].penalty) is not Penalty
         self.learning_rate = self.options.learning_rate
         self.updates = (self.options.max_epochs or 0) * updates_per_epoch(config)
+        self.bounded_loss = BoundedLoss(self.options.loss == "log")
         self.imitation: Imitation | None = None
         self.curves: Logger | None = None
         """A logger that gets the curves directly."""
@@ -299,7 +302,7 @@ class ControllerModule(pl.LightningModule):
         kept |= {"best": self.best, "generator": torch.get_rng_state()}
         kept["history"] = [torch.tensor(each) for each in self.history]
         kept["recent"] = [torch.tensor(each) for each in self._recent]
-        kept["data"] = self.data.state_dict()
+        kept |= {"data": self.data.state_dict(), "price": self.bounded_loss.price}
         if self._plateau is not None:
             kept["plateau"] = self._plateau.state_dict()
         if self.imitation is not None:
@@ -316,6 +319,7 @@ class ControllerModule(pl.LightningModule):
         self.history = [each.numpy(force=True) for each in kept["history"]]
         self._recent = [each.numpy(force=True) for each in kept["recent"]]
         self.data.load_state_dict(kept["data"])
+        self.bounded_loss.price = kept.get("price", self.bounded_loss.price)
         if self.imitation is not None:
             self.imitation.load_state_dict(kept["imitation"])
 
@@ -349,11 +353,18 @@ class ControllerModule(pl.LightningModule):
         self, batch: Batch, horizon: int, imitation: Imitation | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, the loss and whether the penalty accepts the weights, for each set of them."""
-        if imitation is None:
-            cost = self.engine.costs(self.stack, batch.states, batch.noise, horizon)
+        if isinstance(self.engine, TruePlant):
+            outcome = self.engine.outcome(self.stack, batch.states, batch.noise, horizon)
+            found = self.bounded_loss(outcome, self.training)
+            cost, loss = (each[None].to(self.device) for each in found)
+            if self.training and self.options.loss == "log":
+                loss = loss + self.stack.map(lambda m: torch.as_tensor(m.controller.roughness()))
         else:
-            cost = imitation.losses(self.stack, batch.states)
-        loss = cost.log() if self.options.loss == "log" else cost
+            if imitation is None:
+                cost = self.engine.costs(self.stack, batch.states, batch.noise, horizon)
+            else:
+                cost = imitation.losses(self.stack, batch.states)
+            loss = cost.log() if self.options.loss == "log" else cost
         acceptable = torch.ones_like(cost, dtype=torch.bool)
         if self.penalised:
             term, acceptable = self.stack.map(Member.penalised)

@@ -22,6 +22,7 @@ _COLUMNS = {
     "proved_overshoot": "proved_overshoot",
     "scaled_overshoot": "scaled_overshoot",
     "spectral_radius": "spectral_radius",
+    "nearest_failure": "nearest_failure",
     "certificate_note": "note",
 }
 
@@ -33,13 +34,15 @@ class Certificate:
     certified: bool = False
     """Global exponential stability is proved: ``‖x(t)‖ ≤ C rateᵗ ‖x(0)‖``, within ``scope``."""
     method: str | None = None
-    """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral``, ``sparse`` or ``xi``."""
+    """The kind of proof: ``modal``, ``interval``, ``lmi``, ``spectral``, ``sparse``, ``xi``, or on
+    a true plant ``sectors``."""
     rate: float = math.nan
     """By which the state shrinks in a step, at worst."""
     margin: float = math.nan
     """Every system within this distance, in the user's units, is globally stable too."""
     region_radius: float = math.nan
-    """With no global result: every initial state of at most this norm converges."""
+    """With no global result: every initial state this near the operating point converges. With
+    ``sectors``, it also keeps the bounds."""
     spectral_radius: float = math.nan
     """Of the loop linearised at the origin. For a nonlinear controller it proves nothing global."""
     note: str | None = None
@@ -58,6 +61,10 @@ class Certificate:
     """The ``C`` of a global result, in the user's units. Infinite if no float holds it."""
     scaled_overshoot: float = math.nan
     """``proved_overshoot`` with states in their typical sizes."""
+
+    nearest_failure: float = math.nan
+    """On a true plant: how many typical sizes from the operating point the nearest state lies from
+    which a search saw the loop fail. ``witness["failing_state"]`` is that state."""
 
     def __repr__(self) -> str:
         scope = f", scope {self.scope}" if self.scope else ""

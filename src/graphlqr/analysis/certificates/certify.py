@@ -14,6 +14,7 @@ from graphlqr.analysis.certificates.context import SUPPORTS, ProofContext
 from graphlqr.analysis.certificates.lmi import LmiProver
 from graphlqr.analysis.certificates.modal import ModalProver
 from graphlqr.analysis.certificates.search import Prover
+from graphlqr.analysis.certificates.true_plant import certify_region, needs_a_region
 from graphlqr.analysis.certificates.units import in_user_units
 from graphlqr.analysis.certificates.verification import verify
 from graphlqr.analysis.certificates.witness import Checker, Witness
@@ -21,7 +22,7 @@ from graphlqr.config import CertificateConfig, PlantConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.plants.plant import IDEAL
-from graphlqr.systems.features import require_support, unsupported
+from graphlqr.systems.features import TRUE_PLANT, require_support, unsupported
 from graphlqr.systems.modes import modes_of
 from graphlqr.systems.system import System
 from graphlqr.thresholds import MULTIPLIER_SEARCH_LIMIT, NONLINEAR_PROOF_LIMIT
@@ -47,6 +48,8 @@ def certify(
 ) -> Certificate:
     """Prove what can be proved of this loop, with its limit and delays, and without noise.
 
+    A nonlinear plant, a rate limit or bounds get a region in which the bounds hold too.
+
     Args:
         controller: A float64 controller, or a matrix ``K`` for ``u = K y``, (inputs, measurements).
         system: The plant, in its own order and units.
@@ -58,7 +61,7 @@ def certify(
     Returns:
         What is proved, with its witness; or why nothing is.
     """
-    require_support("a certificate", system, SUPPORTS)
+    require_support("a certificate", system, SUPPORTS | TRUE_PLANT)
     return certify_loop(ClosedLoop(controller, system.under(plant)), options, multipliers)
 
 
@@ -67,8 +70,12 @@ def certify_loop(
 ) -> Certificate:
     if not options.enabled:
         return Certificate(note="no proof was tried, since certificate.enabled=false")
-    if missing := unsupported(loop.system, SUPPORTS):
+    if missing := unsupported(loop.system, SUPPORTS | TRUE_PLANT):
         return Certificate(note=f"no proof covers {missing}")
+    if needs_a_region(loop.system):
+        if not options.region:
+            return Certificate(note="no proof was tried, since certificate.region=false")
+        return certify_region(loop)
     system, context = loop.system, ProofContext(loop)
     if obstacle := context.obstacle():
         return Certificate(note=obstacle, scope=context.scope)

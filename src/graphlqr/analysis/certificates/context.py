@@ -33,7 +33,7 @@ from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.nonlinearities import NONLINEARITIES
 from graphlqr.numerics.spectrum import Radius, radius_of
-from graphlqr.systems.features import LINEAR_PLANT, require_support
+from graphlqr.systems.features import LINEAR_PLANT, Feature, require_support
 from graphlqr.systems.memory import ObservedPlant, observed_plant
 from graphlqr.systems.system import System
 from graphlqr.thresholds import (
@@ -45,7 +45,7 @@ from graphlqr.thresholds import (
     NONLINEAR_READS_LIMIT,
 )
 
-SUPPORTS = LINEAR_PLANT
+SUPPORTS = LINEAR_PLANT | {Feature.OWN_COST, Feature.SCENARIOS}
 """A certificate concerns the loop without its noise, and no cost."""
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.context import ProofContext
+from graphlqr.analysis.certificates.true_plant import needs_a_region, verify_region
 from graphlqr.analysis.certificates.units import as_proved
 from graphlqr.analysis.certificates.witness import Checker, Witness
 from graphlqr.config import PlantConfig
@@ -37,6 +38,8 @@ def verify(
         plant: An actuator limit that takes the place of the system's own.
     """
     system = system.under(plant)
+    if needs_a_region(system):
+        return verify_region(certificate, ClosedLoop(controller, system))
     if "actuator_limit" in certificate.witness:
         limit = np.asarray(certificate.witness["actuator_limit"])
         if (

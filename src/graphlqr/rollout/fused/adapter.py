@@ -54,8 +54,10 @@ _NOISE = {"errors": "measurement_noise", "kicks": "process_noise"}
 
 
 def on_pairs(law: NodeLaw | None) -> bool:
-    """Whether it is weights on pairs that the kernel can run. It has no memory for those."""
-    return law is not None and law.relay is not None and not law.memory and law.predictor is None
+    """Whether it is weights on pairs that the kernel can run: with no memory or biases."""
+    if law is None or law.relay is None:
+        return False
+    return not law.memory and law.predictor is None and law.biases is None
 
 
 class PairWeights(nn.Module):

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.rollout.fused.code import Int, Lanes, Variable
+from graphlqr.compiler.code import Int, Lanes, Variable
 
 # With slope 1 at the origin, this c has the least relative error up to the radius: under 2e-6.
 RADIUS, C = 0.096, -0.33232

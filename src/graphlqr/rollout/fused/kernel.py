@@ -6,21 +6,16 @@ state part to form the next ``λ``. Gradients therefore leave the kernel halved.
 """
 
 import ctypes
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 
-from llvmlite import ir
-
-from graphlqr.rollout.fused.code import F32, I32, I64, Code, Int, Pointer, Variable
-from graphlqr.rollout.fused.jit import compiled, host
+from graphlqr.compiler.code import F32, I64, Code, Int, Pointer, Variable, no_denormals
+from graphlqr.compiler.jit import compiled
 from graphlqr.rollout.fused.layer import Layer
 from graphlqr.rollout.fused.layout import JOB_FIELDS, PENDING, Variant
 from graphlqr.rollout.fused.pairs import Pairs
 from graphlqr.rollout.fused.products import Product
 from graphlqr.rollout.fused.rounds import Rounds
-
-_FLUSH_DENORMALS = 0x8040
 
 
 @cache
@@ -28,27 +23,13 @@ def kernel(variant: Variant) -> Callable[[int, int, int, int], None]:
     """``run(jobs, count, counter, workspace)``: take jobs until none is left, without the GIL."""
     code = Code("run", 4)
     jobs, count, counter, workspace = code.arguments
-    with _no_denormals(code), code.loop(count):
+    with no_denormals(code), code.loop(count):
         ticket = code.builder.atomic_rmw("add", counter.pointing_to(I64).value, I64(1), "monotonic")
         with code.when(Int(code, ticket), "<", count):
             row = jobs.pointing_to(I64) + Int(code, ticket) * len(JOB_FIELDS)
             job = {name: row.integer(i) for i, name in enumerate(JOB_FIELDS)}
             _Job(variant, job, workspace.pointing_to(F32)).write()
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)(compiled(code.source(), "run"))
-
-
-@contextmanager
-def _no_denormals(code: Code) -> Iterator[None]:
-    """Decaying states reach the denormal range, where x86 processors slow down a hundredfold."""
-    if not host()[0].startswith("x86"):
-        yield
-        return
-    saved, changed = code.cell(I32), code.cell(I32)
-    code.call("llvm.x86.sse.stmxcsr", ir.VoidType(), saved.value)
-    changed.set(code.builder.or_(saved.get(), I32(_FLUSH_DENORMALS)))
-    code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), changed.value)
-    yield
-    code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), saved.value)
 
 
 class _Job:

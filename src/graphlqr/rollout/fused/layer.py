@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from graphlqr.compiler.code import F32, F64, Int, Lanes, Place, Pointer, Variable
+from graphlqr.compiler.functions import tanh
 from graphlqr.numerics.nonlinearities import LEAK
-from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.cubic import Cubic
-from graphlqr.rollout.fused.functions import tanh
 from graphlqr.rollout.fused.layout import Variant
 
 FUSED_NONLINEARITIES = ("tanh", "relu", "leaky_relu", "identity")

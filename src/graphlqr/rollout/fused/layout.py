@@ -14,8 +14,8 @@ from itertools import groupby
 
 import numpy as np
 
+from graphlqr.compiler.jit import vector_unit
 from graphlqr.rollout.fused.cubic import table_size
-from graphlqr.rollout.fused.jit import vector_unit
 from graphlqr.rollout.fused.round_layout import PassingShape
 
 # Past this much history per tile, recomputing the hidden layer beats reading it back from memory.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from graphlqr.rollout.fused.code import F32, F64, Int, Place, Pointer, Variable
-from graphlqr.rollout.fused.jit import vector_unit
+from graphlqr.compiler.code import F32, F64, Int, Place, Pointer, Variable
+from graphlqr.compiler.jit import vector_unit
 from graphlqr.rollout.fused.layout import KernelLayout, Variant
 from graphlqr.rollout.fused.products import Packed, Product
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from graphlqr.compiler.code import F32, I32, I64, Code, Int, Lanes, Place, Pointer, Variable
 from graphlqr.errors import GraphlqrError
 from graphlqr.numerics.circuit import Circuit
 from graphlqr.numerics.linalg import Matrix
-from graphlqr.rollout.fused.code import F32, I32, I64, Code, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.layout import Variant
 
 

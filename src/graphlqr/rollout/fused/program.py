@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from graphlqr.compiler.code import Int, Lanes, Pointer, Variable
+from graphlqr.compiler.functions import call, slopes
 from graphlqr.programs.functions import UNARY
 from graphlqr.programs.program import Operation, Program
-from graphlqr.rollout.fused.code import Int, Lanes, Pointer, Variable
-from graphlqr.rollout.fused.functions import call
 
 _LOOPED_FROM = 400
 """The fewest products of a matrix that are not written out."""
@@ -168,8 +168,8 @@ class Evaluation:
                 self._add(b, gradient, self._value(a))
             return
         registers = [operand[index] for operand in operands]
-        slopes = _slopes(name, y, *map(self._value, registers))
-        for register, slope in zip(registers, slopes, strict=True):
+        found = slopes(name, y, *map(self._value, registers))
+        for register, slope in zip(registers, found, strict=True):
             if slope is not None:
                 self._add(register, gradient, slope)
 
@@ -190,24 +190,3 @@ class Evaluation:
                     (of_row + k * lanes).store(total)
             for index, register in enumerate(row):
                 self._add(register, (of_row + index * lanes).load(self.sizes))
-
-
-def _slopes(name: str, y: Lanes, a: Lanes, *others: Lanes) -> Sequence[Lanes | float | None]:
-    """Of ``y`` in each operand. At a kink they are what torch takes them to be."""
-    if name == "sqrt":
-        return [y.where(">", 0.0, 0.5 / y, 0.0)]
-    if name in UNARY:
-        return [UNARY[name].slope(a, y, call)]
-    if name == "where":
-        return [None, a.where("==", 0.0, 0.0, 1.0), a.where("==", 0.0, 1.0, 0.0)]
-    (b,) = others
-    if name == "maximum":
-        share = a.where("==", b, 0.5, a.where(">", b, 1.0, 0.0))
-        return [share, 1.0 - share]
-    if name == "div":
-        return [1.0 / b, -y / b]
-    if name == "mul":
-        return [b, a]
-    if name == "greater":
-        return [None, None]
-    return [1.0, {"add": 1.0, "sub": -1.0}[name]]

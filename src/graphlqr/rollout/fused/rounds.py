@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from graphlqr.rollout.fused.code import F32, F64, Int, Lanes, Place, Pointer, Variable
+from graphlqr.compiler.code import F32, F64, Int, Lanes, Place, Pointer, Variable
 from graphlqr.rollout.fused.layer import Layer, node_place
 from graphlqr.rollout.fused.layout import Variant
 from graphlqr.rollout.fused.products import Product

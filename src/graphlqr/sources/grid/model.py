@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from graphlqr.errors import GraphlqrWarning
+from graphlqr.errors import GraphlqrError, GraphlqrWarning
 from graphlqr.numerics.linalg import require_dense_size
 from graphlqr.sources.files.matpower import read_case
 from graphlqr.sources.files.numbers import Decimal
@@ -41,6 +41,7 @@ def grid(
     r: PositiveFloat = 1.0,
     step: Literal["auto", "exact", "sparse"] = "auto",
     decimal: Literal["point", "comma"] | None = None,
+    nonlinear: bool = False,
 ) -> System:
     """``M θ̈ + D θ̇ + L θ = power`` for the machines of a MATPOWER case, sampled every ``dt`` s.
 
@@ -65,6 +66,7 @@ def grid(
         r: The weight on each input.
         step: ``exact`` is dense, and ``sparse`` a factorised approximation for large grids.
         decimal: The decimal mark of ``machines``, where it does not show.
+        nonlinear: Whether power goes with the sine of each angle difference.
     """
     tables = read_case(case)
     data = None if machines is None else read_machine_table(machines, _MARKS[decimal])
@@ -81,6 +83,12 @@ def grid(
     mass = 2 * units.inertia * units.rating / synchronous_speed
     friction = units.damping * units.rating / synchronous_speed
     swing = Swing(network, mass, friction, angle_unit, power_unit * units.rating)
+    if nonlinear:
+        from graphlqr.sources.grid.nonlinear import nonlinear_grid
+
+        if step == "sparse":
+            raise GraphlqrError("system.nonlinear does not support system.step=sparse")
+        return nonlinear_grid(swing, S=S, Q=q, R=r, names=units.names, dt=dt, time_unit="s")
     if step == "exact" or (step == "auto" and nodes <= EXACT_SAMPLING_LIMIT):
         matrices = (S.toarray(), *exact_step(swing, dt), Q.toarray(), R.toarray())
         flow = Continuous(*unsampled(swing))

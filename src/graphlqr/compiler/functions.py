@@ -7,7 +7,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from graphlqr.rollout.fused.code import Lanes, Variable
+from graphlqr.compiler.code import Lanes, Variable
+from graphlqr.programs.functions import UNARY
 
 # tanh z ≈ z p(z²) / q(z²): a minimax fit on [0, 7] with slope 1 at the origin, highest power first,
 # whose relative error is under 2e-6. At the clamp it gives exactly 1, so the slope there is 0.
@@ -93,6 +94,15 @@ def _erf(x: Lanes) -> Lanes:
     return abs(x).where("<", 0.5, near, x.where("<", 0.0, -far, far))
 
 
+def _atan(x: Lanes) -> Lanes:
+    """``atan x = π/2 − atan(1/x)``, and halving the angle then leaves a tangent under 0.42."""
+    inside = abs(x).where(">", 1.0, 1.0 / abs(x), abs(x))
+    half = inside / (inside.fma(inside, 1.0).sqrt() + 1.0)
+    angle = half * _polynomial(half * half, [2 * (-1) ** k / (2 * k + 1) for k in range(8, -1, -1)])
+    angle = abs(x).where(">", 1.0, math.pi / 2 - angle, angle)
+    return x.where("<", 0.0, -angle, angle)
+
+
 def _relu(x: Lanes) -> Lanes:
     return x.where("<", 0.0, 0.0, x)
 
@@ -105,6 +115,8 @@ def _maximum(a: Lanes, b: Lanes) -> Lanes:
 _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "abs": abs,
     "add": Lanes.__add__,
+    "atan": _atan,
+    "clip": Lanes.clamped,
     "cos": lambda x: _sine(x, 0.5),
     "div": Lanes.__truediv__,
     "erf": _erf,
@@ -126,6 +138,32 @@ _FUNCTIONS: dict[str, Callable[..., Lanes]] = {
 }
 
 
+NAMES = tuple(_FUNCTIONS)
+
+
 def call(name: str, *operands: Any) -> Lanes:
     """An operation of a program, other than ``matmul``."""
     return _FUNCTIONS[name](*operands)
+
+
+def slopes(name: str, y: Lanes, a: Lanes, *others: Lanes) -> Sequence[Lanes | float | None]:
+    """Of ``y`` in each operand. At a kink they are what torch takes them to be."""
+    if name == "sqrt":
+        return [y.where(">", 0.0, 0.5 / y, 0.0)]
+    if name in UNARY:
+        return [UNARY[name].slope(a, y, call)]
+    if name == "where":
+        return [None, a.where("==", 0.0, 0.0, 1.0), a.where("==", 0.0, 1.0, 0.0)]
+    if name == "clip":
+        return [y.where("==", a, 1.0, 0.0), None, None]
+    (b,) = others
+    if name == "maximum":
+        share = a.where("==", b, 0.5, a.where(">", b, 1.0, 0.0))
+        return [share, 1.0 - share]
+    if name == "div":
+        return [1.0 / b, -y / b]
+    if name == "mul":
+        return [b, a]
+    if name == "greater":
+        return [None, None]
+    return [1.0, {"add": 1.0, "sub": -1.0}[name]]

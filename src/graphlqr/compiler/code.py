@@ -13,7 +13,11 @@ from typing import Any
 
 from llvmlite import ir
 
+from graphlqr.compiler.jit import host
+
 I32, I64, F32, F64 = ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+_FLUSH_DENORMALS = 0x8040
+_FORMATS = {32: (F32, 23, 127), 64: (F64, 52, 1023)}
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,8 @@ class Pointer:
     def splat(self, index: Int | int, sizes: Sequence[int]) -> Lanes:
         """One float, repeated in every lane."""
         builder = self.code.builder
-        one = builder.insert_element(_vector(1)(ir.Undefined), (self + index).get(), I32(0))
+        empty = self.code.vector(1)(ir.Undefined)
+        one = builder.insert_element(empty, (self + index).get(), I32(0))
         masks = (ir.VectorType(I32, size)(None) for size in sizes)
         return Lanes(self.code, [builder.shuffle_vector(one, one, mask) for mask in masks])
 
@@ -93,7 +98,9 @@ class Pointer:
 
     def _places(self, sizes: Sequence[int]) -> list[Any]:
         return [
-            self.code.builder.bitcast((self + sum(sizes[:i])).value, _vector(size).as_pointer())
+            self.code.builder.bitcast(
+                (self + sum(sizes[:i])).value, self.code.vector(size).as_pointer()
+            )
             for i, size in enumerate(sizes)
         ]
 
@@ -164,32 +171,33 @@ class Lanes:
         return self._intrinsic("sqrt")
 
     def _intrinsic(self, name: str) -> Lanes:
-        return self._each(lambda x: self.code.call(f"llvm.{name}.v{x.type.count}f32", x.type, x))
+        return self._each(lambda x: self.code.intrinsic(name, x))
 
     def rounded(self) -> Lanes:
         """To whole numbers, up to 2²². A float as large as the sum below has no fraction."""
-        return (self + 1.5 * 2**23) - 1.5 * 2**23
+        large = 1.5 * 2**self.code.fraction_bits
+        return (self + large) - large
 
     def power_of_two(self) -> Lanes:
         """For whole numbers from −126 to 127, which go into a float's exponent bits."""
-        builder = self.code.builder
+        builder, bits = self.code.builder, self.code.fraction_bits
 
         def shifted(x: Any) -> Any:
-            integers = ir.VectorType(I32, x.type.count)
-            return builder.bitcast(builder.shl(builder.bitcast(x, integers), integers(23)), x.type)
+            whole = ir.VectorType(ir.IntType(self.code.precision), x.type.count)
+            return builder.bitcast(builder.shl(builder.bitcast(x, whole), whole(bits)), x.type)
 
         # The sum has the biased exponent in its last bits.
-        return (self + (2.0**23 + 127))._each(shifted)
+        return (self + (2.0**bits + self.code.exponent_bias))._each(shifted)
 
     def exponent(self) -> Lanes:
         """``floor(log₂ x)``, for positive numbers."""
-        builder = self.code.builder
+        builder, bits = self.code.builder, self.code.fraction_bits
 
         def biased(x: Any) -> Any:
-            integers = ir.VectorType(I32, x.type.count)
-            return builder.sitofp(builder.lshr(builder.bitcast(x, integers), integers(23)), x.type)
+            whole = ir.VectorType(ir.IntType(self.code.precision), x.type.count)
+            return builder.sitofp(builder.lshr(builder.bitcast(x, whole), whole(bits)), x.type)
 
-        return self._each(biased) - 127.0
+        return self._each(biased) - float(self.code.exponent_bias)
 
     def fma(self, factor: Lanes | float, term: Lanes | float) -> Lanes:
         """``self · factor + term``."""
@@ -284,9 +292,11 @@ class Variable:
 
 
 class Code:
-    """A function of 64-bit integer arguments, being written."""
+    """A function of 64-bit integer arguments, being written. Its floats have ``precision`` bits."""
 
-    def __init__(self, name: str, arguments: int) -> None:
+    def __init__(self, name: str, arguments: int, precision: int = 32) -> None:
+        self.precision = precision
+        self.real, self.fraction_bits, self.exponent_bias = _FORMATS[precision]
         self.module = ir.Module()
         function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [I64] * arguments), name)
         function.attributes.add("nounwind")
@@ -304,14 +314,17 @@ class Code:
         return value if isinstance(value, Int) else Int(self, I64(value))
 
     def full(self, value: float, sizes: Sequence[int]) -> Lanes:
-        return Lanes(self, [_vector(size)([F32(value)] * size) for size in sizes])
+        return Lanes(self, [self.vector(size)([self.real(value)] * size) for size in sizes])
+
+    def vector(self, size: int) -> Any:
+        return ir.VectorType(self.real, size)
 
     def cell(self, kind: Any) -> Pointer:
         return Pointer(self, self._cells.alloca(kind))
 
     def array(self, floats: int) -> Pointer:
         """On the stack."""
-        memory = self._cells.alloca(F32, floats)
+        memory = self._cells.alloca(self.real, floats)
         memory.align = 64
         return Pointer(self, memory)
 
@@ -321,7 +334,11 @@ class Code:
         return self.builder.call(self.module.globals[name], arguments)
 
     def fma(self, left: Any, right: Any, term: Any) -> Any:
-        return self.call(f"llvm.fmuladd.v{left.type.count}f32", left.type, left, right, term)
+        return self.intrinsic("fmuladd", left, right, term)
+
+    def intrinsic(self, name: str, *vectors: Any) -> Any:
+        kind = vectors[0].type
+        return self.call(f"llvm.{name}.v{kind.count}f{self.precision}", kind, *vectors)
 
     @contextmanager
     def loop(self, stop: Int | int, start: Int | int = 0, step: int = 1) -> Iterator[Int]:
@@ -344,5 +361,15 @@ class Code:
         return self.builder.if_then(left.compare(relation, right))
 
 
-def _vector(size: int) -> Any:
-    return ir.VectorType(F32, size)
+@contextmanager
+def no_denormals(code: Code) -> Iterator[None]:
+    """Decaying states reach the denormal range, where x86 processors slow down a hundredfold."""
+    if not host()[0].startswith("x86"):
+        yield
+        return
+    saved, changed = code.cell(I32), code.cell(I32)
+    code.call("llvm.x86.sse.stmxcsr", ir.VoidType(), saved.value)
+    changed.set(code.builder.or_(saved.get(), I32(_FLUSH_DENORMALS)))
+    code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), changed.value)
+    yield
+    code.call("llvm.x86.sse.ldmxcsr", ir.VoidType(), saved.value)

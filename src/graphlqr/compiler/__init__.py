@@ -1,0 +1,1 @@
+"""Vector code through LLVM: notation, elementary functions, compiling, and the scan kernel."""

@@ -1,0 +1,59 @@
+"""The loss on the true plant: each run's cost, and a price on coming too near a bound.
+
+With ``m`` for the margins in their sizes, a run is charged
+
+    z = cost / c + price · Σ max(0, BACK_OFF − m),
+
+where ``c`` is the batch's median cost. The price is a multiplier: it rises with each run that
+breaks a bound and falls slowly otherwise, so it settles where about ``RARE`` of the runs do.
+Gradients through a run that nearly escapes are huge, so ``trainer.loss=log`` takes
+``3 asinh(z / 3)``. That is about ``z`` for a usual run, and grows only as a logarithm.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from graphlqr.rollout.true_plant import Outcome
+
+BACK_OFF, RARE = 0.03, 0.002
+_FIRST_PRICE, _LEAST_PRICE, _MOST_PRICE = 0.1, 1e-3, 100.0
+_RISE = 0.03
+"""The most that the price's logarithm gains in one update."""
+_LOST = 1e3
+"""What a run that left the floats counts as, in median costs."""
+_PER_BROKEN = 10.0
+"""In choosing the best weights, 1% of broken runs weighs as 10% of the cost."""
+
+
+def with_broken(cost: float, share: float) -> float:
+    """One number by which to rank controllers, from the mean cost and the share of broken runs."""
+    return cost + _PER_BROKEN * share * abs(cost)
+
+
+class BoundedLoss:
+    def __init__(self, is_logarithmic: bool) -> None:
+        self.is_logarithmic, self.price = is_logarithmic, _FIRST_PRICE
+
+    def __call__(self, outcome: Outcome, is_training: bool) -> tuple[Tensor, Tensor]:
+        """The mean cost and the loss. Validation's has no price, so that its losses compare."""
+        costs, margins = outcome
+        shortfalls = (BACK_OFF - margins).relu().sum((1, 2))
+        is_finite = costs.isfinite() & shortfalls.isfinite()
+        if not is_finite.any():
+            lost = costs.mean() * 0 + math.inf
+            return lost.detach(), lost
+        typical = float(costs.detach()[is_finite].abs().median()) or 1.0
+        costs = torch.where(is_finite, costs, _LOST * typical)
+        broken = (~(margins >= 0)).any(2).any(1).double().mean()
+        cost = costs.detach().mean()
+        if not is_training:
+            score = cost.new_tensor(with_broken(float(cost), float(broken)))
+            return cost, score.asinh() if self.is_logarithmic else score
+        charges = costs / typical + self.price * torch.where(is_finite, shortfalls, 0)
+        excess = min(1.0, (float(broken) - RARE) * len(costs))
+        self.price = min(max(self.price * math.exp(_RISE * excess), _LEAST_PRICE), _MOST_PRICE)
+        if self.is_logarithmic:
+            return cost, 3 * (charges / 3).asinh().mean()
+        return cost, typical * charges.mean()
