@@ -5,7 +5,8 @@ hops: 3
 signals: 4
 # The hidden units of the network that the nodes share.
 features: 16
-nonlinearity: tanh
+# null: tanh, or relu under your own cost.
+nonlinearity: null
 # Start from the sparse gain for an unending run. null: with horizon=auto or inf.
 long_run: null
 # Give each node a network of its own, with biases. null: on a nonlinear plant, or with bounds.

@@ -39,8 +39,8 @@ class Timing(NamedTuple):
     """Whether that is also what is scored: ``horizon=inf``."""
     paper: bool = False
     """Whether the job follows ``protocol=paper``."""
-    true_plant: bool = False
-    """Whether it trains on more than the linear system that it is given."""
+    true_plant: frozenset[Feature] = frozenset()
+    """What it trains on beyond the linear system that it is given."""
 
 
 def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:

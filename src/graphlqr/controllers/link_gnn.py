@@ -12,11 +12,12 @@ from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.node_law import NodeLaw
-from graphlqr.numerics.nonlinearities import Name
+from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
+from graphlqr.systems.features import Feature
 from graphlqr.systems.system import System
 from graphlqr.thresholds import EXACT_DESIGN_LIMIT
 
-_ROUGHNESS = 1e-4
+_ROUGHNESS = 2e-4
 _POLISH = {"max_epochs": 4, "learning_rate": 0.002}
 _FROM_LOCAL_MODELS = {"max_epochs": 15, "learning_rate": 0.01}
 
@@ -41,14 +42,15 @@ class LinkGNN(LocalLinear):
         hops: NonNegativeInt = 3,
         signals: PositiveInt = 4,
         features: PositiveInt = 16,
-        nonlinearity: Name = "tanh",
+        nonlinearity: Name | None = None,
         long_run: bool | None = None,
         per_node: bool | None = None,
     ) -> None:
         super().__init__(system, hops)
         if nonlinearity == "identity":
             raise GraphlqrError("a link_gnn with no nonlinearity is controller=sparse_gain")
-        self.nonlinearity, self.long_run, self.is_designed = nonlinearity, long_run, False
+        self.nonlinearity, self.long_run, self.is_designed = nonlinearity or "tanh", long_run, False
+        self.is_smooth = NONLINEARITIES[self.nonlinearity].smooth
         count = self.inputs + signals - 1
         fan_in = self.states * torch.bincount(self.pairs[0])[self.pairs[0], None, None]
         blocks = torch.randn(self.pairs.shape[1], count, self.states, dtype=torch.float64)
@@ -58,14 +60,19 @@ class LinkGNN(LocalLinear):
         self.hidden = uniform(*owners, count, features, fan_in=count)
         self.readout = nn.Parameter(blocks.new_zeros(*owners, features, self.inputs))
         self.biases = uniform(self.nodes, features, fan_in=1) if per_node else None
+        if per_node and not self.is_smooth:
+            # So the kinks start within a typical size of the origin, where the signals are.
+            self.hidden.data *= 4
 
     @classmethod
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
+        """A cost of peaks or absolute values calls for exact dead bands, which ``relu`` can give."""
         return {
-            "long_run": timing.long_run or timing.true_plant,
-            "per_node": timing.true_plant,
+            "long_run": timing.long_run or bool(timing.true_plant),
+            "per_node": bool(timing.true_plant),
+            "nonlinearity": "relu" if Feature.OWN_COST in timing.true_plant else "tanh",
         }, None
 
     @classmethod
@@ -91,8 +98,10 @@ class LinkGNN(LocalLinear):
         self.blocks.data[:, : self.inputs] = linear.blocks.data
         return True
 
-    def roughness(self) -> Tensor:
-        """Large weights that cancel buy next to nothing, and shrink the proved region."""
+    def roughness(self) -> Tensor | float:
+        """Smooth units that cancel buy next to nothing, and shrink the proved region."""
+        if not self.is_smooth:
+            return 0.0
         weights = (self.hidden, self.readout, self.blocks[:, self.inputs :])
         return _ROUGHNESS * torch.stack([w.square().sum() for w in weights]).sum() / self.nodes
 

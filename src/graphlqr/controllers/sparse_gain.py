@@ -177,8 +177,8 @@ class SparseGain(LocalLinear):
         )
         wanted = (fits or options.get("method") == "exact") and not options.get("damping")
         return {
-            "long_run": timing.long_run or timing.true_plant,
-            "under_limit": wanted and (system.bounds is not None or timing.true_plant),
+            "long_run": timing.long_run or bool(timing.true_plant),
+            "under_limit": wanted and (system.bounds is not None or bool(timing.true_plant)),
         }, None
 
     def parameter_count(self) -> int:

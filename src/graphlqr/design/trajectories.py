@@ -74,7 +74,8 @@ class TrajectoryOptimiser:
 
     def __init__(self, system: System, threads: int = 1) -> None:
         require_riccati_size(system, "the trajectory optimiser")
-        self.system, self.plant, self.frame = system, Plant(system), well_scaled(system).frame
+        self.system, self.frame = system, well_scaled(system).frame
+        self.plant = Plant(system, fixed_substeps=True)
         write_out_sparse_products(self.plant)
         best, B, sizes = stabilising_optimum(system), dense(system.B), self.frame.u.sizes
         curvature = dense(system.R) + (0 if best is None else B.T @ best.P @ B)
@@ -93,11 +94,11 @@ class TrajectoryOptimiser:
     def _step(self, carried: Tensor, given: Tensor) -> Tensor:
         x, offsets = carried[:, : self.system.order], given[:, : self.widths[0]]
         u = x @ self.K.T + offsets @ self.S.T
-        return torch.cat([self._moved(x, u, given[:, self.widths[0] :]), u], dim=1)
+        return torch.cat([self._moved(self.plant, x, u, given[:, self.widths[0] :]), u], dim=1)
 
-    def _moved(self, x: Tensor, u: Tensor, pushes: Tensor) -> Tensor:
+    def _moved(self, plant: Plant, x: Tensor, u: Tensor, pushes: Tensor) -> Tensor:
         noise, disturbance = pushes.split(self.widths[1:], dim=1)
-        following = self.plant.dynamics.step(x, u, disturbance if self.widths[2] else None)
+        following = plant.dynamics.step(x, u, disturbance if self.widths[2] else None)
         return following + noise if self.widths[1] else following
 
     def cases(self, x: Tensor, externals: Sequence[External], last: Tensor | None = None) -> Cases:
@@ -206,11 +207,11 @@ class TrajectoryOptimiser:
 
     def applied(self, cases: Cases, plan: Plan) -> tuple[Tensor, Tensor]:
         """The trajectories in plain float64, through the real actuators."""
-        states, inputs = [cases.x], [cases.last]
+        plant, states, inputs = Plant(self.system), [cases.x], [cases.last]
         for offsets, pushes in zip(
             torch.from_numpy(plan.offsets).unbind(1), cases.pushes.unbind(1), strict=True
         ):
             demand = states[-1] @ self.K.T + offsets @ self.S.T
             inputs.append(self.plant.actuators(demand, inputs[-1]))
-            states.append(self._moved(states[-1], inputs[-1], pushes))
+            states.append(self._moved(plant, states[-1], inputs[-1], pushes))
         return torch.stack(states, dim=1), torch.stack(inputs[1:], dim=1)

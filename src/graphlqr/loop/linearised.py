@@ -157,6 +157,9 @@ class LinearisedLoop:
         """Whether nothing is known that would deny the step a Jacobian at the origin."""
         function = NONLINEARITIES.get(self.controller.nonlinearity or "")
         has_kink = not self.controller.is_linear and function is not None and not function.smooth
+        if has_kink and (law := innermost(self.running).structure()) and law.biases is not None:
+            # A bias moves the kink away from the origin.
+            has_kink = not law.biases.all()
         if self.controller.nonlinearity == "program" and self.is_known:
             law = innermost(self.running).structure()
             has_kink = law is None or law.passing is None or law.passing.has_kink

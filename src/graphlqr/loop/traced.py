@@ -27,7 +27,7 @@ class TracedLoop:
     def __init__(self, controller: Controller, system: System) -> None:
         if controller.is_random:
             raise Untraceable("chance, or a state of its own")
-        self.controller, self.plant = copy.deepcopy(controller).double(), Plant(system)
+        self.controller, self.plant = copy.deepcopy(controller).double(), Plant(system, fixed_substeps=True)
         for module in (self.controller, self.plant):
             write_out_sparse_products(module)
         frame = well_scaled(system).frame

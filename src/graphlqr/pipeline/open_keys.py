@@ -21,7 +21,7 @@ from graphlqr.problem import Problem
 from graphlqr.seeds import Stream
 from graphlqr.sources.checks import warn
 from graphlqr.sources.source import SystemSource
-from graphlqr.systems.features import TRUE_PLANT, Feature, require_support
+from graphlqr.systems.features import TRUE_PLANT, Feature, features_of, require_support
 from graphlqr.systems.integrators import check_holdable, integral_times
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.observer import has_dense_optimum, needs_estimator
@@ -98,8 +98,8 @@ def decided_for_training(
 
     notes = [*remarks(source.raw(0)), *notes]
     scaled, kind = problem.design_model, controller_class(config.controller)
-    is_true = not problem.system.is_linear_quadratic
-    timing = Timing(problem.steps, long_run, problem.is_endless, problem.is_paper, is_true)
+    true_plant = TRUE_PLANT.intersection(features_of(problem.system))
+    timing = Timing(problem.steps, long_run, problem.is_endless, problem.is_paper, true_plant)
     options, remark = kind.open_options(config.controller, scaled, timing)
     if remark:
         warn(remark)
@@ -114,7 +114,7 @@ def decided_for_training(
     recipes = [penalty.recipe, recipe, {"long_run": long_run}]
     if config.protocol == "plant":
         recipes.insert(1, _plant_recipe(config, penalty is Penalty))
-    if is_true:
+    if true_plant:
         recipes[1:1] = [TRUE_PLANT_RECIPE, _plant_recipe(config, penalty is Penalty)]
     if config.scheduler is not None:
         recipes.insert(0, {"schedule": "constant"})

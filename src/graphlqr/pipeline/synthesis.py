@@ -344,6 +344,8 @@ class Synthesizer:
         training = {"history": history, **_code_arrays(entry)}
         if trained.multipliers is not None:
             training["multipliers"] = trained.multipliers
+        if trained.price is not None:
+            training["price"] = np.array(trained.price)
         return Solution(index, entry.made_for, weights, facts, training, entry.seconds + seconds)
 
     def _start_is_better(self, entry: Entry, trained: dict[str, np.ndarray]) -> bool:

@@ -117,18 +117,20 @@ class TruePlantSynthesizer(Synthesizer):
         entry = super()._designed(draft)
         if isinstance(entry, Solution):
             return entry
-        source, controller, _, _ = entry.learners[0]
+        source, controller, *_ = entry.learners[0]
         self._starts[source.realization] = entry.start
         if self._of_the_gain is self or not (entry.start and self.trains) or self.given:
             return entry
-        began, weights = time.process_time(), self._linear_solution(source.realization).weights
+        began, gain = time.process_time(), self._linear_solution(source.realization)
         assert source.origin is not None
         linear = SparseGain(source.origin, self._of_the_gain.config.controller["hops"])
-        if weights:
-            linear.load_weights(weights)
-            if controller.start_from(linear):
-                return entry._replace(seconds=entry.seconds + time.process_time() - began)
-        return entry
+        if not gain.weights:
+            return entry
+        linear.load_weights(gain.weights)
+        if not controller.start_from(linear):
+            return entry
+        learner = entry.learners[0]._replace(price=float(gain.training.get("price", 0)))
+        return entry._replace(learners=[learner], seconds=entry.seconds + time.process_time() - began)
 
     def _stack(
         self, indices: Sequence[int], tracker: Tracker, advance: Callable[[float], object]

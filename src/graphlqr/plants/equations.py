@@ -10,6 +10,9 @@ A period of ``ẋ = f(x, u, d)`` is a few substeps of the classical Runge-Kutta 
 ``E = exp(h L)`` and ``E½ = exp(h L / 2)``. With ``φ_k(z) = Σ_j zʲ / (j + k)!`` at ``h L``, the rest
 are ``F₁ = h (φ₁ − 3 φ₂ + 4 φ₃)``, ``F₂ = h (φ₂ − 2 φ₃)``, ``F₃ = h (4 φ₃ − φ₂)`` and
 ``Q = (h / 2) φ₁(h L / 2)``. For ``L = 0`` the two methods are the same.
+
+Training and proofs take a fixed number of substeps. Every reported simulation also checks each period
+against twice as many, and takes more where a run needs them.
 """
 
 from collections.abc import Callable
@@ -22,9 +25,12 @@ from torch import Tensor, nn
 from graphlqr.numerics.operator import Operator
 from graphlqr.plants.dynamics import Dynamics
 from graphlqr.programs.evaluation import evaluate
-from graphlqr.systems.system import System
+from graphlqr.systems.system import SUBSTEP_LIMIT, System
+from graphlqr.systems.standard import well_scaled
 
 Rate = Callable[[Tensor], Tensor]
+_LOST = 1e4
+"""A state of so many typical sizes has diverged, and is worth no further substeps."""
 
 
 class NonlinearDynamics(Dynamics):
@@ -32,16 +38,24 @@ class NonlinearDynamics(Dynamics):
     u_rest: Tensor
     y_rest: Tensor
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, fixed_substeps: bool = False) -> None:
+        """``fixed_substeps`` leaves out the check of each period, which cannot be traced."""
         super().__init__()
         assert system.equations is not None
-        self.equations = equations = system.equations
+        self.equations, self.period = system.equations, system.period or 1.0
         for name, values in zip(("x_rest", "u_rest", "y_rest"), system.rest, strict=True):
             self.register_buffer(name, torch.tensor(values), persistent=False)
         self.C = None if system.C is None else Operator(system.C)
-        h = (system.period or 1.0) / max(1, equations.substeps)
-        is_stiff = equations.stiff_part is not None
-        self.substep = _Exponential(equations.stiff_part, h) if is_stiff else _RungeKutta(h)
+        self.sizes = None if fixed_substeps else torch.tensor(well_scaled(system).frame.x.sizes)
+        self.methods = nn.ModuleDict()
+        self._method(max(1, self.equations.substeps))
+
+    def _method(self, substeps: int) -> nn.Module:
+        if str(substeps) not in self.methods:
+            h, L = self.period / substeps, self.equations.stiff_part
+            with torch.inference_mode(False):
+                self.methods[str(substeps)] = _RungeKutta(h) if L is None else _Exponential(L, h)
+        return self.methods[str(substeps)].to(self.x_rest)
 
     def f(self, x: Tensor, u: Tensor, d: Tensor | None = None) -> Tensor:
         """The user's own function."""
@@ -52,9 +66,29 @@ class NonlinearDynamics(Dynamics):
     def step(self, x: Tensor, u: Tensor, d: Tensor | None = None) -> Tensor:
         if not self.equations.substeps:
             return self.f(x, u, d) - self.x_rest
-        for _ in range(self.equations.substeps):
-            x = self.substep(lambda state: self.f(state, u, d), x)
+        found = self._integrated(self.equations.substeps, x, u, d)
+        return found if self.sizes is None else self._checked(found, x, u, d)
+
+    def _integrated(self, substeps: int, x: Tensor, u: Tensor, d: Tensor | None) -> Tensor:
+        method = self._method(substeps)
+        for _ in range(substeps):
+            x = method(lambda state: self.f(state, u, d), x)
         return x
+
+    def _checked(self, found: Tensor, x: Tensor, u: Tensor, d: Tensor | None) -> Tensor:
+        """Double the substeps of each run until that changes its result by under the tolerance."""
+        assert self.sizes is not None
+        substeps, sizes = self.equations.substeps, self.sizes.to(x)
+        is_sound = (x.abs() < _LOST * sizes).all(1) & u.isfinite().all(1)
+        runs, d = is_sound.nonzero()[:, 0], None if d is None else d.expand(len(x), -1)
+        while len(runs) and substeps <= SUBSTEP_LIMIT:
+            substeps *= 2
+            finer = self._integrated(substeps, x[runs], u[runs], None if d is None else d[runs])
+            errors = (finer - found[runs]).abs() / torch.maximum(sizes, finer.abs())
+            is_off = ~(errors.amax(1) <= self.equations.tolerance)
+            runs = runs[is_off]
+            found = found.index_put((runs,), finer[is_off])
+        return found
 
     def measure(self, x: Tensor) -> Tensor:
         if self.equations.measurement is not None:
@@ -76,9 +110,8 @@ class _RungeKutta(nn.Module):
 
 
 class _Exponential(nn.Module):
-    def __init__(self, L: np.ndarray | None, h: float) -> None:
+    def __init__(self, L: np.ndarray, h: float) -> None:
         super().__init__()
-        assert L is not None
         (E, phi1, phi2, phi3), (half, half_phi1, *_) = _phis(h * L), _phis(h / 2 * L)
         self.L, self.E, self.E_half = Operator(L), Operator(E), Operator(half)
         self.Q = Operator(h / 2 * half_phi1)

@@ -70,13 +70,13 @@ class Periods:
         is_inside = self.dynamics.f(torch.tensor(ends), *self.points[1:]).isfinite().all(1).numpy()
         return np.where(found.success & is_inside[:, None], ends, np.nan)
 
-    def error_of(self, system: System) -> float:
+    def error_of(self, system: System, fixed_substeps: bool = False) -> float:
         """NaN if there is nothing to compare with."""
         known = np.isfinite(self.exact).all(axis=1)
         if not known.any():
             return np.nan
         with torch.no_grad():
-            found = NonlinearDynamics(system).step(*self.points).numpy()[known]
+            found = NonlinearDynamics(system, fixed_substeps).step(*self.points).numpy()[known]
         errors = np.abs(found - self.exact[known]) / np.maximum(
             self.sizes, np.abs(self.exact[known])
         )
@@ -89,7 +89,7 @@ def with_integrator(system: System, periods: Periods, at_rest: np.ndarray) -> Sy
     least = np.inf
     for substeps, stiff_part in _methods(at_rest, periods.slopes[periods.speeds.argmax()]):
         equations = system.equations._replace(substeps=substeps, stiff_part=stiff_part)
-        error = periods.error_of(candidate := replace(system, equations=equations))
+        error = periods.error_of(candidate := replace(system, equations=equations), True)
         if np.isnan(error):
             raise GraphlqrError(
                 "SciPy could not integrate f over one dt from the initial states. f may jump, or "

@@ -74,11 +74,11 @@ class Plant(nn.Module):
     process_noise: Tensor | None
     measurement_noise: Tensor | None
 
-    def __init__(self, system: System, options: PlantConfig = IDEAL) -> None:
+    def __init__(self, system: System, options: PlantConfig = IDEAL, fixed_substeps: bool = False) -> None:
         super().__init__()
         system = system.under(options)
         require_support("the rollout", system, SUPPORTS)
-        self.dynamics, self.cost = dynamics_of(system), QuadraticCost(system)
+        self.dynamics, self.cost = dynamics_of(system, fixed_substeps), QuadraticCost(system)
         self.actuators, self.bounds = Actuators(system), Bounds(system)
         self.trajectory_cost = TrajectoryCost(system, self.cost)
         self.disturbances = 0 if system.scenarios is None else system.scenarios.shape[2]
@@ -104,9 +104,9 @@ class Plant(nn.Module):
         return External(_at_levels(draws[0], self.measurement_noise), process_noise, disturbance)
 
 
-def dynamics_of(system: System) -> Dynamics:
+def dynamics_of(system: System, fixed_substeps: bool = False) -> Dynamics:
     if system.equations is not None:
-        return NonlinearDynamics(system)
+        return NonlinearDynamics(system, fixed_substeps)
     return LinearDynamics(system) if system.circuit is None else FactorisedDynamics(system)
 
 

@@ -90,7 +90,7 @@ def true_plant_lines(run: Run, rows: pd.DataFrame) -> list[str]:
         lines.append(
             f"In {share(infeasible)} of the runs that search found none that keep the bounds."
         )
-    if worst["certificate"] == "sectors":
+    if is_proved := pd.notna(worst["certificate"]) and worst["certificate"] == "sectors":
         lines.append(f"In the loop{which}, {_reaches(system, worst['scaled_region'])}.")
     if pd.notna(distance := worst["nearest_failure"]):
         state = run.store.arrays(where[0], f"witness/{where[1]}/")["failing_state"]
@@ -98,7 +98,7 @@ def true_plant_lines(run: Run, rows: pd.DataFrame) -> list[str]:
             f"The nearest failing start that a search found{which} is {distance:.3g} typical sizes "
             f"away, with {_described(system, state)}."
         )
-    elif worst["certificate"] == "sectors":
+    elif is_proved:
         lines.append(f"A search{which} found no start from which the loop fails.")
     if system.equations is not None and system.equations.substeps:
         error = rows["integration_error"].max()
@@ -110,7 +110,7 @@ def true_plant_lines(run: Run, rows: pd.DataFrame) -> list[str]:
             )
             lines.append(
                 f"Warning: where the test runs went, one period of the integrator {found}, so "
-                f"these figures may be off. Give from_function a lower tolerance."
+                f"these figures may be off. Give from_function a shorter dt."
             )
     return lines
 

@@ -75,7 +75,7 @@ class TruePlant(Engine):
         return options.engine != "modal"
 
     def model(self, member: int) -> nn.Module:
-        return Plant(self.system)
+        return Plant(self.system, fixed_substeps=True)
 
     def costs(self, stack: Stack, states: Tensor, noise: Tensor, horizon: int) -> Tensor:
         return self.outcome(stack, states, noise, horizon).costs.mean()[None]

@@ -36,7 +36,8 @@ def check_stabilizable(system: System) -> None:
         if mode is not None:
             raise GraphlqrError(
                 f"the sensors cannot see {_described(system, mode)}, so no controller can "
-                "stabilise the plant. Add a row to C that measures it"
+                "stabilise the plant. Add a row to C that measures it, or if it is marginal and "
+                "does not matter, give it no weight in Q"
             )
         skipped += ["C sees"] if not decided else []
     if skipped:

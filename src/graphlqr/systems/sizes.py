@@ -31,7 +31,8 @@ def _with_state_and_input_sizes(system: System) -> System:
     if _is_per_unit(system):
         return system
     if system.scenarios is not None and system.state_sizes is None:
-        return _with_state_and_input_sizes(replace(system, state_sizes=_driven_sizes(system)))
+        sized = _with_state_and_input_sizes(replace(system, state_sizes=_driven_sizes(system)))
+        return sized if system.input_sizes is not None else _able_to_counter(sized)
     states = system.state_sizes if system.state_sizes is not None else _stated_sizes(system)
     charges = (system.Q.diagonal() * states**2)[states > 0]
     level = float(np.sqrt(charges[charges > 0].mean())) if charges.any() else 1.0
@@ -56,7 +57,7 @@ def origin_of_sizes(system: System) -> str | None:
     if system.state_sizes is not None:
         return None
     if system.scenarios is not None:
-        return "the scenarios and R"
+        return "the scenarios"
     return "the initial states and R" if _has_own_states(system) else "Q and R"
 
 
@@ -95,6 +96,15 @@ def _driven_sizes(system: System) -> np.ndarray:
         x = x @ loop.T + disturbance @ system.disturbance.T
         sizes = np.maximum(sizes, np.sqrt(np.square(x).mean(axis=0)))
     return np.asarray(spread_sizes(system.A, system.B, sizes, weighted_sizes(system.R)))
+
+
+def _able_to_counter(system: System) -> System:
+    """Each input is at least as large as it must be to cancel a typical disturbance."""
+    assert system.scenarios is not None and system.disturbance is not None
+    x, u = standard_form(system).frame.x.sizes, standard_form(system).frame.u.sizes
+    B, D = dense(system.B) * u / x[:, None], system.disturbance / x[:, None]
+    cancelling = system.scenarios[:_SCENARIOS] @ np.linalg.lstsq(B, D, rcond=1e-6)[0].T
+    return replace(system, input_sizes=u * np.sqrt(np.square(cancelling).mean((0, 1))).clip(1, 100))
 
 
 def _swings(system: System, known: np.ndarray) -> np.ndarray:

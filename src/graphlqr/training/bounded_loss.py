@@ -4,9 +4,8 @@ With ``m`` for the margins in their sizes, a run is charged
 
     z = cost / c + price · Σ max(0, BACK_OFF − m),
 
-where ``c`` is the batch's median cost. The price is a multiplier: it rises with each run that
-breaks a bound and falls slowly otherwise, so it settles where about ``RARE`` of the runs do.
-Gradients through a run that nearly escapes are huge, so ``trainer.loss=log`` takes
+where ``c`` is the batch's median cost. The price is a multiplier. It starts low, rises while more
+than ``RARE`` of the recent runs break a bound, and falls while fewer do. Gradients through a run that nearly escapes are huge, so ``trainer.loss=log`` takes
 ``3 asinh(z / 3)``. That is about ``z`` for a usual run, and grows only as a logarithm.
 """
 
@@ -17,10 +16,10 @@ from torch import Tensor
 
 from graphlqr.rollout.true_plant import Outcome
 
-BACK_OFF, RARE = 0.03, 0.002
-_FIRST_PRICE, _LEAST_PRICE, _MOST_PRICE = 0.1, 1e-3, 100.0
+BACK_OFF, RARE = 0.03, 0.003
+_FIRST_PRICE, _LEAST_PRICE, _MOST_PRICE = 1e-3, 1e-4, 30.0
 _RISE = 0.03
-"""The most that the price's logarithm gains in one update."""
+"""The most that the price's logarithm changes in one update."""
 _LOST = 1e3
 """What a run that left the floats counts as, in median costs."""
 _PER_BROKEN = 10.0
@@ -35,6 +34,15 @@ def with_broken(cost: float, share: float) -> float:
 class BoundedLoss:
     def __init__(self, is_logarithmic: bool) -> None:
         self.is_logarithmic, self.price = is_logarithmic, _FIRST_PRICE
+        self.recently_broken = RARE
+
+    @property
+    def state(self) -> list[float]:
+        return [self.price, self.recently_broken]
+
+    @state.setter
+    def state(self, values: list[float]) -> None:
+        self.price, self.recently_broken = values
 
     def __call__(self, outcome: Outcome, is_training: bool) -> tuple[Tensor, Tensor]:
         """The mean cost and the loss. Validation's has no price, so that its losses compare."""
@@ -52,7 +60,8 @@ class BoundedLoss:
             score = cost.new_tensor(with_broken(float(cost), float(broken)))
             return cost, score.asinh() if self.is_logarithmic else score
         charges = costs / typical + self.price * torch.where(is_finite, shortfalls, 0)
-        excess = min(1.0, (float(broken) - RARE) * len(costs))
+        self.recently_broken += 0.1 * (float(broken) - self.recently_broken)
+        excess = (self.recently_broken - RARE) / (self.recently_broken + RARE)
         self.price = min(max(self.price * math.exp(_RISE * excess), _LEAST_PRICE), _MOST_PRICE)
         if self.is_logarithmic:
             return cost, 3 * (charges / 3).asinh().mean()

@@ -81,6 +81,7 @@ def prepared(
             member.student = Student(learner)
     module = ControllerModule(config, members, engine)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
+    module.bounded_loss.price = learners[0].price or module.bounded_loss.price
     module.data = InitialStates(config, sources)
     if config.imitation is not None:
         module.imitation = Imitation(config, learners)
@@ -134,6 +135,7 @@ def fit(
             },
             history[i],
             owner.penalty.multipliers(),
+            module.bounded_loss.price if owner.source.system.has_bounds else None,
         )
         for i, owner in enumerate(owners)
     ]
@@ -145,7 +147,7 @@ def _identity(config: Config, learners: Sequence[Learner]) -> str:
     for key in ("stack", "memory_mb", "enable_progress_bar", "profiler"):
         del settings["trainer"][key]
     arrays = {"keys": np.frombuffer(json.dumps([FORMAT, settings]).encode(), np.uint8)}
-    for source, controller, _, _ in learners:
+    for source, controller, *_ in learners:
         own = controller.weights() | {"system": np.array(system_digest(source.drawn_on))}
         if (code := code_of(controller)) is not None:
             own["code"] = code

@@ -34,6 +34,8 @@ class Learner(NamedTuple):
     penalty: Penalty
     law: Controller
     """What runs on the source's system. It shares the controller's weights."""
+    price: float | None = None
+    """On coming near a bound, where an earlier fit has found one."""
 
 
 class Trained(NamedTuple):
@@ -43,6 +45,7 @@ class Trained(NamedTuple):
     history: np.ndarray
     """Rows of update, training cost and validation cost."""
     multipliers: np.ndarray | None = None
+    price: float | None = None
 
 
 def rollout_length(config: Config) -> int:

@@ -302,7 +302,7 @@ class ControllerModule(pl.LightningModule):
         kept |= {"best": self.best, "generator": torch.get_rng_state()}
         kept["history"] = [torch.tensor(each) for each in self.history]
         kept["recent"] = [torch.tensor(each) for each in self._recent]
-        kept |= {"data": self.data.state_dict(), "price": self.bounded_loss.price}
+        kept |= {"data": self.data.state_dict(), "price": self.bounded_loss.state}
         if self._plateau is not None:
             kept["plateau"] = self._plateau.state_dict()
         if self.imitation is not None:
@@ -319,7 +319,7 @@ class ControllerModule(pl.LightningModule):
         self.history = [each.numpy(force=True) for each in kept["history"]]
         self._recent = [each.numpy(force=True) for each in kept["recent"]]
         self.data.load_state_dict(kept["data"])
-        self.bounded_loss.price = kept.get("price", self.bounded_loss.price)
+        self.bounded_loss.state = kept.get("price", self.bounded_loss.state)
         if self.imitation is not None:
             self.imitation.load_state_dict(kept["imitation"])
 
