@@ -1,5 +1,7 @@
 """Each export as a function from one step's measurements to its inputs, as the manual says."""
 
+import json
+
 import numpy as np
 import scipy.io
 from loops import FUNCTIONS
@@ -22,10 +24,16 @@ def from_onnx(path):
     x, *rest = session.get_inputs()
     memory = {each.name: np.zeros((1, *each.shape[1:]), np.float32) for each in rest}
 
+    if "last_u" in memory:
+        rest = json.loads(session.get_modelmeta().custom_metadata_map.get("u_rest", "0"))
+        memory["last_u"].flat[:] = rest
+
     def step(y):
         given = np.float32(y).reshape(1, *x.shape[1:])
         u, *following = session.run(None, {"x": given, **memory})
-        memory.update(zip(memory, following, strict=True))
+        memory.update(zip(["memory"], following, strict=False))
+        if "last_u" in memory:
+            memory["last_u"] = u
         return u.ravel()
 
     return step
@@ -60,7 +68,21 @@ def from_mat(path):
         file[name].ravel() if name in file else sign * file["actuator_limit"].ravel()
         for name, sign in (("actuator_min", -1), ("actuator_max", 1))
     )
-    return [lambda y, law=law: np.clip(law(y).ravel(), low, high) for law in laws]
+    y_rest, u_rest = (np.ravel(file.get(name, 0.0)) for name in ("y_rest", "u_rest"))
+    rate = np.ravel(file.get("rate_limit", np.inf))
+
+    def limited(law):
+        last = u_rest
+
+        def step(y):
+            nonlocal last
+            u = u_rest + law(y - y_rest).ravel()
+            last = np.clip(np.clip(u, last - rate, last + rate), low, high)
+            return last
+
+        return step
+
+    return [limited(law) for law in laws]
 
 
 def _stepped(file):
@@ -70,7 +92,11 @@ def _stepped(file):
 
     def step(y):
         both = np.r_[y, memory]
-        u, memory[:] = np.split(linear @ both + readout @ sigma(hidden @ both), [inputs])
+        units = sigma(hidden @ both)
+        if "step_bias" in file:
+            bias = dense(file["step_bias"]).ravel()
+            units = sigma(hidden @ both + bias) - sigma(bias)
+        u, memory[:] = np.split(linear @ both + readout @ units, [inputs])
         return u
 
     return step

@@ -115,8 +115,7 @@ class Response:
     @cached_property
     def open_loop(self) -> "Response":
         """The same start, disturbance and noise with no control."""
-        bare = dict.fromkeys(("link_delays", "actuator_delay", "integrated", "integral_time"))
-        loop = open_loop_on(self.system.changed(**bare))
+        loop = open_loop_on(self.system)
         return response_of(loop, self._case._replace(reference=None))
 
     @cached_property

@@ -68,7 +68,7 @@ class LinkGNN(LocalLinear):
     def open_options(
         cls, options: Mapping[str, Any], system: System, timing: Timing
     ) -> tuple[dict[str, Any], str | None]:
-        """A cost of peaks or absolute values calls for exact dead bands, which ``relu`` can give."""
+        """A cost of peaks or absolute values calls for exact dead bands, which ``relu`` gives."""
         return {
             "long_run": timing.long_run or bool(timing.true_plant),
             "per_node": bool(timing.true_plant),

@@ -40,7 +40,7 @@ class MPC(Controller):
     """
 
     supports = ANY_NODES - {Feature.ACTUATOR_DELAY}
-    why_no_export = "it solves an optimisation problem at every step"
+    why_no_export = "it solves a quadratic programme, or a nonlinear one, at every step"
 
     def __init__(self, system: System, lookahead: PositiveInt = 20) -> None:
         super().__init__(system)

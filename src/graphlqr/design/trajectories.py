@@ -26,7 +26,7 @@ from graphlqr.numerics.quasi_newton import minimised
 from graphlqr.plants.plant import External, Plant
 from graphlqr.programs.tracing import trace_at
 from graphlqr.systems.riccati import require_riccati_size, stabilising_optimum
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import System
 
 _ROOM = 1e-3
@@ -74,7 +74,7 @@ class TrajectoryOptimiser:
 
     def __init__(self, system: System, threads: int = 1) -> None:
         require_riccati_size(system, "the trajectory optimiser")
-        self.system, self.frame = system, well_scaled(system).frame
+        self.system, self.frame = system, typical_frame(system)
         self.plant = Plant(system, fixed_substeps=True)
         write_out_sparse_products(self.plant)
         best, B, sizes = stabilising_optimum(system), dense(system.B), self.frame.u.sizes

@@ -102,4 +102,6 @@ class ClosedLoop:
 
 def open_loop_on(system: System) -> ClosedLoop:
     """The plant with no control."""
+    bare = ("link_delays", "actuator_delay", "integrated", "integral_time")
+    system = system.changed(**dict.fromkeys(bare))
     return ClosedLoop(OpenLoop(system), system)

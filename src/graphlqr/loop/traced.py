@@ -17,7 +17,7 @@ from graphlqr.plants.plant import External, Plant
 from graphlqr.programs.program import Program
 from graphlqr.programs.recording import Untraceable
 from graphlqr.programs.tracing import trace_at
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import System
 
 
@@ -27,10 +27,13 @@ class TracedLoop:
     def __init__(self, controller: Controller, system: System) -> None:
         if controller.is_random:
             raise Untraceable("chance, or a state of its own")
-        self.controller, self.plant = copy.deepcopy(controller).double(), Plant(system, fixed_substeps=True)
+        self.controller, self.plant = (
+            copy.deepcopy(controller).double(),
+            Plant(system, fixed_substeps=True),
+        )
         for module in (self.controller, self.plant):
             write_out_sparse_products(module)
-        frame = well_scaled(system).frame
+        frame = typical_frame(system)
         self.x_sizes, self.u_sizes = torch.tensor(frame.x.sizes), torch.tensor(frame.u.sizes)
         self.memory_shape = (system.nodes, controller.memory_size)
         self.widths = [*system.B.shape, system.nodes * controller.memory_size]
@@ -41,6 +44,14 @@ class TracedLoop:
             memory = self.controller.first_memory(self.plant.dynamics.measure(x.double()))
         last = x.new_zeros(len(x), self.widths[1])
         return torch.cat([x / self.x_sizes.to(x), last, memory.flatten(1).to(x)], dim=1)
+
+    def starts_with_no_memory(self) -> bool:
+        """Whether the first memory is zero whatever is measured, by its trace."""
+        if not self.widths[2]:
+            return True
+        y = self.plant.dynamics.measure(0.1 * self.x_sizes.expand(2, -1))
+        program = trace_at(self.controller.first_memory, {"y": y})
+        return not (program.depends_on("y").any() or self.controller.first_memory(y).any())
 
     def unpacked(self, carried: Tensor) -> Step:
         """In the system's units, with any leading axes. Its input is the one that came before."""

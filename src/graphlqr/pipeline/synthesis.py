@@ -265,7 +265,7 @@ class Synthesizer:
                     controller.design(scaled, config.steps)
                     if config.trainer.warm_start and controller.trainable:
                         is_warm = controller.warm_start(scaled)
-                learners.append(self._with_final_cost(learner, is_warm) if self.trains else learner)
+                learners.append(self._ready(learner, is_warm) if self.trains else learner)
         except NoSolution as error:
             return _unsolved(learner.source.realization, draft.made_for, error)
         weights = learners[0].controller.weights() if is_warm else None
@@ -299,6 +299,10 @@ class Synthesizer:
             return static_form(controller, problem.design_model, as_layer)
         installed(controller, problem.design_model)
         return controller, problem.design_model
+
+    def _ready(self, learner: Learner, is_warm: bool) -> Learner:
+        """What remains to be done between the design and training."""
+        return self._with_final_cost(learner, is_warm)
 
     def _with_final_cost(self, learner: Learner, is_warm: bool) -> Learner:
         """To aim at the long run, a rollout's last state pays for all that would come after it.

@@ -71,16 +71,20 @@ class TruePlantSynthesizer(Synthesizer):
         self, controller: Controller, problem: Problem, as_layer: bool
     ) -> tuple[Controller, System]:
         controller.take_plant(problem.system)
-        inside = installed(controller, problem.standard_system)
-        return Scaled(inside, problem.system, problem.frame), problem.system
+        installed(controller, problem.design_model)
+        return controller, problem.system
 
-    def _with_final_cost(self, learner: Learner, is_warm: bool) -> Learner:
-        """To aim at the long run, the last state pays what LQR would on the linearisation."""
-        system = learner.source.system
-        if not self.config.trainer.long_run or (best := stabilising_optimum(system)) is None:
-            return learner
-        source = learner.source._replace(system=replace(system, final_cost=best.P))
-        return learner._replace(source=source)
+    def _ready(self, learner: Learner, is_warm: bool) -> Learner:
+        """Put the designed controller in the user's units, behind its delays and integrators.
+
+        To aim at the long run, the last state pays what LQR would on the linearisation.
+        """
+        problem = Problem.of(self.config, self.source.system(learner.source.realization))
+        system = problem.system
+        law = Scaled(installed(learner.controller, problem.standard_system), system, problem.frame)
+        if self.config.trainer.long_run and (best := stabilising_optimum(system)) is not None:
+            system = replace(system, final_cost=best.P)
+        return learner._replace(source=learner.source._replace(system=system), law=law)
 
     def _start_is_better(self, entry: Entry, trained: dict[str, np.ndarray]) -> bool:
         """The start was validated as every later iterate was, bounds included."""
@@ -130,7 +134,9 @@ class TruePlantSynthesizer(Synthesizer):
         if not controller.start_from(linear):
             return entry
         learner = entry.learners[0]._replace(price=float(gain.training.get("price", 0)))
-        return entry._replace(learners=[learner], seconds=entry.seconds + time.process_time() - began)
+        return entry._replace(
+            learners=[learner], seconds=entry.seconds + time.process_time() - began
+        )
 
     def _stack(
         self, indices: Sequence[int], tracker: Tracker, advance: Callable[[float], object]

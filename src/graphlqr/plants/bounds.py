@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from graphlqr.plants.equations import jacobians
 from graphlqr.programs.evaluation import evaluate
 from graphlqr.systems.signals import signals_of
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import System
 
 
@@ -63,7 +63,7 @@ class Bounds(nn.Module):
         """A scale for each margin: how far typical signals move it, or its room at rest if less."""
         if not len(self.reads_inputs):
             return np.zeros(0)
-        frame = well_scaled(self.system).frame
+        frame = typical_frame(self.system)
         rest = [torch.zeros(1, size, dtype=torch.float64) for size in self.system.B.shape]
         with torch.inference_mode(False):
             (room,), (by_state,), (by_input,) = jacobians(self, *rest)

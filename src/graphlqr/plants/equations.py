@@ -11,8 +11,8 @@ A period of ``ẋ = f(x, u, d)`` is a few substeps of the classical Runge-Kutta 
 are ``F₁ = h (φ₁ − 3 φ₂ + 4 φ₃)``, ``F₂ = h (φ₂ − 2 φ₃)``, ``F₃ = h (4 φ₃ − φ₂)`` and
 ``Q = (h / 2) φ₁(h L / 2)``. For ``L = 0`` the two methods are the same.
 
-Training and proofs take a fixed number of substeps. Every reported simulation also checks each period
-against twice as many, and takes more where a run needs them.
+Training and proofs take a fixed number of substeps. Every reported simulation also checks each
+period against twice as many, and takes more where a run needs them.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,8 @@ from torch import Tensor, nn
 from graphlqr.numerics.operator import Operator
 from graphlqr.plants.dynamics import Dynamics
 from graphlqr.programs.evaluation import evaluate
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import SUBSTEP_LIMIT, System
-from graphlqr.systems.standard import well_scaled
 
 Rate = Callable[[Tensor], Tensor]
 _LOST = 1e4
@@ -46,7 +46,7 @@ class NonlinearDynamics(Dynamics):
         for name, values in zip(("x_rest", "u_rest", "y_rest"), system.rest, strict=True):
             self.register_buffer(name, torch.tensor(values), persistent=False)
         self.C = None if system.C is None else Operator(system.C)
-        self.sizes = None if fixed_substeps else torch.tensor(well_scaled(system).frame.x.sizes)
+        self.sizes = None if fixed_substeps else torch.tensor(typical_frame(system).x.sizes)
         self.methods = nn.ModuleDict()
         self._method(max(1, self.equations.substeps))
 

@@ -10,12 +10,12 @@ from scipy.integrate import solve_ivp
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.plants.equations import NonlinearDynamics, jacobians
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import SUBSTEP_LIMIT, System
 
 _STIFF = 30.0
 """The period times the fastest rate, past which the reference is an implicit method."""
-_MOST_EVALUATIONS = 30_000
+_MOST_EVALUATIONS = 15_000
 
 
 class _GivenUp(Exception):
@@ -32,7 +32,7 @@ class Periods:
     def __init__(self, system: System, x: np.ndarray, u: np.ndarray, d: np.ndarray) -> None:
         assert system.equations is not None and system.period is not None
         self.points, self.period = [torch.tensor(each) for each in (x, u, d)], system.period
-        self.dynamics, self.sizes = NonlinearDynamics(system), well_scaled(system).frame.x.sizes
+        self.dynamics, self.sizes = NonlinearDynamics(system), typical_frame(system).x.sizes
         self.slopes = self._slopes(x)
         self.speeds = np.abs(np.linalg.eigvals(self.slopes)).max(axis=1) * system.period
         self.exact = self._solved(x, 1e-2 * system.equations.tolerance)
@@ -41,6 +41,7 @@ class Periods:
         found = jacobians(self.dynamics.f, torch.tensor(x), *self.points[1:])[1]
         return np.nan_to_num(found, nan=0, posinf=0, neginf=0)
 
+    @np.errstate(all="ignore")
     def _solved(self, x: np.ndarray, tolerance: float) -> np.ndarray:
         """All of them as one large equation. NaN stands for what could not be solved."""
         evaluations = 0

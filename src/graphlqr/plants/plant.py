@@ -74,7 +74,9 @@ class Plant(nn.Module):
     process_noise: Tensor | None
     measurement_noise: Tensor | None
 
-    def __init__(self, system: System, options: PlantConfig = IDEAL, fixed_substeps: bool = False) -> None:
+    def __init__(
+        self, system: System, options: PlantConfig = IDEAL, fixed_substeps: bool = False
+    ) -> None:
         super().__init__()
         system = system.under(options)
         require_support("the rollout", system, SUPPORTS)

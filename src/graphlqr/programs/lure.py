@@ -49,6 +49,15 @@ class Rows(NamedTuple):
     def moves(self) -> np.ndarray:
         return np.asarray(self.pattern.any(axis=1))
 
+    @property
+    def is_infinite(self) -> np.ndarray:
+        """Whether it is that constant, and has not merely overflowed."""
+        return np.asarray(np.isinf(self.mid[:, 0]) & ~self.moves & (self.radius[:, 0] == 0))
+
+    def unless(self, chosen: np.ndarray, other: "Rows") -> "Rows":
+        pairs = zip(other, self, strict=True)
+        return Rows(*(np.where(chosen[:, None], one, own) for one, own in pairs))
+
     def plus(self, other: "Rows", sign: float = 1.0) -> "Rows":
         mid = self.mid + sign * other.mid
         return Rows(mid, (self.radius + other.radius + _EPS * np.abs(mid)) * (1 + 4 * _EPS))
@@ -156,18 +165,19 @@ class _Separation:
         if name == "where":
             is_known = ~a.moves & (a.radius[:, 0] == 0)
             self.conditions.append(a.taken(~is_known))
-            chosen = a.mid[:, :1] != 0
-            return Rows(
-                *(np.where(chosen, then, other) for then, other in zip(*others, strict=True))
-            )
+            return others[1].unless(a.mid[:, 0] != 0, others[0])
         (b,) = others
         if name in ("add", "sub"):
             return a.plus(b, 1.0 if name == "add" else -1.0)
         if name == "maximum":
-            return b.plus(self._applied("relu", a.plus(b, -1)))
+            is_open = b.is_infinite & (b.mid[:, 0] < 0)
+            gap = a.plus(b, -1).unless(is_open, self._constant(zeros))
+            return b.plus(self._applied("relu", gap)).unless(is_open, a)
         if name == "greater":
             gap = a.plus(b, -1)
-            is_known = np.isinf(gap.mid[:, 0]) | (~gap.moves & (gap.radius[:, 0] == 0))
+            is_known = ~gap.moves & (gap.radius[:, 0] == 0)
+            for end, other in ((a, b), (b, a)):
+                is_known |= end.is_infinite & np.isfinite(other.mid[:, 0])
             self.conditions.append(gap.taken(~is_known))
             return self._constant(1.0 * (gap.mid[:, 0] > 0))
         return self._product(a, b if name == "mul" else self._unary("reciprocal", b, np.reciprocal))
@@ -192,16 +202,18 @@ class _Separation:
         self.partners += numbers.tolist()
         return numbers
 
-    def _at_rest(self, a: Rows, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
+    def _at_rest(
+        self, a: Rows, function: Callable[[np.ndarray], np.ndarray], turns: bool = False
+    ) -> Rows:
         rest, radius = a.mid[:, 0], a.radius[:, 0]
         radius = radius + 2 * _EPS * np.abs(rest) * (radius > 0)
         value, below, above = map(function, (rest, rest - radius, rest + radius))
-        # Between the two ends a sine may turn, by less than the square of their distance.
-        spread = np.abs(below - value) + np.abs(above - value) + np.minimum(radius, 2.0) ** 2
+        # Between the two ends a sine or a square may turn, by less than their distance squared.
+        spread = np.abs(below - value) + np.abs(above - value) + (radius**2 if turns else 0)
         return self._constant(value, spread + 16 * _EPS * np.abs(value))
 
     def _unary(self, name: str, a: Rows, function: Callable[[np.ndarray], np.ndarray]) -> Rows:
-        result = self._at_rest(a, function)
+        result = self._at_rest(a, function, turns=name in ("cos", "sin", "square"))
         self._through(result, a.moves, name, a)
         if name in _WITH_A_POLE:
             self.conditions.append(a.taken(a.moves | (a.radius[:, 0] > 0)))
@@ -211,7 +223,7 @@ class _Separation:
         is_open = np.isinf(low) & np.isinf(high)
         result = self._at_rest(a, lambda x: x.clip(low, high))
         self._through(result, a.moves & ~is_open, "clip", a, np.column_stack([low, high]))
-        return Rows(*(np.where(is_open[:, None], *pair) for pair in zip(a, result, strict=True)))
+        return result.unless(is_open, a)
 
     def _product(self, a: Rows, b: Rows) -> Rows:
         change_of_a = Rows(a.mid.copy(), a.radius.copy())

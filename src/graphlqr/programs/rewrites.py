@@ -52,7 +52,7 @@ def _folded(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor
 def _extreme(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Any]:
     def reduction(x: Tensor, axis: int | None = None, keep: bool = False) -> Any:
         values = _folded(combine)(x, axis, keep)
-        # The places are not traced. A function that uses them fails the check of its program.
+        # The places are not traced, and the tracer refuses any use of them.
         return values if axis is None else (values, torch.zeros(values.shape, dtype=torch.int64))
 
     return reduction
@@ -276,6 +276,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "le": lambda a, b: _negation(a > b),
     "leaky_relu": lambda x, slope=0.01: x.relu() * (1 - slope) + x * slope,
     "linalg_vector_norm": _norm,
+    "logaddexp": lambda a, b: b + torch.nn.functional.softplus(a - b),
     "log1p": lambda x: (1 + x).log(),
     "logical_and": _both,
     "logical_not": _negation,
@@ -290,6 +291,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "mv": lambda matrix, vector: matrix.mm(vector[:, None])[:, 0],
     "native_batch_norm": _batch_norm,
     "native_layer_norm": _layer_norm,
+    "ne": lambda a, b: (a - b).abs() > 0,
     "neg": lambda x: x * -1.0,
     "pow": _power,
     "prod": _folded(torch.mul),

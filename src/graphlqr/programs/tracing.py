@@ -95,9 +95,7 @@ def trace_at(
         is_lost = expected.isfinite() & ~found.isfinite()
         if (errors <= 1e-7 * sizes.amax(0) + 1e-12 * sizes.max()).all() and not is_lost.any():
             return program
-    raise Untraceable(
-        "an operation along a leading axis, float32, the places from max or min, or its own state"
-    )
+    raise Untraceable("an operation along a leading axis, float32, or its own state")
 
 
 def _require_the_same(
@@ -146,6 +144,7 @@ class _Tracer(TorchDispatchMode):
         self.recording, self.forbidden, self.keeps_clips = Recording(), forbidden, keeps_clips
         self._made: dict[int, Tensor] = {}
         """The tensors that the function has made itself, which it alone may write to."""
+        self._places: dict[int, Tensor] = {}
         # Each entry holds its tensor too, so that no other can take its address.
         self._registers: dict[int, tuple[Tensor, Tensor]] = {}
 
@@ -169,6 +168,8 @@ class _Tracer(TorchDispatchMode):
         return self.recording, self.read(result)
 
     def is_traced(self, value: Any) -> bool:
+        if isinstance(value, Tensor) and _address(value) in self._places:
+            raise Untraceable("the indices from max or min")
         return isinstance(value, Tensor) and _address(value) in self._registers
 
     def read(self, value: Any) -> np.ndarray:
@@ -205,6 +206,8 @@ class _Tracer(TorchDispatchMode):
         if isinstance(target, Tensor) and _address(target) not in self._made:
             raise Untraceable("a write to an argument or a buffer, as BatchNorm does in training")
         result = self._result(func, name, args, options)
+        if name in ("max", "min") and isinstance(result, tuple) and self.is_traced(args[0]):
+            self._places[_address(result[1])] = result[1]
         for tensor in tree_leaves(result):
             if isinstance(tensor, Tensor) and (
                 _address(tensor) not in given or name == "lift_fresh"

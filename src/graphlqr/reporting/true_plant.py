@@ -11,7 +11,7 @@ from graphlqr.problem import Baseline
 from graphlqr.reporting.statistics import median, number
 from graphlqr.runs.run import Run
 from graphlqr.systems.signals import signals_of
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import System
 from graphlqr.wording import first_few
 
@@ -118,7 +118,7 @@ def true_plant_lines(run: Run, rows: pd.DataFrame) -> list[str]:
 def _reaches(system: System, radius: float) -> str:
     """For each quantity, the least distance that the ball allows it alone."""
     least: dict[tuple[str, str], float] = {}
-    sizes = well_scaled(system).frame.x.sizes
+    sizes = typical_frame(system).x.sizes
     for (_, quantity, unit), size in zip(signals_of(system, "state"), sizes, strict=True):
         least[quantity, unit] = min(radius * size, least.get((quantity, unit), np.inf))
     parts = [
@@ -130,7 +130,7 @@ def _reaches(system: System, radius: float) -> str:
 
 def _described(system: System, state: np.ndarray) -> str:
     """The states that make up most of its distance from the operating point."""
-    moves = np.abs(state - system.rest.x) / well_scaled(system).frame.x.sizes
+    moves = np.abs(state - system.rest.x) / typical_frame(system).x.sizes
     signals, order = signals_of(system, "state"), np.argsort(-moves, kind="stable")
     parts = [
         f"{signals[i].label} at {state[i]:.4g} {signals[i].unit}".rstrip()

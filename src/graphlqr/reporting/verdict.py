@@ -66,14 +66,13 @@ def verdict(rows: pd.DataFrame) -> list[str]:
         notes = "".join(f" {sentence(note)}" for note in part["certificate_note"].dropna().unique())
         lines.append(f"{line}.{notes}")
     in_a_region = rest["certificate"].fillna("") == "sectors"
-    if len(part := rest[in_a_region]):
+    for note, part in rest[in_a_region].groupby("certificate_note", sort=False):
         radius = rounded(part["scaled_region"].min(), 3, ROUND_FLOOR)
         kept = " keeps the bounds, and" if part["violation_fraction"].notna().any() else ""
-        stepped = ", as it is integrated" if part["integration_error"].notna().any() else ""
         lines.append(
-            f"Proved{some(part)} of the true plant{stepped}: every start within {radius:.3g} "
-            f"typical sizes of the operating point{kept} returns there, to within a millionth of "
-            f"the region."
+            f"Proved{some(part)}: left to itself, every start within {radius:.3g} typical sizes of "
+            f"the operating point{kept} returns to within 0.01% of that distance. "
+            f"{sentence(note)}"
         )
     rest = rest[~in_a_region]
     for note, part in rest.groupby("certificate_note", sort=False):

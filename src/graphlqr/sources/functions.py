@@ -13,7 +13,7 @@ from graphlqr.plants.bounds import Bounds
 from graphlqr.programs.program import Program
 from graphlqr.programs.recording import Untraceable
 from graphlqr.programs.tracing import trace_at
-from graphlqr.systems.standard import well_scaled
+from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import System
 
 Function = Callable[..., Tensor]
@@ -60,7 +60,7 @@ def traced(
 
 def _near_rest(system: System, *steps: int) -> dict[str, np.ndarray]:
     """Absolute states and inputs of typical size. ``steps`` gives each a time axis."""
-    rng, frame, rest = np.random.default_rng(0), well_scaled(system).frame, system.rest
+    rng, frame, rest = np.random.default_rng(0), typical_frame(system), system.rest
     x = rng.standard_normal((_SAMPLES, *steps[:1], system.order)) * frame.x.sizes
     u = rng.standard_normal((_SAMPLES, *steps[1:], len(rest.u))) * frame.u.sizes
     return {"x": rest.x + 0.3 * x, "u": rest.u + 0.3 * u}

@@ -215,4 +215,7 @@ def _integrated(system: System, at_rest: np.ndarray) -> System:
         d = drawn_from(system.scenarios.reshape(-1, d.shape[1]), _INTEGRATED, rng)
         x = x + sized.state_sizes * rng.uniform(-1, 1, x.shape)
     periods = Periods(sized, x, u if system.bounds is None else u.clip(*system.bounds), d)
+    if np.isnan(periods.exact).all():
+        # Inputs of typical size may be far too large, if R does not say what they are.
+        periods = Periods(sized, x, 0 * u, d)
     return with_integrator(system, periods, at_rest)

@@ -9,8 +9,8 @@ from graphlqr.numerics.lyapunov import covariance, squares
 from graphlqr.numerics.scaling import spread_sizes
 from graphlqr.systems.marginal import without_marginal_modes
 from graphlqr.systems.riccati import require_riccati_size, stabilising_optimum
-from graphlqr.systems.standard import measured_sizes, standard_form, weighted_sizes
-from graphlqr.systems.system import System
+from graphlqr.systems.standard import Frame, measured_sizes, standard_form, weighted_sizes
+from graphlqr.systems.system import System, remembered
 
 # Initial states that are this much smaller than the loop makes them say nothing of typical sizes.
 _MISLEADING = 10.0
@@ -23,6 +23,12 @@ def with_typical_sizes(system: System) -> System:
     if system.C is None or system.output_sizes is not None or system.state_sizes is None:
         return system
     return replace(system, output_sizes=measured_sizes(system.C, system.state_sizes))
+
+
+@remembered
+def typical_frame(system: System) -> Frame:
+    """The typical sizes that it has, or that a run would give it."""
+    return standard_form(with_typical_sizes(system)).frame
 
 
 def _with_state_and_input_sizes(system: System) -> System:

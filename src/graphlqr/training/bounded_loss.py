@@ -5,8 +5,9 @@ With ``m`` for the margins in their sizes, a run is charged
     z = cost / c + price · Σ max(0, BACK_OFF − m),
 
 where ``c`` is the batch's median cost. The price is a multiplier. It starts low, rises while more
-than ``RARE`` of the recent runs break a bound, and falls while fewer do. Gradients through a run that nearly escapes are huge, so ``trainer.loss=log`` takes
-``3 asinh(z / 3)``. That is about ``z`` for a usual run, and grows only as a logarithm.
+than ``RARE`` of the recent runs break a bound, and falls while fewer do. Gradients through a run
+that nearly escapes are huge, so ``trainer.loss=log`` takes ``3 asinh(z / 3)``. That is about ``z``
+for a usual run, and grows only as a logarithm.
 """
 
 import math
@@ -16,19 +17,19 @@ from torch import Tensor
 
 from graphlqr.rollout.true_plant import Outcome
 
-BACK_OFF, RARE = 0.03, 0.003
+BACK_OFF, RARE = 0.03, 0.001
 _FIRST_PRICE, _LEAST_PRICE, _MOST_PRICE = 1e-3, 1e-4, 30.0
 _RISE = 0.03
 """The most that the price's logarithm changes in one update."""
 _LOST = 1e3
 """What a run that left the floats counts as, in median costs."""
 _PER_BROKEN = 10.0
-"""In choosing the best weights, 1% of broken runs weighs as 10% of the cost."""
+"""In choosing the best weights, each further 1% of broken runs weighs as 10% of the cost."""
 
 
 def with_broken(cost: float, share: float) -> float:
     """One number by which to rank controllers, from the mean cost and the share of broken runs."""
-    return cost + _PER_BROKEN * share * abs(cost)
+    return cost + _PER_BROKEN * max(0.0, share - 2 * RARE) * abs(cost)
 
 
 class BoundedLoss:

@@ -42,7 +42,7 @@ class Certificate:
     """Every system within this distance, in the user's units, is globally stable too."""
     region_radius: float = math.nan
     """With no global result: every initial state this near the operating point converges. With
-    ``sectors``, it also keeps the bounds."""
+    ``sectors``, it also keeps the bounds, and ``note`` says how the plant is stepped."""
     spectral_radius: float = math.nan
     """Of the loop linearised at the origin. For a nonlinear controller it proves nothing global."""
     note: str | None = None

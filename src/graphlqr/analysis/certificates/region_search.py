@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.analysis.certificates.sectors import Region, SectorLoop
+from graphlqr.analysis.certificates.sectors import LARGEST, Region, SectorLoop
 from graphlqr.numerics.linalg import spectral_radius
 from graphlqr.numerics.lyapunov import cost_to_go, squares
 from graphlqr.numerics.quasi_newton import minimised
@@ -26,8 +26,6 @@ _ROUNDS, _WORK = 120, 4e10
 """The most rounds for each barrier, and of those times the cube of ``G``'s size."""
 _SLACK = 1 + 1e-4
 """On each reach, for the check's round-off."""
-_LARGEST = 1e3
-"""The radius, in typical sizes, past which a larger one is not looked for."""
 
 
 def regions(loop: SectorLoop) -> Iterator[Region]:
@@ -127,7 +125,7 @@ class _Search:
         return W, X, reaches, scales[n:], G * scales[:, None] / scales, used
 
     def _value(self, barrier: float, point: Tensor) -> Tensor:
-        _, X, _, _, G, used = self._parts(point)
+        W, X, _, _, G, used = self._parts(point)
         root, failed = torch.linalg.cholesky_ex(
             torch.eye(len(G), dtype=G.dtype) - G.T @ G / self.slowest**2
         )
@@ -137,7 +135,9 @@ class _Search:
         sizes = torch.linalg.svdvals(X[:, : self.loop.states])
         narrowest = (30 * sizes.log()).logsumexp(0) / 30
         inside = 2 * root.diagonal().log().sum() + (1 - used).log().sum()
-        return torch.logaddexp(narrowest, point.new_tensor(-np.log(_LARGEST))) - barrier * inside
+        # An axis that nothing limits would grow for ever, and magnify the check's round-off.
+        inside = inside - W[: self.loop.states].norm().log()
+        return torch.logaddexp(narrowest, point.new_tensor(-np.log(LARGEST))) - barrier * inside
 
     @torch.enable_grad()
     def objective(

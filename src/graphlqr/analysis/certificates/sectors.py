@@ -13,7 +13,7 @@ the ellipsoid ``z = W ξ``, ``‖ξ‖ ≤ 1``. Eliminating ``y`` leaves ``ξ⁺
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,8 +26,10 @@ from graphlqr.programs.lure import Lure, Rows, stacked
 
 _PIECES = 24
 """Of each side of a channel's range, on which its slope is bounded."""
-_RESIDUAL = 1e-6
-"""The share of the region within which round-off may leave the true equilibrium."""
+LARGEST = 1e3
+"""The radius, in typical sizes, past which none is claimed."""
+_RESIDUAL = 1e-4
+"""The share of the radius within which round-off may leave the true equilibrium."""
 
 
 class Region(NamedTuple):
@@ -41,8 +43,9 @@ class Region(NamedTuple):
 
     @classmethod
     def stored(cls, arrays: Mapping[str, np.ndarray]) -> "Region | None":
-        parts = [np.asarray(arrays.get(name, ())) for name in cls._fields]
-        is_sound = all(part.dtype == float and np.isfinite(part).all() for part in parts)
+        parts: list[Any] = [arrays.get(name) for name in cls._fields]
+        is_sound = all(isinstance(part, np.ndarray) and part.dtype == float for part in parts)
+        is_sound = is_sound and all(np.isfinite(part).all() for part in parts)
         return cls(*parts) if is_sound else None
 
 
@@ -124,7 +127,8 @@ class SectorLoop:
             found, error = elimination.of(rows)
             of_channels = (np.abs(found[:, n:]) + error[:, n:]) @ reaches
             total = np.linalg.norm(found[:, :n], axis=1) + error[:, :n].sum(axis=1) + of_channels
-            return np.asarray(total * (1 + rounding))
+            # The last term covers squares that underflow in the norm.
+            return np.asarray(total * (1 + rounding) + 1e-150)
 
         if not ((reach(self.reads) <= reaches).all() and (reach(self.watched) < self.rooms).all()):
             return None
@@ -145,9 +149,12 @@ class SectorLoop:
         growth = (1 + 1e-9) / (1 - missed)
         rate = growth * float(np.linalg.norm(G, 2) + np.linalg.norm(errors[:, columns] / scales))
         residual = np.abs(X) @ (np.abs(self.moves.mid[:, 0]) + self.moves.radius[:, 0])
-        if not (rate < 1 and growth * np.linalg.norm(residual) <= _RESIDUAL * (1 - rate)):
-            return None
-        return rate, 1 / (growth * float(np.linalg.norm(X[:, : self.states], 2)))
+        radius = min(LARGEST, 1 / (growth * float(np.linalg.norm(X[:, : self.states], 2))))
+        # Round-off in the operating point pushes ``ξ`` a little at each step, and by this in all.
+        offset = growth * float(residual.sum()) / (1 - rate)
+        reached = offset * float(np.linalg.norm(W[: self.states]))
+        is_held = offset < 1 and reached <= _RESIDUAL * min(radius, 1) / 2
+        return (rate, radius) if rate < 1 and is_held else None
 
 
 def _with_sources(chosen: np.ndarray, sources: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from graphlqr.analysis.certificates.certificate import Certificate
 from graphlqr.analysis.certificates.region_search import regions
 from graphlqr.analysis.certificates.sectors import Region, SectorLoop
 from graphlqr.analysis.nearest_failure import nearest_failure
-from graphlqr.controllers.forms import starts_at_rest
 from graphlqr.loop.closed_loop import ClosedLoop
 from graphlqr.loop.traced import TracedLoop
 from graphlqr.numerics.spectrum import ACCURACY
@@ -18,6 +17,7 @@ from graphlqr.programs.recording import Untraceable
 from graphlqr.systems.marginal import marginal_modes
 from graphlqr.systems.system import System
 from graphlqr.thresholds import SECTOR_LIMIT
+from graphlqr.wording import counted
 
 METHOD = "sectors"
 
@@ -57,9 +57,9 @@ def certify_region(loop: ClosedLoop) -> Certificate:
 
 def _traced(loop: ClosedLoop) -> TracedLoop:
     try:
-        if not starts_at_rest(loop.controller):
-            raise _NoProof("the memory does not start at zero")
         traced = TracedLoop(loop.controller, loop.system)
+        if not traced.starts_with_no_memory():
+            raise _NoProof("the memory does not start at zero")
         traced.program()
     except Untraceable as error:
         raise _NoProof(f"the loop uses {error}, which no proof covers") from None
@@ -93,20 +93,31 @@ def _best_region(traced: TracedLoop, system: System) -> Certificate:
                 method=METHOD,
                 region_radius=radius * float(traced.x_sizes.min()),
                 scaled_region=radius,
-                note="a nonlinear plant, a rate limit or bounds get a region, and no global proof",
+                note=_what_is_covered(system),
                 witness=region._asdict(),
             )
     raise _NoProof("no region of attraction was found")
 
 
+def _what_is_covered(system: System) -> str:
+    if system.equations is None or not system.equations.substeps:
+        return "the proof concerns the plant as it is given, at the sampling instants"
+    return (
+        "the proof concerns the nonlinear plant at the sampling instants, with each period "
+        f"integrated in {counted(system.equations.substeps, 'fixed substep')}"
+    )
+
+
 def verify_region(certificate: Certificate, loop: ClosedLoop) -> bool:
-    """The failing state is no part of the proof, and is not checked here."""
+    """The failing state is the result of a search and no claim, so it is not checked."""
     unproved = [certificate.rate, certificate.margin, certificate.scaled_margin]
     unproved += [certificate.proved_overshoot, certificate.scaled_overshoot]
     region = Region.stored(certificate.witness)
     if certificate.certified or certificate.scope or not all(map(math.isnan, unproved)):
         return False
     if certificate.method != METHOD or region is None:
+        return False
+    if abs(certificate.spectral_radius - loop.linearised().radius.value) > 10 * ACCURACY:
         return False
     try:
         traced = _traced(loop)
