@@ -60,7 +60,9 @@ def lies(kind):
 
 def test_every_field_is_tampered_with():
     covered = {name for kind in LOOPS for lie in lies(kind) for name in lie}
-    assert {field.name for field in fields(Certificate)} - covered == {"note", "witness"}
+    # The nearest failure is what a search found, and no claim.
+    no_claims = {"note", "witness", "nearest_failure"}
+    assert {field.name for field in fields(Certificate)} - covered == no_claims
 
 
 @pytest.mark.parametrize("kind", LOOPS)

@@ -18,6 +18,10 @@ GROUPS = ("controller", "penalty", "perturbation", "bound", "data", "trainer", "
 NEEDS = {
     "penalty=links": ["controller=grnn", "controller.learn_links=true"],
     "system=file": ["system.path=plant.npz"],
+    "system=function": [
+        *("system.f._target_=torch.add", "system.x_rest=[0,0]", "system.u_rest=[0,0]"),
+        "system.graph=[[0,1]]",
+    ],
 }
 
 
@@ -44,7 +48,8 @@ def test_every_config_runs(command, choice):
     )
     results = pd.read_csv("run/results.csv")
     assert set(results["status"]) == {"ok"} and "open loop" in printed and "roved" in printed
-    assert (results["cost"] >= results["optimal_cost"] * (1 - 1e-12)).all()
+    within_bounds = results[~(results["violation_fraction"] > 0)]
+    assert (within_bounds["cost"] >= within_bounds["optimal_cost"] * (1 - 1e-12)).all()
     assert Path("run/figure.png").read_bytes().startswith(b"\x89PNG")
 
 

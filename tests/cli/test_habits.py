@@ -169,7 +169,9 @@ def test_a_logger_that_fails_costs_no_result(tmp_path, monkeypatch):
 
 def test_wandb_follows_the_environment_and_resumes_its_runs(command, monkeypatch):
     def ids(folder):
-        return [run.name.split("-", 3)[3] for run in Path(folder).glob("wandb/offline-run-*")]
+        """W&B numbers a second folder that it makes within the same second."""
+        names = [run.name.split("-", 3)[3] for run in Path(folder).glob("wandb/offline-run-*")]
+        return [re.sub(r"-\d$", "", name) for name in names]
 
     monkeypatch.setenv("WANDB_RUN_ID", "mine")
     monkeypatch.setenv("WANDB_PROJECT", "boilers")

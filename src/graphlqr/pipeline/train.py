@@ -126,6 +126,7 @@ def _keep_stored_system(source: SystemSource, store: Store) -> None:
         stored = store.first_system()
         if stored is not None and describes(source.raw(0), stored):
             source.given = stored
+            source.keep(source.finish(stored))
     source.keep(store.own(source.system(0)))
 
 

@@ -70,7 +70,8 @@ def workspace_layout(entity: str, project: str) -> Any:
     panels = require("wandb_workspaces.reports.v2", "workspace", "the W&B workspace")
 
     def bars(prefix: str) -> list[Any]:
-        keys = (key for key in SUMMARY_COLUMNS if key.startswith(prefix))
+        # Most plants have no bounds, so that key gets no panel.
+        keys = (k for k in SUMMARY_COLUMNS if k.startswith(prefix) and "violation" not in k)
         return [panels.BarPlot(title=key, metrics=[key]) for key in keys]
 
     sections = {

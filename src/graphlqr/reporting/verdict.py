@@ -23,7 +23,7 @@ def stability_sentence(rows: pd.DataFrame) -> str:
         return "Certified." if proved == 1 else f"All {proved} loops are certified."
     if proved:
         return f"{proved} of {len(rows)} loops {'is' if proved == 1 else 'are'} certified."
-    if (rows["certificate"].fillna("") == "sectors").all():
+    if "certificate" in rows and (rows["certificate"].fillna("") == "sectors").all():
         region = "A region of attraction is proved"
         if math.isnan(settled):
             return f"{region}."
