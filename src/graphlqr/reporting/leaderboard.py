@@ -54,7 +54,8 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
 
 def _setting(config: dict[str, Any]) -> str:
     keys = {"limit": "plant.actuator_limit", "delay": "network.delay"}
-    return "".join(f", {word} {config[key]}" for word, key in keys.items() if config.get(key))
+    given = "".join(f", {word} {config[key]}" for word, key in keys.items() if config.get(key))
+    return ", nonlinear" * bool(config.get("system.nonlinear")) + given
 
 
 def _design(config: dict[str, Any]) -> str:
@@ -93,6 +94,7 @@ def _line(rows: pd.DataFrame) -> tuple[tuple[bool, float], dict[str, str]]:
         "region": number(
             median(nominal["scaled_region"].where(nominal["certificate"].fillna("") == "sectors"))
         ),
+        "fails at": number(median(nominal["nearest_failure"])),
         "cost under model error": number(median(moved["score"])),
         "stable under it": percent(moved["stable_fraction"].mean()),
         "failed": str((nominal["status"] != "ok").sum() or ""),
