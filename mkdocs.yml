@@ -37,6 +37,7 @@ nav:
       - tutorials/first-controller.md
       - tutorials/notebook.md
       - tutorials/own-controller.md
+      - tutorials/device.md
       - tutorials/gallery.md
   - How-to guides:
       - how-to/install.md
@@ -45,9 +46,11 @@ nav:
       - how-to/responses.md
       - how-to/limits.md
       - how-to/sensors.md
+      - how-to/nonlinear.md
       - how-to/links.md
       - how-to/robustness.md
       - how-to/export.md
+      - how-to/devices.md
       - how-to/sweeps.md
       - how-to/extend.md
       - how-to/grids.md

@@ -1,6 +1,7 @@
 """Redraw the manual's figures, and its tables of results.
 
-    python benchmarks/redraw.py [gallery] [tables] [leaderboard] [paper] [kundur] [--folder DIR]
+    python benchmarks/redraw.py [gallery] [tables] [leaderboard] [nonlinear] [paper] [kundur]
+        [device] [--folder DIR]
 
 The commands are those that the pages show. Their runs stay in the folder, so this resumes. With no
 part named it does all, which takes about five CPU hours. Timings come from the other benchmarks.
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 from commands import SCRIPTS
+from matplotlib.figure import Figure
 
 from graphlqr.reporting.items import to_markdown
 
@@ -24,6 +26,10 @@ DOCS = HERE.parent / "docs"
 LEADERBOARD = [
     *("controller", "hops", "cost", "long run", "messages", "parameters", "design time"),
     *("time per step", "certified", "cost under model error"),
+]
+NONLINEAR = [
+    *("controller", "hops", "cost", "break a bound", "by up to"),
+    *("linear gain, trained", "design on the linearisation", "region", "fails at"),
 ]
 
 
@@ -76,12 +82,18 @@ def tables(folder: Path) -> None:
 
 
 def leaderboard(folder: Path) -> None:
-    follow("reference/leaderboard.md", folder)
+    follow("reference/leaderboard.md", folder, slice(1))
     for sweep in ("ideal", "limits", "delays"):
         for file in (reported(folder / sweep) / "tables").glob("leaderboard_*.csv"):
             keep_table(file.stem, to_markdown(cells_of(file).filter(LEADERBOARD)))
     name = "cost_against_communication"
     keep_figure(folder / f"ideal/report/figures/{name}.png", name)
+
+
+def nonlinear(folder: Path) -> None:
+    follow("reference/leaderboard.md", folder, slice(1, 2))
+    for file in (reported(folder / "nonlinear") / "tables").glob("leaderboard_*.csv"):
+        keep_table(file.stem, to_markdown(cells_of(file).filter(NONLINEAR)))
 
 
 def paper(folder: Path) -> None:
@@ -122,8 +134,33 @@ def kundur(folder: Path) -> None:
     keep_figure(next(folder.glob("kundur/simulations/*/figure.png")), "kundur")
 
 
+def device(folder: Path) -> None:
+    shutil.copytree(DOCS.parent / "examples", folder / "examples", dirs_exist_ok=True)
+    follow("tutorials/device.md", folder)
+    log = pd.read_csv(folder / "log.csv")
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    levels, pumps = figure.subplots(2, sharex=True)
+    for side, name in (("L", "left"), ("R", "right")):
+        levels.plot(log[f"{side} lower"], label=name)
+        pumps.plot(log[f"{side} pump"])
+    levels.axhline(20, color="0.3", linestyle="--", label="brim")
+    for step, event in {60: "automatic", 300: "NaN", 400: "reboot", 650: "link dead"}.items():
+        levels.annotate(event, (step + 5, 18))
+        for axes in (levels, pumps):
+            axes.axvline(step, color="0.8", zorder=0)
+    for axes in (levels, pumps):
+        axes.axvspan(650, 750, color="0.93", zorder=0)
+    levels.set(ylabel="lower level (cm)")
+    levels.legend(loc="lower right", ncols=3)
+    pumps.set(xlabel="step of 5 s", ylabel="pump (V)")
+    figure.savefig(DOCS / "figures/device.png", dpi=130)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gallery, tables, leaderboard, paper, kundur)}
+    parts = {
+        part.__name__: part
+        for part in (gallery, tables, leaderboard, nonlinear, paper, kundur, device)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--folder", type=Path, default=Path("outputs/manual"))

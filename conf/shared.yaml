@@ -33,6 +33,11 @@ plant:
   state_max: null
   # The most that an input changes in a unit of time.
   rate_limit: null
+  # The disturbances that nodes measure: true for all, or a list of indices.
+  feedforward: false
+  # Whether set points are fed forward too, and the most that they move in a unit of time.
+  steady_targets: false
+  reference_rate: null
 
 # Your own torch functions, each as {_target_: module.function}: the cost c(x, u) of whole
 # trajectories, and numbers g(x, u) that must stay at or above zero.

@@ -103,6 +103,13 @@ def draw(seed):
         keys["evaluation"]["disturbance"] = [0.1, -0.2]
     if "units" not in features and has("paper", 0.3):
         keys["protocol"] = "paper"
+    if D is not None and has("feed-forward", 0.4):
+        plant["feedforward"] = True
+    if "integrators" in features and has("targets", 0.4):
+        plant["steady_targets"] = True
+    if "integrators" in features and has("ramp", 0.4):
+        plant["reference_rate"] = 0.2 * y_unit[plant["integrate"][0]]
+    has("c", 0.3)
     return Draw(system, keys, features, A, B, D, bounds)
 
 

@@ -1,6 +1,8 @@
 """Each export as a function from one step's measurements to its inputs, as the manual says."""
 
 import json
+import subprocess
+from functools import partial
 
 import numpy as np
 import scipy.io
@@ -10,11 +12,21 @@ from graphlqr.deploy import runtime
 from graphlqr.numerics.linalg import dense
 
 
+def load_nodes(folder):
+    files = sorted((folder / "nodes").iterdir(), key=lambda file: int(file.stem))
+    return [runtime.Node.load(file) for file in files]
+
+
 def from_nodes(folder):
     """It also gives the numbers that were sent."""
-    files = sorted((folder / "nodes").iterdir(), key=lambda file: int(file.stem))
-    nodes = [runtime.Node.load(file) for file in files]
-    return lambda y, reference=None: runtime.step_all(nodes, y, reference)
+    return partial(runtime.step_all, load_nodes(folder))
+
+
+def replayed(folder, lines):
+    """What a C export's ``./replay`` prints for these rows of numbers."""
+    text = "".join(" ".join(map(str, line)) + "\n" for line in lines)
+    printed = subprocess.check_output([folder / "replay"], input=text, text=True)
+    return np.loadtxt(printed.splitlines(), ndmin=2)
 
 
 def from_onnx(path):
@@ -24,13 +36,14 @@ def from_onnx(path):
     x, *rest = session.get_inputs()
     memory = {each.name: np.zeros((1, *each.shape[1:]), np.float32) for each in rest}
 
+    known = {"known": memory.pop("known")} if "known" in memory else {}
     if "last_u" in memory:
         rest = json.loads(session.get_modelmeta().custom_metadata_map.get("u_rest", "0"))
         memory["last_u"].flat[:] = rest
 
     def step(y):
         given = np.float32(y).reshape(1, *x.shape[1:])
-        u, *following = session.run(None, {"x": given, **memory})
+        u, *following = session.run(None, {"x": given, **memory, **known})
         memory.update(zip(["memory"], following, strict=False))
         if "last_u" in memory:
             memory["last_u"] = u
@@ -46,6 +59,7 @@ def from_matrices(A, B, C, D):
         u, memory[:] = C @ memory + D @ y, A @ memory + B @ y
         return u
 
+    step.memory = memory
     return step
 
 
@@ -72,11 +86,20 @@ def from_mat(path):
     rate = np.ravel(file.get("rate_limit", np.inf))
 
     def limited(law):
-        last = u_rest
+        last, flags = u_rest, []
 
         def step(y):
             nonlocal last
+            before = law.memory.copy() if "sum_states" in file else None
             u = u_rest + law(y - y_rest).ravel()
+            flags.insert(0, 1.0 * (u > high) - (u < low))
+            for row, place in enumerate(
+                file.get("sum_states", np.zeros(0)).ravel().astype(int) - 1
+            ):
+                ages = file["sum_ages"][row].astype(int)
+                seen = [flags[age][i] if age < len(flags) else 0 for i, age in enumerate(ages)]
+                if (law.memory[place] - before[place]) * (file["sum_pushes"][row] @ seen) > 0:
+                    law.memory[place] = before[place]
             last = np.clip(np.clip(u, last - rate, last + rate), low, high)
             return last
 
@@ -99,6 +122,7 @@ def _stepped(file):
         u, memory[:] = np.split(linear @ both + readout @ units, [inputs])
         return u
 
+    step.memory = memory
     return step
 
 
@@ -127,6 +151,7 @@ def _staged(file):
         u, memory[:] = np.split(file["step_result"] @ z, [inputs])
         return u
 
+    step.memory = memory
     return step
 
 

@@ -62,14 +62,14 @@ class Judge:
             policy.memory[:, self.holder, 0] = torch.from_numpy(sums)
         return policy
 
-    def steps(self, policy, x, errors=(), kicks=(), plant=None):
+    def steps(self, policy, x, errors=(), kicks=(), plant=None, measured=None):
         """Each step's state, cost and integrator's cost, for ever. The noise may run out."""
         (A, B), errors, kicks = plant or (self.A, self.B), iter(errors), iter(kicks)
         while True:
             sums = np.zeros(len(x))
             if self.sum_weight and policy.memory is not None:
                 sums = policy.memory[:, self.holder, 0].numpy().copy()
-            u = policy(x @ self.C.T + next(errors, 0))
+            u = policy(x @ self.C.T + next(errors, 0), disturbance=measured)
             assert not (
                 (u < self.bounds[0] * (1 + 1e-12)) | (u > self.bounds[1] * (1 + 1e-12))
             ).any()

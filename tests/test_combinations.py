@@ -6,12 +6,13 @@ more of them, and ``-k 'draw[417]'`` then repeats one.
 
 import os
 import re
+import subprocess
 from itertools import islice, repeat
 
 import numpy as np
 import pytest
 from draws import CONTROLLERS, draw
-from exported import from_mat, from_matrices, from_nodes, from_onnx
+from exported import from_mat, from_matrices, from_nodes, from_onnx, replayed
 from judge import Judge
 from scipy.sparse.csgraph import shortest_path
 
@@ -33,6 +34,8 @@ REFUSALS = {
     "packet loss": r"evaluation\.packet_loss",
     "integrators": r"plant\.integrate",
     "measurement noise": r"horizon=inf with measurement noise",
+    "feed-forward": r"plant\.feedforward",
+    "targets": r"plant\.steady_targets",
     "penalty": r"penalty=certificate|size and Lipschitz penalties",
 }
 """How a refusal may name a feature."""
@@ -186,7 +189,9 @@ def check_the_responses(drawn, run, judge):
     """A step in the disturbance, and the page that a reviewer gets."""
     if "step" in drawn.features:
         levels, steps = drawn.keys["evaluation"]["disturbance"], 10 * run.steps
-        path = judge.steps(judge.policy(), np.zeros((1, judge.n)), kicks=repeat(drawn.D @ levels))
+        measured = levels if "feed-forward" in drawn.features else None
+        rest, kicks = np.zeros((1, judge.n)), repeat(drawn.D @ levels)
+        path = judge.steps(judge.policy(), rest, kicks=kicks, measured=measured)
         x = np.vstack([state for state, _, _ in islice(path, steps)])
         errors = x / judge.sizes
         if held := drawn.keys["plant"].get("integrate"):
@@ -289,8 +294,13 @@ def check_the_exports(drawn, run, judge):
                 error = step(now, aim)[0] - policy(now[None], aim)[0]
                 assert np.abs(error / judge.input_sizes).max() < 1e-7
 
+    if "c" in features and (folder := exported("c", {"centralised": controller.hops is None})):
+        subprocess.run(["make", "-s", "-C", folder, "CFLAGS=-O0"], check=True)
+        printed = iter(replayed(folder, y))
+        acts_alike(lambda now: next(printed))
+
     is_wrapped = bool(features & {"link delay", "actuator delay", "integrators"})
-    refusals = {"integral action under an actuator limit": {"limit", "integrators"} <= features}
+    refusals = {"only for a linear controller": not controller.is_linear}
     refusals["for its delays or integrators"] = is_wrapped and not controller.is_linear
     if file := exported("mat", refusals):
         laws = from_mat(file)

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -105,6 +106,17 @@ def test_the_page_on_set_points(tmp_path, monkeypatch):
     exec(*blocks(ROOT / "docs/how-to/sensors.md", "python"), names := {})
     assert abs(names["colder"].states[-1, ::2]).max() < 0.01
     assert names["warmer"].states[-1, ::2] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*were no equilibrium")
+def test_the_page_on_nonlinear_plants(tmp_path, monkeypatch):
+    """With two epochs and few runs, as the page's own take a minute each."""
+    monkeypatch.chdir(tmp_path)
+    few = {"data": {"train": 64, "validation": 8, "test": 4}, "trainer": {"max_epochs": 2}}
+    monkeypatch.setattr(graphlqr, "train", partial(graphlqr.train, logger="csv", **few))
+    exec("\n".join(blocks(ROOT / "docs/how-to/nonlinear.md", "python")), {})
+    tanks, leaks = map(graphlqr.load_run, ("tanks", "leaks"))
+    assert tanks.certificate().method == "sectors" and leaks.steps == 41
 
 
 def test_the_plugin_example(command):

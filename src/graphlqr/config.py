@@ -16,6 +16,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    StrictBool,
     ValidationError,
     model_validator,
 )
@@ -174,6 +175,10 @@ class PlantConfig(Section):
         state_max: The greatest.
         rate_limit: The most that an input changes in a unit of time, or in a step if the system
             has no period. Inputs start from the operating point.
+        feedforward: The disturbances that are measured: ``True`` for all, or a list in which each
+            is its index, or its index and then the nodes that measure it.
+        steady_targets: Whether set points are fed forward too.
+        reference_rate: The most that a set point moves in a unit of time, or in a step.
     """
 
     actuator_limit: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
@@ -188,6 +193,11 @@ class PlantConfig(Section):
     state_min: _Bound = None
     state_max: _Bound = None
     rate_limit: _Bound = None
+    feedforward: (
+        StrictBool | Annotated[list[NonNegativeInt | list[NonNegativeInt | str]], _AS_LIST]
+    ) = False
+    steady_targets: bool = False
+    reference_rate: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
 
     @property
     def noisy(self) -> bool:
@@ -433,3 +443,23 @@ class ExportConfig(Section):
     realization: NonNegativeInt
     out: str | None
     nodes: tuple[int, int] | None
+    failsafe: dict[str, Any]
+
+
+class FailsafeConfig(Section):
+    """What an exported node does when a link or a sensor fails. Times are in steps.
+
+    Attributes:
+        timeout: How long a node holds the last good message or sample.
+        fallback: After that, on a dead link: ``local`` for a law of its own measurements, or
+            ``safe`` for the safe output. A dead sensor always leads to the safe output.
+        safe_output: One number, or one for each input, counted as the export's inputs are.
+            Default: the operating point.
+        fade: The time constant with which the difference between two laws dies away after a switch.
+            Default: a quarter of the horizon.
+    """
+
+    timeout: Annotated[int, Field(ge=0, le=1_000_000)] = 10
+    fallback: Literal["local", "safe"] = "local"
+    safe_output: Annotated[float | list[float] | None, _ARRAY_AS_LIST] = None
+    fade: Annotated[float, Field(gt=0, le=1e6)] | None = None

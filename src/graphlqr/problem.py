@@ -162,4 +162,4 @@ def unhindered(system: System) -> System:
     if system.order > RICCATI_LIMIT:
         # With no Kalman filter at this size, the optimum that knows the state is the only floor.
         spared.append("measurement_noise")
-    return system.changed(**dict.fromkeys(spared))
+    return system.changed(**dict.fromkeys(spared)).feedback_only()

@@ -64,6 +64,13 @@ HIDDEN_UNITS_LIMIT = 2500
 SECTOR_LIMIT = 1500
 """The most states and nonlinear operations in one step of a loop whose region is proved."""
 
+# Exports.
+
+FAILURES_LIMIT = 150
+"""The most single failures of a link or a sensor whose loops an export proves."""
+COMPILED_NODES_LIMIT = 300
+"""The most nodes whose C an export builds and runs."""
+
 # Figures.
 
 RESPONSE_FIGURE_LIMIT = 5000

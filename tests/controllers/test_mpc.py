@@ -10,6 +10,7 @@ import pytest
 import scipy.linalg
 from builders import by_default, controller
 
+import graphlqr
 from graphlqr import make_system
 from graphlqr.numerics import planning
 from graphlqr.runs.policy import Policy
@@ -103,3 +104,7 @@ def test_it_holds_set_points_under_a_limit(tmp_path):
     found = run.response(reference=1.5, steps=200)
     assert found.states[-1, 0] == pytest.approx(1.5, abs=1e-3)
     assert np.abs(found.inputs).max() == pytest.approx(0.4)
+    # Its sum stops too, so after a set point that was out of reach the input leaves its limit.
+    aims = 50.0 * (np.arange(199)[:, None] < 150)
+    found = graphlqr.response(run.controller(), run.system(), steps=200, reference=aims)
+    assert found.inputs[149, 0] == pytest.approx(0.4) and found.inputs[153:, 0].max() < 0.39

@@ -5,6 +5,7 @@ import onnxruntime
 import pytest
 import scipy.io
 from builders import by_default, in_other_units, keywords_of
+from exported import from_mat
 
 import graphlqr
 from graphlqr import GraphlqrError, make_system
@@ -111,8 +112,9 @@ def test_exports_integrate_stop_and_clip_as_the_policy_does(heated):
         y[::2] -= aims
         found, memory = session.run(None, {"x": np.float32(y[None]), "memory": memory})
         assert np.allclose(found[0], u, atol=0.5)
-    with pytest.raises(GraphlqrError, match="integral action under an actuator limit"):
-        graphlqr.export(heated, "mat")
+    (matrices,), policy = from_mat(graphlqr.export(heated, "mat").path), heated.policy()
+    for y in np.repeat(2 * np.random.default_rng(0).standard_normal((12, 7)), 30, axis=0):
+        assert np.allclose(matrices(y), policy(y[None])[0])
 
 
 def test_the_matlab_matrices_integrate(tmp_path):
@@ -141,7 +143,6 @@ def test_a_plain_gain_has_a_response_and_a_certificate():
         ({"integrate": ["pressure"]}, "one of temperature"),
         ({"integrate": [[1, 1, 0, 0, 0, 0, 0]]}, "exactly one node"),
         ({"integrate": list(range(7))}, "only 4 of them"),
-        ({"integrate": [1], "actuator_limit": 5}, "an input at each node"),
         ({"actuator_min": 0, "operating_point": -1}, "no room"),
         ({"integral_time": 5}, "needs plant.integrate"),
     ],

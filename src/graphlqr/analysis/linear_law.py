@@ -1,5 +1,6 @@
 """A linear controller as matrices, in the user's own order and units."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import scipy.sparse as sp
 
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_structure
+from graphlqr.controllers.integrating import Integrating
 from graphlqr.controllers.scaled import Core, core_of
-from graphlqr.controllers.wrapper import innermost, installation
-from graphlqr.errors import GraphlqrError, require
+from graphlqr.controllers.wrapper import innermost, installation, is_intact
+from graphlqr.errors import GraphlqrError, GraphlqrWarning, require
 from graphlqr.laws.node_law import NodeLaw
 from graphlqr.loop.jacobians import acts_linearly, jacobian, loop_order
 from graphlqr.numerics.linalg import Matrix, dense, require_dense_size
@@ -43,8 +45,8 @@ def gain_matrix(controller: Controller | np.ndarray, system: System) -> Matrix:
 def state_space(controller: Controller | np.ndarray, system: System) -> Any:
     """A linear controller from ``y`` to ``u``, with its memory, delays and integrators as states.
 
-    It leaves out the actuator limit. Close the loop with positive feedback, ``sign=1``. It needs
-    the ``control`` extra.
+    It leaves out any feed-forward and the actuator limit, so its integrators never stop. Close the
+    loop with positive feedback, ``sign=1``. It needs the ``control`` extra.
 
     Args:
         controller: One with no nonlinearity.
@@ -68,12 +70,16 @@ def state_space(controller: Controller | np.ndarray, system: System) -> Any:
 
 def _required_law(controller: Controller | np.ndarray, system: System) -> dict[str, Any]:
     core = core_of(controller, system.ideal())
+    if system.integrated is not None and system.bounds is not None:
+        message = (
+            "matrices cannot stop a sum at a limit, so these hold only while no input is at one, "
+            "and wind up otherwise. format=mat adds the rule that stops them"
+        )
+        warnings.warn(message, GraphlqrWarning, stacklevel=3)
     if not (law := linear_law(core)):
         name = type(innermost(core.controller)).__name__
         if core.controller.is_linear:
-            raise GraphlqrError(
-                f"this {name} is too large for matrices, or its integrators stop at a limit"
-            )
+            raise GraphlqrError(f"this {name} is too large for matrices")
         raise GraphlqrError(
             f"this {name} is nonlinear or varies in time, so no matrices describe it"
         )
@@ -99,6 +105,14 @@ def linear_law(core: Core) -> dict[str, Any]:
     return {"K": outward(gain[layout.u.places][:, layout.x.places], u, x).tocsc()}
 
 
+def without_limit(core: Core) -> Core:
+    """The same loop with sums that never stop. It then keeps no flags in its memory."""
+    if not is_intact(core.controller, Integrating) or core.controller.bounds is None:
+        return core
+    unlimited = core.system.ideal()
+    return Core(Integrating(core.controller.inner, unlimited), unlimited, core.frame)
+
+
 def _filter_matrix(law: NodeLaw, nodes: int) -> sp.csr_array:
     """``Σ_k Sᵏ ⊗ H[k]ᵀ``, by Horner's rule."""
     *earlier, last = law.layers[0][0].numpy(force=True)
@@ -111,7 +125,7 @@ def _filter_matrix(law: NodeLaw, nodes: int) -> sp.csr_array:
 
 
 def _from_the_jacobian(core: Core) -> dict[str, Any]:
-    controller, system, frame = core
+    controller, system, frame = without_limit(core)
     J, inputs = jacobian(controller), system.B.shape[1]
     if not acts_linearly(controller, J):
         return {}

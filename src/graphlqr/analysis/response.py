@@ -1,9 +1,9 @@
 """What a loop does over time, in the user's own order and units."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product, repeat
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,13 +17,14 @@ from graphlqr.controllers.base import Controller
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import to_csv, write_text
 from graphlqr.loop.closed_loop import ClosedLoop, open_loop_on
+from graphlqr.loop.feedforward import known_signals
 from graphlqr.loop.runs import Runs
 from graphlqr.numerics.stage_cost import stage_costs
 from graphlqr.plants.bounds import Bounds
 from graphlqr.plants.plant import Plant, draw_noise
 from graphlqr.rollout.plain import require_steps
 from graphlqr.sources.checks import as_numbers
-from graphlqr.systems.integrators import set_point
+from graphlqr.systems.integrators import checked_reference, ramped, set_point
 from graphlqr.systems.signals import Kind, rest_of, signals_of
 from graphlqr.systems.system import System
 
@@ -174,9 +175,7 @@ class Response:
         found = np.full((len(self.time), self.of(kind).shape[1]), np.nan)
         if held is None or kind != ("state" if self.system.C is None else "measurement"):
             return found
-        given = case.reference if self.has_reference else held @ self.system.rest.y
-        references = _over_time("reference", given, len(held), case)
-        for weights, reference in zip(held, references.T, strict=True):
+        for weights, reference in zip(held, _references(self.system, case).T, strict=True):
             if len(places := np.flatnonzero(weights)) == 1:
                 found[:-1, places[0]] = reference / weights[places[0]]
         return found
@@ -289,10 +288,8 @@ def response_of(loop: ClosedLoop, case: Case, with_noise: bool = True) -> Respon
     draws = torch.from_numpy(noise) if system.is_noisy else None
     externals = loop.plant.noise(draws, case.steps - 1)
     driven = (
-        external._replace(disturbance=disturbance, set_point=offset)
-        for external, disturbance, offset in zip(
-            externals, _disturbances(system, case), _set_points(system, case), strict=False
-        )
+        external._replace(**given)
+        for external, given in zip(externals, _given(loop, case), strict=False)
     )
     with torch.inference_mode():
         path = list(loop.run(case.initial_state[None], driven))
@@ -305,21 +302,37 @@ def response_of(loop: ClosedLoop, case: Case, with_noise: bool = True) -> Respon
     return Response(time, x + states.numpy(), u + inputs, y + measurements, system, case, loop)
 
 
-def _disturbances(system: System, case: Case) -> Iterable[torch.Tensor | None]:
-    if case.disturbance is None:
-        return repeat(None)
-    if system.disturbance is None:
-        raise GraphlqrError("this system has no disturbance matrix; give make_system one")
-    values = _over_time("disturbance", case.disturbance, system.disturbance.shape[1], case)
-    return torch.from_numpy(values)
+def _given(loop: ClosedLoop, case: Case) -> Iterator[dict[str, Any]]:
+    """The fields of ``External`` that the case sets, for each step."""
+    system, steps, fields = loop.system, case.steps - 1, {}
+    disturbance = reference = None
+    if case.disturbance is not None:
+        if system.disturbance is None:
+            raise GraphlqrError("this system has no disturbance matrix; give make_system one")
+        count = system.disturbance.shape[1]
+        disturbance = _over_time("disturbance", case.disturbance, count, case)
+        fields["disturbance"] = list(torch.from_numpy(disturbance))
+    if case.reference is not None:
+        reference = _references(system, case)
+        fields["set_point"] = list(torch.as_tensor(set_point(system, reference)))
+    if fields and loop.feedforward is not None:
+        known = torch.from_numpy(known_signals(system, reference, disturbance, steps))
+        fields["targets"] = [loop.feedforward.targets(now[None]) for now in known]
+    return ({name: values[step] for name, values in fields.items()} for step in range(steps))
 
 
-def _set_points(system: System, case: Case) -> Iterable[torch.Tensor | None]:
-    """What to take off the measurements at each step."""
-    if case.reference is None:
-        return repeat(None)
-    held = 1 if system.integrated is None else len(system.integrated)
-    return torch.as_tensor(set_point(system, _over_time("reference", case.reference, held, case)))
+def _references(system: System, case: Case) -> np.ndarray:
+    """The set points that act at each step. Before ``start`` they are at the operating point."""
+    if case.reference is not None:
+        checked_reference(system, 0.0)
+    assert system.integrated is not None
+    rest = system.integrated @ system.rest.y
+    given = rest if case.reference is None else case.reference
+    found, last = _over_time("reference", given, len(rest), case, before=rest).copy(), None
+    if system.reference_rate is not None:
+        for step, wanted in enumerate(found):
+            last = found[step] = ramped(system, wanted, last)
+    return found
 
 
 def _start(given: Any, system: System) -> np.ndarray:
@@ -337,7 +350,7 @@ def _start(given: Any, system: System) -> np.ndarray:
     return np.asarray(x - system.rest.x)
 
 
-def _over_time(name: str, value: Any, count: int, case: Case) -> np.ndarray:
+def _over_time(name: str, value: Any, count: int, case: Case, before: Any = 0.0) -> np.ndarray:
     """(steps − 1, count)"""
     steps, values = case.steps, as_numbers(name, value).real.astype(float)
     if values.shape == (steps - 1, count):
@@ -347,4 +360,4 @@ def _over_time(name: str, value: Any, count: int, case: Case) -> np.ndarray:
             f"{name} must be {count} finite numbers, or have shape {(steps - 1, count)}, "
             f"but it has shape {values.shape}"
         )
-    return np.asarray((np.arange(steps - 1) >= case.start)[:, None] * (values * np.ones(count)))
+    return np.where((np.arange(steps - 1) >= case.start)[:, None], values * np.ones(count), before)

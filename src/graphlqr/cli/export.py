@@ -18,7 +18,8 @@ def job(config: DictConfig) -> None:
         if options.run is None:
             raise GraphlqrError("say which run to export: graphlqr-export run=DIR format=onnx")
         run = load_run(options.run)
-        path, note = export(run, options.format, options.out, options.realization, options.nodes)
+        where = (options.format, options.out, options.realization, options.nodes)
+        path, note = export(run, *where, failsafe=options.failsafe)
         print(f"Wrote {shown(path)}: {note}.")
         own = run.results[run.results["realization"] == options.realization]
         if len(nominal := own[own["condition"].isin(["nominal", "other"])]):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Set
 from functools import wraps
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -23,7 +23,23 @@ Law: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """One control step: (state, memory) → (input, next memory)."""
 
 
-ANY_LAW = NOISE | COSTS | {Feature.LIMIT, Feature.FACTORISED, Feature.ACTUATOR_DELAY}
+class Targets(NamedTuple):
+    """Feed-forward, flat and in standard form: ``u = inputs + law(s − signals)``."""
+
+    signals: Tensor
+    """For the measurements, and then for the integrators' sums."""
+    inputs: Tensor
+
+
+class FlatLaw(Protocol):
+    def __call__(
+        self, x: Tensor, memory: Tensor, targets: Targets | None = None, /
+    ) -> tuple[Tensor, Tensor]: ...
+
+
+ANY_LAW = (
+    NOISE | COSTS | {Feature.LIMIT, Feature.FACTORISED, Feature.ACTUATOR_DELAY, Feature.FEEDFORWARD}
+)
 """What happens outside a controller, and so works with every one."""
 ANY_NODES = ANY_LAW | {Feature.UNLIKE_NODES}
 ANY_NETWORK = ANY_NODES | {Feature.SENSORS, Feature.LINK_DELAY}
@@ -77,6 +93,8 @@ class Controller(nn.Module):
     """Whether the weights mean something on a graph of another size."""
 
     why_no_export: ClassVar[str | None] = None
+    keeps_limits: ClassVar[bool] = False
+    """Whether it plans within the actuators' limits, and so never asks for more."""
     slowest_step: float | None = None
     """For one that solves a problem at each step: the most CPU seconds that a step has taken."""
     failed_solves: int = 0
@@ -120,6 +138,8 @@ class Controller(nn.Module):
     """Its constructor's arguments other than the system, so that a run can build it again."""
     entry: Mapping[str, Any] | None = None
     """The config entry, if graphlqr built it from one."""
+    known_plant: System | None = None
+    """The model for its feed-forward, if a run has put it on one."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -174,15 +194,26 @@ class Controller(nn.Module):
         """The step for one rollout. Override it to do once the work that needs no state."""
         return self.step
 
-    def flat_law(self) -> Law:
+    def flat_law(self) -> FlatLaw:
         """The same on the plant's own vectors: (batch, measurements) → (batch, inputs)."""
         law, spread, collect = self.law(), self.state_wiring.spread, self.input_wiring.collect
 
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            u, memory = law(spread(x), memory)
+        def step(
+            x: Tensor, memory: Tensor, targets: Targets | None = None
+        ) -> tuple[Tensor, Tensor]:
+            u, memory = self.towards(targets, law, spread(x), memory)
             return collect(u), memory
 
         return step
+
+    def towards(
+        self, targets: Targets | None, law: Law, x: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One step of its own ``law``, with any feed-forward."""
+        if targets is None:
+            return law(x, memory)
+        u, memory = law(x - self.state_wiring.spread(targets.signals), memory)
+        return u + self.input_wiring.spread(targets.inputs), memory
 
     def initial_memory(self, x: Tensor) -> Tensor:
         return x.new_zeros(*x.shape[:-1], self.memory_size)

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Law
+from graphlqr.controllers.base import Controller, Law, Targets
 from graphlqr.controllers.forms import starts_at_rest
 from graphlqr.controllers.pointwise import (
     Pointwise,
@@ -45,6 +45,8 @@ class Delayed(Wrapper):
         self.pointwise, self.includes = pointwise, installation_of(system)
         self.reads = small_dense_operator(self.wires.reads)
         self.moves = small_dense_operator(sp.vstack([self.wires.applies, self.wires.stores], "csr"))
+        issued = sp.eye_array(self.wires.outputs, format="csr")[self.wires.commands]
+        self.as_outputs = small_dense_operator(sp.csr_array(issued.T))
         self.delay_wiring = Wiring(slots_for(self.wires.owners, np.zeros(system.nodes, int)))
         self.added_memory = self.delay_wiring.shape[1]
         self._hold(inner)
@@ -63,10 +65,16 @@ class Delayed(Wrapper):
     def law(self) -> Law:
         law, inputs = self.core.flat_law(), len(self.wires.commands)
 
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        def step(
+            x: Tensor, memory: Tensor, targets: Targets | None = None
+        ) -> tuple[Tensor, Tensor]:
             y, (states, rest) = self.state_wiring.collect(x), self.unfolded(memory)
+            if targets is not None:
+                y = y - targets.signals
             no_outputs = y.new_zeros(y.shape[0], self.wires.outputs)
             outputs, rest = law(self.reads(torch.cat([y, no_outputs, states], dim=1)), rest)
+            if targets is not None:
+                outputs = outputs + self.as_outputs(targets.inputs)
             moved = self.moves(torch.cat([y, outputs, states], dim=1))
             memory = torch.cat([self.delay_wiring.spread(moved[:, inputs:]), rest], dim=-1)
             return self.input_wiring.spread(moved[:, :inputs]), memory

@@ -95,6 +95,8 @@ def restored(
     if not system.is_linear_quadratic:
         core.take_frame(frame)
         core.take_plant(system)
+    if system.has_feedforward:
+        core.known_plant = system
     controller = installed(core, scaled, loss)
     return (controller if frame.is_identity else Scaled(controller, system, frame)).eval()
 

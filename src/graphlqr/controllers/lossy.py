@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Law
+from graphlqr.controllers.base import Controller, Law, Targets
 from graphlqr.controllers.pointwise import traced_form, wirable_law
 from graphlqr.controllers.wrapper import Wrapper, installation_of
 from graphlqr.errors import GraphlqrError
@@ -45,9 +45,13 @@ class _Rollout:
         self.rng = np.random.default_rng(controller.seed)
         self.delay_states = np.zeros((len(self.wires.owners), 1))
 
-    def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+    def step(
+        self, x: Tensor, memory: Tensor, targets: Targets | None = None
+    ) -> tuple[Tensor, Tensor]:
         controller, wires, law = self.controller, self.wires, self.controller.local_law
         y, batch = controller.state_wiring.collect(x).numpy(force=True).T, len(x)
+        if targets is not None:
+            y = y - targets.signals.numpy(force=True).T
         states = np.broadcast_to(self.delay_states, (len(wires.owners), batch))
         z = np.vstack([y, np.zeros((wires.outputs, batch)), states])
         outputs = z[len(y) : len(y) + wires.outputs].reshape(controller.nodes, -1, batch)
@@ -75,5 +79,7 @@ class _Rollout:
         later_rounds = sum(law.rounds_of(taps) for taps, _ in law.exchanges)
         first = signals_after(len(rounds) - later_rounds)[0]
         finals[:] = law.outputs(first, exchange).permute(1, 2, 0).numpy(force=True)
+        if targets is not None:
+            z[len(y) + wires.commands] += targets.inputs.numpy(force=True).T
         self.delay_states = wires.stores @ z
         return controller.input_wiring.spread(torch.from_numpy((wires.applies @ z).T)), memory

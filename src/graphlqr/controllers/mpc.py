@@ -39,7 +39,7 @@ class MPC(Controller):
     On a true plant ``design.trajectories`` makes the plans, each from the one before.
     """
 
-    supports = ANY_NODES - {Feature.ACTUATOR_DELAY}
+    supports, keeps_limits = ANY_NODES - {Feature.ACTUATOR_DELAY}, True
     why_no_export = "it solves a quadratic programme, or a nonlinear one, at every step"
 
     def __init__(self, system: System, lookahead: PositiveInt = 20) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Law
+from graphlqr.controllers.base import Controller, Law, Targets
 from graphlqr.controllers.gain import Gain
 from graphlqr.controllers.given_gain import GivenGain, as_stored
 from graphlqr.controllers.installed import installed
@@ -48,8 +48,10 @@ class Scaled(Wrapper):
     def law(self) -> Law:
         law, state_sizes, input_sizes = self.inner.law(), self.state_sizes, self.input_sizes
 
-        def step(x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-            u, memory = law(x / state_sizes, memory)
+        def step(
+            x: Tensor, memory: Tensor, targets: Targets | None = None
+        ) -> tuple[Tensor, Tensor]:
+            u, memory = self.inner.towards(targets, law, x / state_sizes, memory)
             return u * input_sizes, memory
 
         return step

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from graphlqr.controllers.base import ANY_NODES, Controller, is_ours
+from graphlqr.controllers.base import ANY_NODES, Controller, Targets, is_ours
 from graphlqr.errors import GraphlqrError
 from graphlqr.systems.features import INSTALLATION
 from graphlqr.systems.system import System
@@ -51,6 +51,12 @@ class Wrapper(Controller):
 
     def step(self, x: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return self.law()(x, memory)
+
+    def towards(
+        self, targets: Targets | None, law: Any, x: Tensor, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A wrapper's law takes the targets itself, since they act inside its delays and sums."""
+        return law(x, memory) if targets is None else law(x, memory, targets)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.step(x, self.initial_memory(x))[0]

@@ -2,7 +2,7 @@
 
 import copy
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graphlqr.config import FailsafeConfig
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.given_gain import as_stored
@@ -21,7 +22,8 @@ from graphlqr.runs.run import Run, load_run
 from graphlqr.systems.features import require_support
 from graphlqr.systems.system import System
 
-_SUFFIXES = {"onnx": ".onnx", "nodes": "-nodes", "mat": ".mat"}
+_SUFFIXES = {"onnx": ".onnx", "nodes": "-nodes", "mat": ".mat", "c": "-c", "fmu": ".fmu"}
+_BY_NODE = ("nodes", "c", "fmu")
 
 
 class Export(NamedTuple):
@@ -38,24 +40,31 @@ def export(
     nodes: Sequence[int] | None = None,
     *,
     system: System | None = None,
+    failsafe: Mapping[str, Any] | None = None,
 ) -> Export:
     """Write a controller for deployment, in the system's own order and units.
 
     Args:
         run: A run or its folder. With ``system``, a controller or a matrix ``K`` for ``u = K y``,
             (inputs, measurements).
-        format: ``onnx`` for one model, ``nodes`` for a file for each node, or ``mat``.
+        format: ``c`` or ``nodes`` for C or Python at each node, ``fmu`` for a simulator, ``onnx``
+            for one model, or ``mat``.
         out: A path that does not exist yet. Default: under the run's ``exports`` folder, where it
             replaces an earlier export of the same controller.
         realization: Which of the run's controllers.
         nodes: ``(first, stop)``, for part of a large network.
         system: The plant of a controller or a matrix, with any limits and delays.
+        failsafe: What a node does on a dead link or sensor: ``timeout`` and ``fade`` in steps,
+            ``fallback`` (``local`` or ``safe``), and ``safe_output`` for each input.
 
     Returns:
         The ``path`` written, and a ``note`` of what was checked.
     """
     if format not in _SUFFIXES:
         raise GraphlqrError(f"format={format} is unknown; choose from {', '.join(_SUFFIXES)}")
+    options = FailsafeConfig.parse({k: v for k, v in (failsafe or {}).items() if v is not None})
+    if options != FailsafeConfig() and format not in _BY_NODE:
+        raise GraphlqrError(f"format={format} has no nodes to fall back, so it takes no failsafe")
     if isinstance(run, Run | str | PathLike):
         if system is not None:
             raise GraphlqrError(
@@ -76,10 +85,13 @@ def export(
         raise GraphlqrError(f"controller={name} cannot be exported: {reason}")
     require_support(f"format={format}", system, SUPPORTS)
     if nodes and (
-        format != "nodes" or len(nodes) != 2 or not 0 <= nodes[0] < nodes[1] <= system.nodes
+        format not in ("nodes", "c")
+        or len(nodes) != 2
+        or not 0 <= nodes[0] < nodes[1] <= system.nodes
     ):
         raise GraphlqrError(
-            f"nodes=[FIRST,STOP] needs format=nodes, and 0 ≤ FIRST < STOP ≤ {system.nodes}"
+            "nodes=[FIRST,STOP] needs format=nodes or format=c, and "
+            f"0 ≤ FIRST < STOP ≤ {system.nodes}"
         )
     part = f"-{nodes[0]}-{nodes[1]}" if nodes else ""
     default = folder / "exports" / f"realization-{realization}{_SUFFIXES[format]}{part}"
@@ -99,14 +111,32 @@ def export(
 
             note = export_mat(controller, system, draft)
         else:
-            from graphlqr.deploy.nodes import export_nodes
-
-            note = export_nodes(controller, system, draft, range(*nodes or [system.nodes]))
+            chosen = range(*nodes or [system.nodes])
+            note = _node_by_node(format, controller, system, options, draft, chosen)
         if path.is_dir():
             # Moved, not deleted: if one of its files is held open, it stays whole.
             path.replace(Path(scratch) / "old")
         replace(draft, path)
     return Export(path, note)
+
+
+def _node_by_node(
+    format: str,
+    controller: Controller,
+    system: System,
+    options: FailsafeConfig,
+    path: Path,
+    chosen: range,
+) -> str:
+    from graphlqr.deploy.c.fmu import export_fmu
+    from graphlqr.deploy.c.folder import export_c
+    from graphlqr.deploy.nodes import Network, export_nodes, require_few_files
+
+    require_few_files(format, chosen)
+    network = Network(controller, system, options)
+    if format == "fmu":
+        return export_fmu(network, path)
+    return (export_c if format == "c" else export_nodes)(network, path, chosen)
 
 
 def _copy_of(controller: Any, system: System) -> Controller:

@@ -10,9 +10,10 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from graphlqr.analysis.linear_law import linear_law
+from graphlqr.analysis.linear_law import linear_law, without_limit
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.forms import checked_structure, is_altered
+from graphlqr.controllers.integrating import Integrating
 from graphlqr.controllers.pointwise import is_nonlinear_on_pairs, is_one_layer, wirable_law
 from graphlqr.controllers.scaled import Core, core_of
 from graphlqr.controllers.wrapper import innermost, installation
@@ -22,15 +23,17 @@ from graphlqr.deploy.mat_text import cell_of_texts
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.network import BehindWires, wires_for
 from graphlqr.laws.node_law import NodeLaw
+from graphlqr.loop.feedforward import feedforward_of, step_matrix
 from graphlqr.loop.jacobians import loop_order
 from graphlqr.numerics.linalg import dense
+from graphlqr.systems.features import Feature
 from graphlqr.systems.integrators import integration, reference_map, with_integrators
-from graphlqr.systems.layout import Layout
+from graphlqr.systems.layout import Layout, slots_for
 from graphlqr.systems.standard import Axis, outward
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_LIMIT
 
-FORMAT = 2
+FORMAT = 3
 
 
 def export_mat(controller: Controller, system: System, path: Path) -> str:
@@ -50,7 +53,11 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
         **(_network if is_stepped else _weights)(controller, core),
         **linear_law(core),
     }
+    content |= _stopping_rule(core, "Ak" in content) | _feedforward(controller, system, content)
     extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
+    for name in ("operating_point", "reference_rate"):
+        if (values := getattr(system, name)) is not None:
+            extras[name] = values[:, None]
     extras["cross_weight"] = system.cross_weight
     if system.actuator_range is not None:
         content.pop("actuator_limit")
@@ -65,10 +72,44 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     if system.integrated is not None:
         extras |= {"integrated": system.integrated, "reference_map": reference_map(system)}
     content |= {name: value for name, value in extras.items() if value is not None}
+    texts = labels_of(system) | ({"time_unit": (system.time_unit,)} if system.time_unit else {})
     with path.open("wb") as stream:
         scipy.io.savemat(stream, content, do_compression=True, long_field_names=True)
-        stream.writelines(starmap(cell_of_texts, labels_of(system).items()))
-    return f"it holds {', '.join([*content, *labels_of(system)][1:])}"
+        stream.writelines(starmap(cell_of_texts, texts.items()))
+    return f"it holds {', '.join([*content, *texts][1:])}"
+
+
+def _stopping_rule(core: Core, is_linear: bool) -> dict[str, np.ndarray]:
+    """Which entries of the memory are sums, and which inputs at which age each one watches."""
+    if not isinstance(sums := core.controller, Integrating) or sums.bounds is None:
+        return {}
+    places = np.arange(len(sums.holders))
+    if is_linear:
+        # The memory of ``Ak`` lies node by node.
+        width = without_limit(core).controller.memory_size
+        slots = slots_for(sums.holders, np.zeros(sums.nodes, int))
+        places = sums.holders * width + slots.places % slots.width
+    in_users_order = np.argsort(core.frame.u.order)
+    return {
+        "sum_states": places[:, None] + 1.0,
+        "sum_pushes": sums.pushes.numpy()[:, in_users_order],
+        "sum_ages": 1.0 * sums.routes.ages[:, in_users_order].clip(min=0),
+    }
+
+
+def _feedforward(controller: Controller, system: System, law: dict[str, Any]) -> dict[str, Any]:
+    """``Dw`` and ``Bw``: what the set points and then the disturbances add to ``u`` and ``m⁺``."""
+    if (gains := feedforward_of(controller, system)) is None:
+        return {}
+    if not law.keys() & {"K", "Ak"}:
+        raise GraphlqrError(
+            f"format=mat supports {Feature.FEEDFORWARD.value} only for a linear controller; use "
+            "format=fmu"
+        )
+    linear, _, frame = without_limit(core_of(controller, system))
+    step = step_matrix(linear, len(gains.signals) - system.outputs)
+    Dw, Bw = np.vsplit(step[:, loop_order(linear) :] @ np.vstack(gains), [len(gains.inputs)])
+    return {"Dw": frame.u.outward(Dw.T).T} | ({"Bw": Bw} if len(Bw) else {})
 
 
 def _limit(system: System) -> Any:
@@ -107,12 +148,7 @@ def _weights(controller: Controller, core: Core) -> dict[str, Any]:
 
 def _network(controller: Controller, core: Core) -> dict[str, Any]:
     """The whole step as matrices, for where raw weights would not give the law."""
-    inner, system = innermost(controller), core.system
-    if system.integrated is not None and system.bounds is not None:
-        raise GraphlqrError(
-            "format=mat does not support integral action under an actuator limit, since its "
-            "matrices cannot stop the sums from winding up; use format=nodes or format=onnx"
-        )
+    inner = innermost(controller)
     law = wirable_law(inner)
     is_known = inner.is_linear or (law is not None and (law.passing or is_one_layer(law)))
     if loop_order(core.controller) > DENSE_LIMIT or not is_known:

@@ -6,49 +6,71 @@ import json
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from graphlqr.controllers.base import Controller
-from graphlqr.deploy.check import labels_of, require_match
+from graphlqr.controllers.scaled import core_of
+from graphlqr.deploy.check import labels_of, require_match, timing_of
+from graphlqr.deploy.runtime import PLAUSIBLE
 from graphlqr.errors import GraphlqrError, require
+from graphlqr.loop.feedforward import feedforward_of, known_at, known_signals
 from graphlqr.numerics.operator import write_out_sparse_products
 from graphlqr.plants.plant import Actuators
-from graphlqr.systems.integrators import reference_map
+from graphlqr.systems.integrators import ramped, reference_map, set_point
 from graphlqr.systems.system import System
 
-FORMAT = 2
+FORMAT = 3
 
 
 class _Step(nn.Module):
-    """On (batch, N, F) where the system is stacked node by node and alike, and else flat."""
+    """On (batch, N, F) where the system is stacked node by node and alike, and else flat.
+
+    A model has no clock and reports nothing. So a value that is no number counts as being at its
+    operating point or set point, and a law that gives no number starts again from there.
+    """
 
     y_rest: Tensor
     u_rest: Tensor
+    y_sizes: Tensor
+    u_sizes: Tensor
 
     def __init__(self, controller: Controller, system: System) -> None:
         super().__init__()
         self.controller, self.actuators = controller, Actuators(system)
-        self.is_absolute = system.equations is not None
+        frame, self.feedforward = (
+            core_of(controller, system).frame,
+            feedforward_of(controller, system),
+        )
         self.register_buffer("y_rest", torch.tensor(system.rest.y))
         self.register_buffer("u_rest", torch.tensor(system.rest.u))
+        self.register_buffer("y_sizes", torch.tensor(frame.y.sizes))
+        self.register_buffer("u_sizes", torch.tensor(frame.u.sizes))
 
     def forward(
-        self, x: Tensor, memory: Tensor | None = None, last_u: Tensor | None = None
+        self,
+        x: Tensor,
+        memory: Tensor | None = None,
+        last_u: Tensor | None = None,
+        known: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
-        controller, flat = self.controller, x.flatten(1)
-        last = None if last_u is None else last_u.flatten(1) - self.u_rest
-        if self.is_absolute:
-            flat = flat - self.y_rest
-        past = controller.first_memory(flat) if memory is None else memory
-        u, following = controller.flat_law()(flat, past)
-        u = self.actuators(u, last)
-        if self.is_absolute:
-            u = u + self.u_rest
+        controller, targets = self.controller, None
+        y = _plausible(x.flatten(1) - self.y_rest, self.y_sizes)
+        last = None if last_u is None else _plausible(last_u.flatten(1) - self.u_rest, self.u_sizes)
+        if known is not None and self.feedforward is not None:
+            targets = self.feedforward.targets(_plausible(known, PLAUSIBLE))
+        past = controller.first_memory(y) if memory is None else memory
+        u, following = controller.flat_law()(y, past, targets)
+        u = self.actuators(_plausible(u, self.u_sizes), last) + self.u_rest
         u = u if x.ndim == 2 else u.unflatten(1, (controller.nodes, -1))
-        return (u,) if memory is None else (u, following)
+        return (u,) if memory is None else (u, _plausible(following, 1.0))
+
+
+def _plausible(values: Tensor, sizes: Tensor | float) -> Tensor:
+    return torch.where(values.abs() < PLAUSIBLE * sizes, values, 0.0)
 
 
 def export_onnx(controller: Controller, spare: Controller, system: System, path: Path) -> str:
@@ -66,6 +88,8 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
         carried["last_u"] = system.rest.u.reshape(*shape[:-1], -1)
     examples = {"x": torch.zeros(2, *shape)}
     examples |= {name: torch.zeros(2, *first.shape) for name, first in carried.items()}
+    if system.has_feedforward:
+        examples["known"] = torch.zeros(2, known_at(system).shape[1])
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
@@ -88,8 +112,11 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     for node in model.graph.node:
         del node.metadata_props[:]
     model.metadata_props.add(key="graphlqr_format", value=str(FORMAT))
-    for key, texts in labels_of(system).items():
-        model.metadata_props.add(key=key, value=json.dumps(texts))
+    for key, value in (labels_of(system) | timing_of(system)).items():
+        model.metadata_props.add(key=key, value=json.dumps(value))
+    for key in ("operating_point", "reference_rate"):
+        if (values := getattr(system, key)) is not None:
+            model.metadata_props.add(key=key, value=json.dumps(values.tolist()))
     if system.equations is not None:
         for key, values in (("x_rest", system.rest.y), ("u_rest", system.rest.u)):
             model.metadata_props.add(key=key, value=json.dumps(values.tolist()))
@@ -102,9 +129,16 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     carried = {name: np.array([first] * 3, np.float32) for name, first in carried.items()}
 
-    def step(x: np.ndarray) -> np.ndarray:
-        given = x.astype(np.float32).reshape(len(x), *shape)
-        outputs = session.run(None, {"x": given, **carried})
+    ramp = None
+
+    def step(x: np.ndarray, reference: Any, disturbance: Any) -> np.ndarray:
+        nonlocal ramp
+        if reference is not None:
+            reference = ramp = ramped(system, reference, ramp)
+        given = {"x": (x - set_point(system, reference)).reshape(len(x), *shape)}
+        if system.has_feedforward:
+            given["known"] = known_signals(system, reference, disturbance, len(x))
+        outputs = session.run(None, {k: v.astype(np.float32) for k, v in given.items()} | carried)
         u, following = outputs[0], {"last_u": outputs[0], "memory": outputs[-1]}
         carried.update({name: following[name] for name in carried})
         return np.reshape(u, (len(x), -1))

@@ -12,6 +12,7 @@ from graphlqr.controllers.base import Controller
 from graphlqr.controllers.open_loop import OpenLoop
 from graphlqr.controllers.scaled import core_of, fitted
 from graphlqr.controllers.wrapper import require_current
+from graphlqr.loop.feedforward import Feedforward, feedforward_of
 from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.loop.runs import Runs
 from graphlqr.loop.trajectory import Simulation, Step, trajectory, whole
@@ -38,6 +39,10 @@ class ClosedLoop:
     @cached_property
     def plant(self) -> Plant:
         return Plant(self.system)
+
+    @cached_property
+    def feedforward(self) -> Feedforward | None:
+        return feedforward_of(self.controller, self.system)
 
     def run(
         self,
@@ -103,5 +108,5 @@ class ClosedLoop:
 def open_loop_on(system: System) -> ClosedLoop:
     """The plant with no control."""
     bare = ("link_delays", "actuator_delay", "integrated", "integral_time")
-    system = system.changed(**dict.fromkeys(bare))
+    system = system.changed(**dict.fromkeys(bare)).feedback_only()
     return ClosedLoop(OpenLoop(system), system)

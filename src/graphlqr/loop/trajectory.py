@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from graphlqr.controllers.base import Controller, Law
+from graphlqr.controllers.base import Controller, FlatLaw
 from graphlqr.plants.plant import External, Plant
 
 
@@ -47,14 +47,14 @@ def trajectory(
     yield Step(x, None, memory)
 
 
-def commanded(law: Law, plant: Plant, now: Step, external: External) -> tuple[Tensor, Tensor]:
+def commanded(law: FlatLaw, plant: Plant, now: Step, external: External) -> tuple[Tensor, Tensor]:
     """The input and the next memory. ``now.u`` is the input that came before."""
     y = plant.dynamics.measure(now.x)
     if external.measurement_error is not None:
         y = y + external.measurement_error
     if external.set_point is not None:
         y = y - external.set_point
-    demand, memory = law(y, now.memory)
+    demand, memory = law(y, now.memory, external.targets)
     return plant.actuators(demand, now.u), memory
 
 

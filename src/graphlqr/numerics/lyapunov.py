@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from graphlqr.numerics.definite import EPS, exceeds
 from graphlqr.numerics.scaling import power_of_two, rescaled
 
 # 2⁴⁰ steps cover a rate of 1 − 2e-11. Slower ones cannot be told from 1 after round-off.
@@ -76,6 +77,17 @@ def lyapunov_matrix(loop: np.ndarray) -> np.ndarray | None:
         P = _energy(rescaled(loop, sizes, sizes))
         P = None if P is None else P / sizes / sizes[:, None]
     return P if P is not None and np.isfinite(P).all() else None
+
+
+def is_proved_stable(loop: np.ndarray) -> bool:
+    """Whether some ``P ≻ 0`` has ``P − LᵀP L ≻ 0``, with room for round-off, also in ``L``."""
+    if not np.isfinite(loop).all() or (P := lyapunov_matrix(loop)) is None:
+        return False
+    sizes = unit_sizes(P)
+    P, loop = P * sizes * sizes[:, None], rescaled(loop, sizes, sizes)
+    terms = np.linalg.norm(np.abs(P) + np.abs(loop.T) @ np.abs(P) @ np.abs(loop), 1)
+    floor = 100 * len(loop) * EPS * float(terms)
+    return exceeds(P, floor) and exceeds(P - loop.T @ P @ loop, floor)
 
 
 def balanced_sizes(loop: np.ndarray) -> np.ndarray | None:

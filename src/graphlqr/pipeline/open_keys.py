@@ -150,8 +150,14 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
         require_riccati_size(plant, "the optimum with sensors or late actuators")
     if plant.disturbance is None and config.evaluation.disturbance:
         raise GraphlqrError("evaluation.disturbance needs a system with a disturbance matrix")
+    if plant.has_feedforward:
+        _require_feedforward_fits(config, plant)
     used = config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
-    if system.disturbance is not None and system.scenarios is None and not used:
+    if (
+        system.disturbance is not None
+        and system.scenarios is None
+        and not (used or plant.has_feedforward)
+    ):
         notes.append(
             "the system's disturbance counts only with horizon=inf or evaluation.disturbance"
         )
@@ -198,6 +204,19 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
         late = " and hears them at once" if plant.link_delays is not None else ""
         notes.append(f"the optimum is centralised LQG, which has the same sensors{late}")
     return Decided(config, notes)
+
+
+def _require_feedforward_fits(config: Config, plant: System) -> None:
+    """It is designed for steps, so it cannot be part of a score that other disturbances make."""
+    if config.controller["name"] == "mpc":
+        raise GraphlqrError(f"controller=mpc does not support {Feature.FEEDFORWARD.value}")
+    require_riccati_size(plant, Feature.FEEDFORWARD.value)
+    if plant.feedforward is not None and (config.horizon == "inf" or plant.scenarios is not None):
+        other = "horizon=inf" if config.horizon == "inf" else "disturbance_samples"
+        raise GraphlqrError(
+            f"plant.feedforward does not support {other}: it is designed for steps in the "
+            "disturbance, which evaluation.disturbance tests"
+        )
 
 
 def _plant_recipe(config: Config, unpenalised: bool) -> dict[str, Any]:

@@ -24,7 +24,8 @@ from torch import Tensor, nn
 
 from graphlqr.numerics.operator import Operator
 from graphlqr.plants.dynamics import Dynamics
-from graphlqr.programs.evaluation import evaluate
+from graphlqr.programs.evaluation import Arithmetic, evaluate
+from graphlqr.programs.functions import KINKED
 from graphlqr.systems.sizes import typical_frame
 from graphlqr.systems.system import SUBSTEP_LIMIT, System
 
@@ -150,3 +151,26 @@ def jacobians(function: Callable[..., Tensor], *points: Tensor) -> list[np.ndarr
     total = function(*copies).diagonal(dim1=1, dim2=2).sum() + 0 * copies[0].sum()
     rows = torch.autograd.grad(total, copies, materialize_grads=True)
     return [each.numpy() for each in (values, *rows)]
+
+
+class _KinkFinder(Arithmetic):
+    """Notes whether any operation is applied where it has no derivative."""
+
+    has_met_one = False
+
+    def apply(self, name: str, operands: list[Tensor], varies: list[bool]) -> Tensor:
+        if name in KINKED:
+            first, second = operands if len(operands) == 2 else (operands[0], 0.0)
+            self.has_met_one |= bool(((first - second).abs() <= 1e-9 * first.abs()).any())
+        return super().apply(name, operands, varies)
+
+
+def is_smooth_at_rest(system: System) -> bool:
+    """Whether the plant and its sensors are differentiable round the operating point."""
+    if (own := system.equations) is None:
+        return True
+    point = {"x": system.rest.x, "u": system.rest.u, "d": np.zeros(own.f.arguments["d"])}
+    arguments, finder = {k: torch.tensor(value[None]) for k, value in point.items()}, _KinkFinder()
+    for program in filter(None, (own.f, own.measurement)):
+        evaluate(program, arguments, {}, finder)
+    return not finder.has_met_one

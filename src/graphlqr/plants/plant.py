@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +36,8 @@ class External(NamedTuple):
     disturbance: Tensor | None = None
     set_point: Tensor | None = None
     """It is taken off the measurements."""
+    targets: Any = None
+    """The controller's ``Targets``, if it feeds set points or disturbances forward."""
 
 
 class Actuators(nn.Module):

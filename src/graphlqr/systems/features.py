@@ -24,6 +24,7 @@ class Feature(Enum):
     LINK_DELAY = "late messages (network.delay)"
     ACTUATOR_DELAY = "late actuators (network.actuator_delay)"
     INTEGRATORS = "integral action (plant.integrate)"
+    FEEDFORWARD = "feed-forward (plant.feedforward or plant.steady_targets)"
     CROSS_WEIGHT = "a cross weight (cross_weight)"
     OWN_DYNAMICS = "a subclass of System that overrides advance or pull_back"
     EQUATIONS = "a nonlinear plant (from_function)"
@@ -37,7 +38,7 @@ NOISE = frozenset({Feature.PROCESS_NOISE, Feature.MEASUREMENT_NOISE})
 COSTS = frozenset({Feature.FINAL_COST, Feature.CROSS_WEIGHT})
 """What changes the cost of a trajectory, and not the trajectory."""
 DELAYS = frozenset({Feature.LINK_DELAY, Feature.ACTUATOR_DELAY})
-INSTALLATION = DELAYS | {Feature.SENSORS, Feature.INTEGRATORS}
+INSTALLATION = DELAYS | {Feature.SENSORS, Feature.INTEGRATORS, Feature.FEEDFORWARD}
 """What lies between a plant and a controller's law."""
 LINEAR_PLANT = (
     NOISE | INSTALLATION | COSTS | {Feature.UNLIKE_NODES, Feature.LIMIT, Feature.FACTORISED}
@@ -63,6 +64,7 @@ def features_of(system: System) -> list[Feature]:
         Feature.LINK_DELAY: system.link_delays is not None,
         Feature.ACTUATOR_DELAY: system.actuator_delay is not None,
         Feature.INTEGRATORS: system.integrated is not None,
+        Feature.FEEDFORWARD: system.has_feedforward,
         Feature.CROSS_WEIGHT: system.cross_weight is not None,
         Feature.EQUATIONS: system.equations is not None,
         Feature.RATE_LIMIT: system.rate_limit is not None,

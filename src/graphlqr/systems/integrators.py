@@ -67,22 +67,34 @@ def set_point(system: System | None, reference: Any) -> np.ndarray | float:
     """What to take off the measurements, so that zero error means these references."""
     if reference is None:
         return 0.0
+    values = checked_reference(system, reference)
+    assert system is not None and system.integrated is not None
+    return np.asarray((values - system.integrated @ system.rest.y) @ reference_map(system).T)
+
+
+def checked_reference(system: System | None, reference: Any) -> np.ndarray:
     if system is None or system.integrated is None:
         raise GraphlqrError("a reference needs integral action: train with plant.integrate")
     values = np.atleast_1d(np.asarray(reference, float))
     if values.shape[-1] not in (1, count := len(system.integrated)):
         raise GraphlqrError(f"reference must have one entry, or one for each of the {count} held")
-    return np.asarray((values - system.integrated @ system.rest.y) @ reference_map(system).T)
+    return values
+
+
+def ramped(system: System, wanted: Any, last: np.ndarray | None) -> np.ndarray:
+    """This step's set points, within ``reference_rate`` of the last. ``None`` means at rest."""
+    assert system.integrated is not None
+    rest = system.integrated @ system.rest.y
+    wanted = rest if wanted is None else checked_reference(system, wanted)
+    if system.reference_rate is None:
+        return np.asarray(wanted)
+    last = rest if last is None else last
+    return np.asarray(np.clip(wanted, last - system.reference_rate, last + system.reference_rate))
 
 
 def check_holdable(system: System) -> None:
     """Refuse set points that no constant input can meet all at once."""
     assert system.integrated is not None
-    if system.bounds is not None and not np.isin(holders(system), system.input_owners).all():
-        raise GraphlqrError(
-            "under an actuator limit, plant.integrate needs an input at each node that integrates: "
-            "that is how the node knows when to stop"
-        )
     if not system.fits_dense:
         return
     scaled = standard_form(system).system

@@ -37,7 +37,50 @@ def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
         fields["integral_time"] = _each(
             "plant.integral_time", plant.integral_time, "integrator", len(held)
         )
+    return fields | _feedforward(system, plant, fields.get("integrated", system.integrated))
+
+
+def _feedforward(system: System, plant: PlantConfig, held: np.ndarray | None) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name in ("steady_targets", "reference_rate"):
+        if getattr(plant, name) and held is None:
+            raise GraphlqrError(f"plant.{name} needs plant.integrate")
+    if plant.steady_targets:
+        fields["steady_targets"] = True
+    if plant.reference_rate is not None and held is not None:
+        rates = _each("plant.reference_rate", plant.reference_rate, "set point", len(held))
+        fields["reference_rate"] = rates * (system.period or 1.0)
+    if plant.feedforward:
+        fields["feedforward"] = _measured_disturbances(system, plant.feedforward)
     return fields
+
+
+def _measured_disturbances(system: System, entries: bool | list[Any]) -> np.ndarray:
+    """Unless its nodes are listed, a disturbance is measured wherever it strikes.
+
+    That is at each node that it moves at least a tenth as much as the one that it moves most.
+    """
+    if system.disturbance is None:
+        raise GraphlqrError("plant.feedforward needs a system with a disturbance matrix")
+    count, names = system.disturbance.shape[1], system.node_names()
+    sizes = np.ones(system.order) if system.state_sizes is None else system.state_sizes
+    effects = np.zeros((system.nodes, count))
+    np.maximum.at(effects, system.state_owners, np.abs(system.disturbance) / sizes[:, None])
+    measured = np.zeros(effects.shape, bool)
+    for entry in entries if isinstance(entries, list) else range(count):
+        index, *nodes = entry if isinstance(entry, list) and entry else [entry]
+        if not (isinstance(index, int) and index < count):
+            raise GraphlqrError(
+                f"plant.feedforward has {index!r}, which is no disturbance: give an index below "
+                f"{count}"
+            )
+        if not nodes:
+            measured[:, index] = effects[:, index] >= 0.1 * effects[:, index].max()
+        for node in nodes:
+            if str(node) not in names and not (isinstance(node, int) and node < system.nodes):
+                raise GraphlqrError(f"plant.feedforward: there is no node {node}")
+            measured[names.index(str(node)) if str(node) in names else node, index] = True
+    return measured
 
 
 def _each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np.ndarray:

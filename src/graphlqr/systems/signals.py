@@ -40,6 +40,19 @@ def signals_of(system: System, kind: Kind) -> list[Signal]:
     return found
 
 
+def set_points_of(system: System) -> list[Signal]:
+    """The quantities in ``plant.integrate``. A weighted sum is named by its terms."""
+    measured, found = signals_of(system, "measurement"), []
+    for row in () if system.integrated is None else system.integrated:
+        used = np.flatnonzero(row)
+        if len(used) == 1 and row[used[0]] == 1:
+            found.append(measured[used[0]])
+        else:
+            label = " + ".join(f"{row[each]:g} × {measured[each].label}" for each in used)
+            found.append(Signal(label, "sum", ""))
+    return found
+
+
 def rest_of(system: System, kind: Kind) -> np.ndarray:
     return dict(zip(("state", "input", "measurement"), system.rest, strict=True))[kind]
 
@@ -61,6 +74,7 @@ def described(system: System) -> str:
         "noise": system.is_noisy,
         "delays": system.has_delays,
         "integrators": system.integrated is not None,
+        "feed-forward": system.has_feedforward,
     }
     return ", ".join(parts + [word for word, present in has.items() if present])
 

@@ -21,13 +21,14 @@ _PLAIN = (
     *("actuator_limit", "process_noise", "measurement_noise"),
     *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
     *("integrated", "integral_time", "cross_weight", "operating_point"),
-    *("rate_limit", "state_range", "scenarios"),
+    *("rate_limit", "state_range", "scenarios", "feedforward", "reference_rate"),
 )
 _TEXTS = (
     *("names", "node_kinds", "state_names", "input_names", "output_names"),
     *("state_units", "input_units", "output_units"),
 )
 _NUMBERS = ("period", "span")
+_SWITCHES = ("physical", "steady_targets")
 _PROGRAMS = ("constraints", "own_cost")
 _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
@@ -36,7 +37,7 @@ _CSR = ("data", "indices", "indptr")
 def _parts(system: System) -> dict[str, Any]:
     matrices = {name: getattr(system, name) for name in (*_PLAIN, *_TEXTS, *_NUMBERS, "time_unit")}
     matrices |= {name: getattr(system, name) for name in _PROGRAMS}
-    matrices["physical"] = system.physical or None
+    matrices |= {name: getattr(system, name) or None for name in _SWITCHES}
     if system.circuit is None:
         matrices |= {"A": system.A, "B": system.B}
     else:
@@ -106,7 +107,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
         fields["equations"] = Equations(**own)
     if "time_unit" in arrays:
         fields["time_unit"] = str(arrays["time_unit"])
-    return System(**fields, physical="physical" in arrays)
+    fields |= {name: name in arrays for name in _SWITCHES}
+    return System(**fields)
 
 
 def digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -170,7 +172,8 @@ def describes(new: System, stored: System) -> bool:
     Sampling may differ in its last digits from one release to the next.
     """
     labels = ("period", "continuous", "state_names", "input_names", "state_units", "input_units")
-    one, other = (replace(each, physical=False, **dict.fromkeys(labels)) for each in (new, stored))
+    dropped: dict[str, Any] = dict.fromkeys(labels) | {"physical": False}
+    one, other = (replace(each, **dropped) for each in (new, stored))
     if stored.period is not None or stored.physical:
         return False
     if one.circuit is None and other.circuit is None and one.B.shape == other.B.shape:

@@ -49,6 +49,7 @@ class System:
         input_sizes, output_sizes: As ``state_sizes``.
         measurement_noise: The standard deviation of each measurement's error.
         integral_time: In steps, for each row of ``integrated``.
+        equations: The traced functions of a plant from ``from_function``.
     """
 
     S: Matrix
@@ -128,6 +129,12 @@ class System:
     """Of a whole absolute trajectory ``x`` and ``u``. It takes the place of ``Q`` and ``R``."""
     scenarios: np.ndarray | None = None
     """Courses of the disturbance, (samples, steps, disturbances). Each run meets one."""
+    feedforward: np.ndarray | None = None
+    """(nodes, disturbances): whether each node measures each disturbance."""
+    steady_targets: bool = False
+    """Whether set points are fed forward."""
+    reference_rate: np.ndarray | None = None
+    """The most that each set point moves in one step."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -159,7 +166,7 @@ class System:
                 )
         if self.cross_weight is not None and self.cross_weight.shape != (states, inputs):
             raise GraphlqrError(f"cross_weight must be {states}×{inputs}, like B")
-        lengths = {"node_kinds": nodes, "measurement_noise": self.outputs}
+        lengths = {"node_kinds": nodes, "feedforward": nodes, "measurement_noise": self.outputs}
         of_inputs = ("actuator_limit", "actuator_delay", "operating_point", "rate_limit")
         lengths |= dict.fromkeys(of_inputs, inputs)
         lengths |= dict.fromkeys(("disturbance", "process_noise"), states)
@@ -221,6 +228,14 @@ class System:
     def has_bounds(self) -> bool:
         """Whether a run can break anything. The actuators' limits cannot be broken."""
         return self.state_range is not None or self.constraints is not None
+
+    @property
+    def has_feedforward(self) -> bool:
+        return self.feedforward is not None or (self.steady_targets and self.integrated is not None)
+
+    def feedback_only(self) -> "System":
+        """With no feed-forward, and no ramps. Those change nothing in the loop itself."""
+        return self.changed(feedforward=None, steady_targets=False, reference_rate=None)
 
     @property
     def own_horizon(self) -> int | None:

@@ -15,6 +15,7 @@ from graphlqr.analysis.certificates.enclosure import (
     ShallowEnclosure,
     merged_pairs,
 )
+from graphlqr.analysis.certificates.idle_limit import IdleLimitChecker
 from graphlqr.analysis.certificates.interval import IntervalProver, is_as_declared
 from graphlqr.analysis.certificates.program import ProgramEnclosure
 from graphlqr.analysis.certificates.quadratic import QuadraticChecker
@@ -186,9 +187,11 @@ class ProofContext:
         """For a context that has an enclosure."""
         found = [self.enclosure, *map(self._enclosed, self.plants[1:])]
         enclosures = [each for each in found if each is not None]
-        if self.schedule is None:
-            return QuadraticChecker(enclosures)
-        return ScheduleChecker(enclosures, self.schedule)
+        if self.schedule is not None:
+            return ScheduleChecker(enclosures, self.schedule)
+        if self.is_limited and not self.may_bind:
+            return IdleLimitChecker(enclosures, self.loop.given.order)
+        return QuadraticChecker(enclosures)
 
     def _enclosed(self, system: System) -> Enclosure | None:
         controller, name = self.loop.controller, self.nonlinearity
