@@ -38,6 +38,9 @@ plant:
   # Whether set points are fed forward too, and the most that they move in a unit of time.
   steady_targets: false
   reference_rate: null
+  # Factors on the weights in Q and in R.
+  q_scale: null
+  r_scale: null
 
 # Your own torch functions, each as {_target_: module.function}: the cost c(x, u) of whole
 # trajectories, and numbers g(x, u) that must stay at or above zero.

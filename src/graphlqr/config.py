@@ -179,6 +179,8 @@ class PlantConfig(Section):
             is its index, or its index and then the nodes that measure it.
         steady_targets: Whether set points are fed forward too.
         reference_rate: The most that a set point moves in a unit of time, or in a step.
+        q_scale: Multiplies the weight of each state in ``Q``.
+        r_scale: Multiplies that of each input in ``R``.
     """
 
     actuator_limit: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
@@ -198,6 +200,8 @@ class PlantConfig(Section):
     ) = False
     steady_targets: bool = False
     reference_rate: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
+    q_scale: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
+    r_scale: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
 
     @property
     def noisy(self) -> bool:

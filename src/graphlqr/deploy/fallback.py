@@ -5,7 +5,7 @@ hops, for the plant without integrators. It goes on sending, with zeros for what
 with a dead sensor gives its safe output and falls silent. Either way, the sums that watch its
 inputs stop.
 
-Each such failure leaves another loop. Its linearisation ``M`` is proved stable by a matrix ``P ≻ 0``
+Each such failure leaves another loop. Its linearisation ``M`` is proved stable by some ``P ≻ 0``
 with ``P − MᵀP M ≻ 0``. For a smooth loop that proves stability near the operating point (Lyapunov's
 indirect method), and for a linear one from everywhere.
 """

@@ -24,6 +24,7 @@ from graphlqr.reporting.overview import background, overview
 from graphlqr.reporting.review import margins_item, plant_lines, verdict_lines
 from graphlqr.reporting.run_figure import first_solved
 from graphlqr.reporting.style import styled
+from graphlqr.reporting.variants import variant_items
 from graphlqr.runs.results import to_csv
 from graphlqr.thresholds import RESPONSE_FIGURE_LIMIT
 
@@ -74,7 +75,12 @@ def report(
         with styled():
             special = _EXPERIMENTS.get(sweep.experiment or "")
             items = [*(special(sweep) if special else ()), *overview(sweep)]
-            items += [*margins_item(sweep), *_loops(sweep), *background(sweep)]
+            items += [
+                *variant_items(sweep),
+                *margins_item(sweep),
+                *_loops(sweep),
+                *background(sweep),
+            ]
             for item in items:
                 write(item, target)
         write_text(target / "tables" / "all_rows.csv", to_csv(sweep.rows))

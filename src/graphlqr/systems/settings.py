@@ -10,13 +10,14 @@ import scipy.sparse as sp
 
 from graphlqr.config import NetworkConfig, PlantConfig
 from graphlqr.errors import GraphlqrError
+from graphlqr.numerics.scaling import rescaled
 
 if TYPE_CHECKING:
     from graphlqr.systems.system import System
 
 
 def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
-    fields = _limits(system, plant) | _state_range(system, plant)
+    fields = _limits(system, plant) | _state_range(system, plant) | _weights(system, plant)
     if plant.rate_limit is not None:
         rates = _each("plant.rate_limit", plant.rate_limit, "input", system.B.shape[1], np.inf)
         if not (rates > 0).all():
@@ -81,6 +82,20 @@ def _measured_disturbances(system: System, entries: bool | list[Any]) -> np.ndar
                 raise GraphlqrError(f"plant.feedforward: there is no node {node}")
             measured[names.index(str(node)) if str(node) in names else node, index] = True
     return measured
+
+
+def _weights(system: System, plant: PlantConfig) -> dict[str, Any]:
+    """``Q`` and ``R`` with their diagonals multiplied. Typical sizes stay, and so do the tests."""
+    if plant.q_scale is None and plant.r_scale is None:
+        return {}
+    x = _each("plant.q_scale", plant.q_scale, "state", system.order, 1.0) ** 0.5
+    u = _each("plant.r_scale", plant.r_scale, "input", system.B.shape[1], 1.0) ** 0.5
+    sides = {"Q": (x, x), "R": (u, u), "cross_weight": (x, u)}
+    return {
+        name: rescaled(matrix, 1 / rows, columns)
+        for name, (rows, columns) in sides.items()
+        if (matrix := getattr(system, name)) is not None
+    }
 
 
 def _each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np.ndarray:

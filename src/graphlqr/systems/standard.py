@@ -129,7 +129,7 @@ def in_sizes(
         ones = np.ones(len(owners))
         return Axis(np.argsort(owners, kind="stable"), ones if sizes is None else sizes)
 
-    system = system.linear_quadratic().feedback_only()
+    system = system.nominal().linear_quadratic().feedback_only()
     y = None if system.C is None else axis(system.output_owners, outputs)
     x = replace(axis(system.state_owners, states), measured=y)
     frame = Frame(x, axis(system.input_owners, inputs))

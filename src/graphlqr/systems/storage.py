@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,7 @@ _TEXTS = (
     *("state_units", "input_units", "output_units"),
 )
 _NUMBERS = ("period", "span")
-_SWITCHES = ("physical", "steady_targets")
+_SWITCHES = ("physical", "steady_targets", "spans_variants")
 _PROGRAMS = ("constraints", "own_cost")
 _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
@@ -45,6 +47,9 @@ def _parts(system: System) -> dict[str, Any]:
     for group in (*_GROUPS, "equations"):
         if (parts := getattr(system, group)) is not None:
             matrices |= {f"{group}.{name}": part for name, part in parts._asdict().items()}
+    for index, (name, variant) in enumerate((system.variants or {}).items()):
+        parts = {"name": name, **_parts(variant.nominal())}
+        matrices |= {f"variants.{index}.{key}": part for key, part in parts.items()}
     return {name: _as_array(part) for name, part in matrices.items() if part is not None}
 
 
@@ -108,7 +113,11 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> System:
     if "time_unit" in arrays:
         fields["time_unit"] = str(arrays["time_unit"])
     fields |= {name: name in arrays for name in _SWITCHES}
-    return System(**fields)
+    variants = {}
+    for prefix in takewhile(lambda p: p + "name" in arrays, map("variants.{}.".format, count())):
+        own = {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+        variants[str(own["name"])] = from_arrays(own)
+    return System(**fields, variants=variants or None)
 
 
 def digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -144,7 +153,10 @@ def is_twin(new: System, stored: System) -> bool:
         units["disturbance"] = x, np.ones(stored.disturbance.shape[1])
     if stored.C is not None and stored.output_sizes is not None:
         units["C"] = stored.output_sizes, x
-    return all(_is_close(one[name], other[name], units.get(name)) for name in one)
+    return all(
+        _is_close(one[name], other[name], units.get(re.sub(r"^variants\.\d+\.", "", name)))
+        for name in one
+    )
 
 
 def _is_close(new: Any, stored: Any, units: tuple[np.ndarray, np.ndarray] | None) -> bool:

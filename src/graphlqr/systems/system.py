@@ -1,6 +1,6 @@
 """The plant: one description of its network, dynamics, cost, limits and noise."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from itertools import product
@@ -135,6 +135,11 @@ class System:
     """Whether set points are fed forward."""
     reference_rate: np.ndarray | None = None
     """The most that each set point moves in one step."""
+    variants: "Mapping[str, System] | None" = None
+    """Further plants, by name, that one controller must serve too. Runs design and test for them.
+    They have the same nodes, signals and units."""
+    spans_variants: bool = False
+    """Whether any mixture of those plants may occur too, so that a proof should cover that."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -232,6 +237,10 @@ class System:
     @property
     def has_feedforward(self) -> bool:
         return self.feedforward is not None or (self.steady_targets and self.integrated is not None)
+
+    def nominal(self) -> "System":
+        """Without its variants."""
+        return _nominal(self)
 
     def feedback_only(self) -> "System":
         """With no feed-forward, and no ramps. Those change nothing in the loop itself."""
@@ -443,6 +452,11 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
 def remarks(system: System) -> list[str]:
     """What its source wants the user to know. A run keeps these among its notes."""
     return []
+
+
+@remembered
+def _nominal(system: System) -> System:
+    return system.changed(variants=None, spans_variants=False)
 
 
 @remembered
