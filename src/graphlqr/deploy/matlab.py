@@ -55,7 +55,7 @@ def export_mat(controller: Controller, system: System, path: Path) -> str:
     }
     content |= _stopping_rule(core, "Ak" in content) | _feedforward(controller, system, content)
     extras = {"period": system.period, "C": system.C, "link_delays": system.link_delays}
-    for name in ("operating_point", "reference_rate"):
+    for name in ("operating_point", "output_operating_point", "reference_rate"):
         if (values := getattr(system, name)) is not None:
             extras[name] = values[:, None]
     extras["cross_weight"] = system.cross_weight

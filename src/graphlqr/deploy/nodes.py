@@ -115,6 +115,8 @@ class Network:
                     entries[f"{kind}_{part}"] = [texts[row] for row in rows]
         if system.operating_point is not None:
             entries["operating_point"] = system.operating_point[own.u.of(node)]
+        if system.output_operating_point is not None:
+            entries["output_operating_point"] = system.output_operating_point[own.x.of(node)]
         return entries
 
     def _held(self, node: int) -> np.ndarray:

@@ -114,7 +114,7 @@ def export_onnx(controller: Controller, spare: Controller, system: System, path:
     model.metadata_props.add(key="graphlqr_format", value=str(FORMAT))
     for key, value in (labels_of(system) | timing_of(system)).items():
         model.metadata_props.add(key=key, value=json.dumps(value))
-    for key in ("operating_point", "reference_rate"):
+    for key in ("operating_point", "output_operating_point", "reference_rate"):
         if (values := getattr(system, key)) is not None:
             model.metadata_props.add(key=key, value=json.dumps(values.tolist()))
     if system.equations is not None:

@@ -138,6 +138,7 @@ def with_integrators(system: System, weight: float = 1.0) -> System:
         fields["C"] = like(sp.block_diag([sp.csr_array(system.C), ones]))
         fields["output_nodes"] = np.concatenate([system.output_owners, nodes])
     padding = {"process_noise": 0, "measurement_noise": 0, "state_sizes": 1, "output_sizes": 1}
+    padding["output_operating_point"] = 0
     for name, value in padding.items():
         if (values := getattr(system, name)) is not None:
             fields[name] = np.pad(values, (0, count), constant_values=value)

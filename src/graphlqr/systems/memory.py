@@ -79,7 +79,9 @@ def observed_plant(system: System, layout: Layout, memory: int) -> ObservedPlant
         assert not memory, "with a C, memory is part of the plant"
         states = Slots(system.nodes, -(-system.order // system.nodes), np.arange(system.order))
         whole = observed_plant(
-            system.changed(C=None, output_nodes=None, measurement_noise=None),
+            system.changed(
+                C=None, output_nodes=None, measurement_noise=None, output_operating_point=None
+            ),
             Layout(states, layout.u),
             0,
         )

@@ -127,10 +127,17 @@ def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
         if plant.actuator_limit is None:
             return {}
         return {"actuator_limit": each("actuator_limit", np.inf), "actuator_range": None}
-    point, limit = each("operating_point", 0.0), each("actuator_limit", np.inf)
+    given = system.operating_point
+    if plant.operating_point is not None:
+        if system.output_operating_point is not None:
+            raise GraphlqrError(
+                "a model of a log has its own operating point; leave out plant.operating_point, "
+                "and choose it with system.operating_point"
+            )
+        given = each("operating_point", 0.0)
+    point, limit = 0.0 if given is None else given, each("actuator_limit", np.inf)
     low = np.maximum(each("actuator_min", -np.inf) - point, -limit)
     high = np.minimum(each("actuator_max", np.inf) - point, limit)
-    given = None if plant.operating_point is None else point
     return _input_range(low, high, "plant.operating_point") | {"operating_point": given}
 
 

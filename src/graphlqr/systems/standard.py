@@ -164,6 +164,7 @@ def _transformed(system: System, frame: Frame) -> System:
         "measurement_noise": y,
         "actuator_range": u,
         "operating_point": u,
+        "output_operating_point": y,
         "integrated": y.dual,
     }
     for name, axis in vectors.items():

@@ -22,7 +22,7 @@ _PLAIN = (
     *("state_nodes", "input_nodes", "state_sizes", "input_sizes", "final_cost"),
     *("actuator_limit", "process_noise", "measurement_noise"),
     *("C", "output_nodes", "output_sizes", "actuator_range", "link_delays", "actuator_delay"),
-    *("integrated", "integral_time", "cross_weight", "operating_point"),
+    *("integrated", "integral_time", "cross_weight", "operating_point", "output_operating_point"),
     *("rate_limit", "state_range", "scenarios", "feedforward", "reference_rate"),
 )
 _TEXTS = (

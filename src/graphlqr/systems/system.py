@@ -140,6 +140,8 @@ class System:
     They have the same nodes, signals and units."""
     spans_variants: bool = False
     """Whether any mixture of those plants may occur too, so that a proof should cover that."""
+    output_operating_point: np.ndarray | None = None
+    """The absolute measurements at which ``y`` is zero, for a linear model of a log."""
 
     def __repr__(self) -> str:
         from graphlqr.systems.signals import described
@@ -172,6 +174,7 @@ class System:
         if self.cross_weight is not None and self.cross_weight.shape != (states, inputs):
             raise GraphlqrError(f"cross_weight must be {states}×{inputs}, like B")
         lengths = {"node_kinds": nodes, "feedforward": nodes, "measurement_noise": self.outputs}
+        lengths["output_operating_point"] = self.outputs
         of_inputs = ("actuator_limit", "actuator_delay", "operating_point", "rate_limit")
         lengths |= dict.fromkeys(of_inputs, inputs)
         lengths |= dict.fromkeys(("disturbance", "process_noise"), states)

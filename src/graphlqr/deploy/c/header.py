@@ -29,6 +29,9 @@ class Headers:
         yield ""
         for own, row in enumerate(node.states.rows):
             rest = f", {node.states.rest[own]:.6g} at rest" if system.equations else ""
+            if "output_operating_point" in node.description:
+                point = node.description["output_operating_point"][own]
+                rest = f"; subtract {point:.9g} from its absolute value"
             yield f"measurements[{own}]: {self.measurements[row].title}{rest}"
         for own, row in enumerate(node.integrators.get("rows", ())):
             ramp = ""
@@ -50,7 +53,7 @@ class Headers:
         if self.system.equations is not None:
             yield f"{node.inputs.rest[own]:.6g} at rest"
         elif "operating_point" in node.description:
-            yield f"add {node.description['operating_point'][own]:.6g} for its absolute value"
+            yield f"add {node.description['operating_point'][own]:.9g} for its absolute value"
         if np.isfinite(node.rates[own]):
             yield f"changes by at most {node.rates[own]:.6g} in a step"
         if node.waits[own]:
