@@ -5,6 +5,7 @@ case: kundur
 dynamics: null # the .dyr file of a .raw case
 # What may differ from a .raw case, such as [hvdc, GGOV1]. The refusal gives the names.
 accept: []
+outage: null # a line that is out of service, such as Line_8
 measurements: [speed] # also power, reactive and voltage
 inputs: [exciter] # also governor
 dt: 0.05 # s

@@ -39,23 +39,27 @@ def end_shunt(line: Any, bus: Any) -> str:
     return f"{line} at bus {bus}"
 
 
+def end_shunts(system: Any, line: Any) -> list[str]:
+    """Those that this line of an ``andes.System`` has."""
+    shunts = (end_shunt(line, system.Line.get(end, line)) for end in ("bus1", "bus2"))
+    return [shunt for shunt in shunts if shunt in system.Shunt.idx.v]
+
+
 def schedule(event: Event, system: Any) -> None:
     """Add the event to an ``andes.System`` that is not yet set up."""
     if event.trip is not None:
-        line = _device(system.Line, "trip", "line", event.trip)
+        line = device(system.Line, "trip", "line", event.trip)
         system.add("Toggle", {"model": "Line", "dev": line, "t": event.end + _LATE})
-        for end in ("bus1", "bus2"):
-            shunt = end_shunt(line, system.Line.get(end, line))
-            if shunt in system.Shunt.idx.v:
-                system.add("Toggle", {"model": "Shunt", "dev": shunt, "t": event.end + _LATE})
+        for shunt in end_shunts(system, line):
+            system.add("Toggle", {"model": "Shunt", "dev": shunt, "t": event.end + _LATE})
     if event.fault is not None:
-        bus = _device(system.Bus, "fault", "bus", event.fault)
+        bus = device(system.Bus, "fault", "bus", event.fault)
         times = {"tf": event.at + _LATE, "tc": event.end + _LATE}
         system.add("Fault", {"bus": bus, "xf": event.reactance, **times})
 
 
-def _device(model: Any, key: str, kind: str, wanted: str) -> Any:
-    """By its ``idx`` in the case, or else by a name that it alone has."""
+def device(model: Any, key: str, kind: str, wanted: str) -> Any:
+    """The ``idx`` of a device in service, given as that or as a name that it alone has."""
     for labels in (model.idx.v, model.name.v):
         rows = [row for row, label in enumerate(labels) if str(label).strip() == wanted]
         if len(rows) == 1:

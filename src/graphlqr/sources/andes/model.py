@@ -1,6 +1,7 @@
 """Wide-area damping control of a grid with real dynamic data."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,14 +10,15 @@ import numpy as np
 from pydantic import BeforeValidator, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.sources.andes.case import find_case
 from graphlqr.sources.andes.check import require_agreement
-from graphlqr.sources.andes.linear import linearise
+from graphlqr.sources.andes.linear import Linear, linearise
 from graphlqr.sources.andes.simulator import Input, Measurement, Simulator
 from graphlqr.sources.build import make_system
 from graphlqr.sources.checks import warn
 from graphlqr.systems.system import System
+from graphlqr.wording import first_few
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
@@ -40,6 +42,7 @@ def andes_grid(
     sensor_noise: NonNegativeFloat = 0.1,
     tolerance: PositiveFloat = 0.05,
     accept: Annotated[Sequence[str] | None, _AS_LIST] = (),
+    outage: str | None = None,
 ) -> System:
     """An ANDES case, linearised at its power flow and checked against a nonlinear step.
 
@@ -67,6 +70,8 @@ def andes_grid(
         tolerance: The relative error that the check allows.
         accept: The names of what may differ from a ``.raw`` case, such as ``hvdc`` or ``GGOV1``.
             Any other difference is refused, with its name. Accepted ones give a warning.
+        outage: A line that is out of service, by its ``idx`` or name. The power flow is solved
+            without it. The machines still talk to their neighbours in the intact grid.
     """
     sizes = {
         "speed": speed_size,
@@ -78,10 +83,18 @@ def andes_grid(
     limits = {"exciter": exciter_limit, "governor": governor_limit}
     measurements = _chosen("measurements", measurements, sizes)
     inputs = _chosen("inputs", inputs, efforts)
-    grid = Simulator(find_case(case, dynamics, accept), measurements, inputs)
+    files = find_case(case, dynamics, accept)
+    intact = grid = Simulator(files, measurements, inputs)
+    if outage is not None:
+        grid = Simulator(files, measurements, inputs, outage=str(outage))
     if grid.remarks:
         warn(f"on {grid.name}: {'; '.join(dict.fromkeys(r.rstrip('.') for r in grid.remarks))}")
     linear = linearise(grid)
+    coupling = linear.coupling
+    if outage is not None:
+        before = linearise(intact)
+        _require_same_signals(intact, before, grid, linear)
+        coupling = before.coupling
     require_agreement(grid, linear, tolerance)
 
     names = [machine.name for machine in grid.machines]
@@ -99,7 +112,7 @@ def andes_grid(
         R=np.diag(input_sizes**-2),
         dt=dt,
         time_unit="s",
-        graph=_links(linear.coupling, neighbours),
+        graph=_links(coupling, neighbours),
         names=names,
         state_nodes=[names[node] for node in linear.owners],
         state_names=linear.names,
@@ -125,6 +138,26 @@ def _chosen(key: str, given: Any, known: dict[str, float]) -> list[Any]:
             f"system.{key} must list one or more of {', '.join(known)}, each once, not {given}"
         )
     return chosen
+
+
+def _require_same_signals(
+    intact: Simulator, before: Linear, grid: Simulator, after: Linear
+) -> None:
+    """One controller can serve both grids only if their states and inputs mean the same."""
+    old, new = _signals(intact, before), _signals(grid, after)
+    if old == new:
+        return
+    changed = [*(Counter(old) - Counter(new)), *(Counter(new) - Counter(old))]
+    raise NoSolution(
+        f"{grid.name} has other states or inputs than the intact grid, as when a limiter binds in "
+        f"only one of them: {first_few(changed, 4)}"
+    )
+
+
+def _signals(grid: Simulator, linear: Linear) -> list[str]:
+    states = list(zip(linear.names, linear.owners, strict=True))
+    inputs = [(actuator.kind, actuator.node) for actuator in grid.actuators]
+    return [f"{name} of {grid.machines[node].name}" for name, node in states + inputs]
 
 
 def _links(coupling: np.ndarray, neighbours: int) -> np.ndarray:

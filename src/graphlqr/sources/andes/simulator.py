@@ -7,10 +7,11 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from graphlqr.errors import GraphlqrError
+from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.sources.andes.case import Case, read_case
 from graphlqr.sources.andes.events import Event, schedule
 from graphlqr.sources.andes.library import complaints
+from graphlqr.sources.andes.outage import take_out
 from graphlqr.sources.andes.psse.power_flow import check_power_flow
 from graphlqr.sources.files.opening import reading
 from graphlqr.wording import first_few
@@ -67,9 +68,15 @@ class Simulator:
         measurements: Sequence[Measurement],
         inputs: Sequence[Input],
         event: Event | None = None,
+        outage: str | None = None,
     ) -> None:
         self.name = case.path.name
         self.system, self.remarks, self.changes, self._schedule = read_case(case)
+        # A case with no operating point is a mistake. An outage may simply have none.
+        self._no_rest = GraphlqrError
+        if outage is not None:
+            self.name, self._no_rest = f"{self.name} without {outage}", NoSolution
+            take_out(self.system, outage, self.name)
         if event is not None:
             schedule(event, self.system)
         with complaints() as said, reading(case.path, "a case that ANDES can set up"):
@@ -103,7 +110,7 @@ class Simulator:
             raise GraphlqrError(f"{self.name} is in islands; give each a case of its own")
         system.PFlow.run()
         if not system.PFlow.converged:
-            raise GraphlqrError(f"the power flow of {self.name} does not converge")
+            raise self._no_rest(f"the power flow of {self.name} does not converge")
         if self._schedule is not None:
             said += check_power_flow(system, self._schedule, self.changes)
             self.changes.require_accepted(self.name)
@@ -118,7 +125,7 @@ class Simulator:
             raise self._not_finite(int(broken[0]))
         if not solver.test_ok:
             worst = int(np.abs(system.dae.fg).argmax())
-            raise GraphlqrError(
+            raise self._no_rest(
                 f"{self.name} does not start at rest: the equation of {system.dae.xy_name[worst]} "
                 f"is off by {system.dae.fg[worst]:.3g}. Check that device's limits"
             )

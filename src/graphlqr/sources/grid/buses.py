@@ -110,11 +110,16 @@ def network_of(case: Case, machines: Machines) -> BusNetwork:
     return network
 
 
-def _branches(case: Case) -> tuple[np.ndarray, ...]:
-    """Both ends, ``x · tap`` and the row of each branch in service."""
+def branches_in_service(case: Case) -> np.ndarray:
+    """The rows of the branches that are switched on, and touch no isolated bus."""
     ends = case.bus_rows(case.branch[:, [F_BUS, T_BUS]])
     connected = (case.bus[ends, BUS_TYPE] != ISOLATED).all(axis=1)
-    rows = np.flatnonzero((case.branch[:, BR_STATUS] > 0) & connected)
+    return np.flatnonzero((case.branch[:, BR_STATUS] > 0) & connected)
+
+
+def _branches(case: Case) -> tuple[np.ndarray, ...]:
+    """Both ends, ``x · tap`` and the row of each branch in service."""
+    ends, rows = case.bus_rows(case.branch[:, [F_BUS, T_BUS]]), branches_in_service(case)
     x, tap = case.branch[rows, BR_X], case.branch[rows, TAP]
     for bad in np.flatnonzero(~np.isfinite(x) | ~np.isfinite(tap) | (tap < 0))[:1]:
         raise GraphlqrError(

@@ -14,6 +14,7 @@ from graphlqr.sources.files.matpower import read_case
 from graphlqr.sources.files.numbers import Decimal
 from graphlqr.sources.grid.buses import network_of
 from graphlqr.sources.grid.machines import RatingColumn, machines_of, read_machine_table
+from graphlqr.sources.grid.outage import network_without
 from graphlqr.sources.grid.step import Swing, exact_step, sparse_step, unsampled
 from graphlqr.systems.graphs import support_matrix
 from graphlqr.systems.system import Continuous, System
@@ -42,6 +43,7 @@ def grid(
     step: Literal["auto", "exact", "sparse"] = "auto",
     decimal: Literal["point", "comma"] | None = None,
     nonlinear: bool = False,
+    outage: str | None = None,
 ) -> System:
     """``M θ̈ + D θ̇ + L θ = power`` for the machines of a MATPOWER case, sampled every ``dt`` s.
 
@@ -67,6 +69,8 @@ def grid(
         step: ``exact`` is dense, and ``sparse`` a factorised approximation for large grids.
         decimal: The decimal mark of ``machines``, where it does not show.
         nonlinear: Whether power goes with the sine of each angle difference.
+        outage: A branch that is out of service, by its buses, such as ``1-2``. The machines still
+            talk to their neighbours in the intact grid.
     """
     tables = read_case(case)
     data = None if machines is None else read_machine_table(machines, _MARKS[decimal])
@@ -79,6 +83,8 @@ def grid(
     if (islands := len(set(network.island))) > 1:
         _warn(f"{tables.source} has {islands} islands with machines; no link joins two of them")
     S = support_matrix(links, "scaled_adjacency")
+    if outage is not None:
+        network = network_without(tables, units, str(outage))
     Q, R = q * sp.eye_array(2 * nodes, format="csr"), r * sp.eye_array(nodes, format="csr")
     mass = 2 * units.inertia * units.rating / synchronous_speed
     friction = units.damping * units.rating / synchronous_speed

@@ -32,11 +32,13 @@ class Branch(NamedTuple):
     ratio: complex = 1.0
     shunts: tuple[complex, complex] = (0, 0)
     """At the buses, outside the ratio."""
+    is_transformer: bool = False
 
 
 def add_branches(network: Network) -> None:
     """Add the branches, as ``Line_1`` onwards, and the buses that they reach."""
-    branches = [*_lines(network), *_transformers(network), *_switches(network)]
+    transformers = (branch._replace(is_transformer=True) for branch in _transformers(network))
+    branches = [*_lines(network), *transformers, *_switches(network)]
     reached = {}
     for branch in branches:
         if not branch.in_service:
@@ -73,6 +75,7 @@ def _add(network: Network, idx: str, branch: Branch) -> None:
         r=impedance.real,
         x=impedance.imag or None,
         b=branch.charging,
+        trans=int(branch.is_transformer),
         tap=abs(branch.ratio),
         phi=cmath.phase(branch.ratio),
     )
