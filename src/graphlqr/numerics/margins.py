@@ -19,7 +19,7 @@ from graphlqr.numerics.frequency_response import FrequencyResponse
 GONE = 0.1
 """A mode that keeps less than this share in a step, such as a delay's, does not ring."""
 
-_ON_THE_CIRCLE = 1e-11
+ON_THE_CIRCLE = 1e-11
 _FAINT = 1e-9
 """A response below this is round-off, and limits no gain."""
 
@@ -42,11 +42,11 @@ class Margins(NamedTuple):
 def loop_margins(A: np.ndarray, B: np.ndarray, K: np.ndarray, period: float = 1.0) -> Margins:
     if not all(np.isfinite(matrix).all() for matrix in (A, B, K)):
         return Margins()
-    parts = [FrequencyResponse(*part) for part in _feedback_parts(A, B, K)]
+    parts = [FrequencyResponse(*part) for part in feedback_parts(A, B, K)]
     poles = np.concatenate([part.poles for part in parts])
     damping, angle = _worst_damping(poles)
     frequency = angle / (2 * math.pi * period)
-    if np.abs(poles).max() >= 1 - _ON_THE_CIRCLE:
+    if np.abs(poles).max() >= 1 - ON_THE_CIRCLE:
         return Margins(damping, frequency)
     found = [(math.inf, 0.0, math.inf, math.inf), *(_margins(p) for p in parts if p.inputs)]
     up, down, phase, delay = zip(*found, strict=True)
@@ -55,7 +55,7 @@ def loop_margins(A: np.ndarray, B: np.ndarray, K: np.ndarray, period: float = 1.
     )
 
 
-def _feedback_parts(
+def feedback_parts(
     A: np.ndarray, B: np.ndarray, K: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The closed loop, ``B`` and ``K`` of each group of states and inputs that feed one another.
@@ -79,8 +79,8 @@ def _feedback_parts(
 def _worst_damping(poles: np.ndarray) -> tuple[float, float]:
     """The least ``−Re s / |s|`` for ``s = ln z``, and that mode's angle in one step."""
     s = np.log(poles[np.abs(poles) >= GONE].astype(complex))
-    decay = np.where(np.abs(s.real) <= 2 * _ON_THE_CIRCLE, 0.0, -s.real)
-    ratios = decay / np.maximum(np.abs(s), _ON_THE_CIRCLE)
+    decay = np.where(np.abs(s.real) <= 2 * ON_THE_CIRCLE, 0.0, -s.real)
+    ratios = decay / np.maximum(np.abs(s), ON_THE_CIRCLE)
     # Round-off splits a repeated real pole into a pair that hardly turns.
     if ratios.min(initial=1) > 1 - 1e-6:
         return 1.0, 0.0
@@ -120,7 +120,10 @@ def _margins(response: FrequencyResponse) -> tuple[float, float, float, float]:
 
 def _sampled(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray]:
     """Angles from 0 to π, and ``T`` (angles, inputs) there, so close that no crossing hides."""
-    angles = _around(response.poles)
+    angles = angles_around(response.poles, evenly=33 + len(response.poles))
+    # Im T vanishes at both ends, so its sign there has to be read just inside.
+    inside = [angles[1] / 64, np.pi - (np.pi - angles[-2]) / 64]
+    angles = np.insert(angles, [1, len(angles) - 1], inside)
     T = response.of_all(angles)
     T[[0, -1]] = T[[0, -1]].real
     for _ in range(10):
@@ -145,10 +148,10 @@ def _sampled(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray]:
     return angles, T
 
 
-def _around(poles: np.ndarray) -> np.ndarray:
-    """Angles whose spacing is a small share of the distance to the nearest pole."""
+def angles_around(poles: np.ndarray, evenly: int) -> np.ndarray:
+    """So many angles from 0 to π, and more where they are far apart beside the nearest pole."""
     poles = poles.real + 1j * np.abs(poles.imag)
-    edges = np.linspace(0, np.pi, 33 + len(poles))
+    edges = np.linspace(0, np.pi, evenly)
     found, starts, width = [edges], edges[:-1], edges[1]
     while starts.size:
         distance = np.abs(np.exp(1j * (starts + width / 2))[:, None] - poles).min(axis=1)
@@ -156,10 +159,7 @@ def _around(poles: np.ndarray) -> np.ndarray:
         width /= 2
         found.append(starts + width)
         starts = np.concatenate([starts, starts + width])
-    angles = np.sort(np.concatenate(found))
-    # Im T vanishes at both ends, so its sign there has to be read just inside.
-    inside = [angles[1] / 64, np.pi - (np.pi - angles[-2]) / 64]
-    return np.insert(angles, [1, len(angles) - 1], inside)
+    return np.sort(np.concatenate(found))
 
 
 def _crossings(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from graphlqr.imports import load
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import loop_margins
 from graphlqr.numerics.spectrum import radius_of
@@ -83,10 +84,12 @@ def margins_item(sweep: Collection) -> Iterator[Item]:
     if rows.empty:
         return
     tests = sweep.results[sweep.results["test"] == 0].groupby("label").size()
-    lines = [
-        {"run": name, **margin_cells(own), "known for": f"{len(own)} of {tests[name]}"}
-        for name, own in rows.groupby("label", sort=False)
-    ]
+    worst_disk_cells = load("graphlqr.reporting.disk_margins").worst_disk_cells
+    lines = []
+    for label, own in rows.groupby("label", sort=False):
+        known = f"{len(own)} of {tests[label]}"
+        disk = worst_disk_cells(sweep.runs[own["run"].iloc[0]], own, tests[label], len(tests))
+        lines.append({"run": label, **margin_cells(own), "known for": known, **disk})
     plants = rows.groupby("run", sort=False)["system"].agg(frozenset).drop_duplicates()
     if sum(map(len, plants)) > _OPEN_LOOPS:
         plants = plants[:0]
@@ -96,8 +99,12 @@ def margins_item(sweep: Collection) -> Iterator[Item]:
         label = "open loop" + (f", as {own['label'].iloc[0]}" if len(plants) > 1 else "")
         lines.append({"run": label, **dict(list(idle.items())[:2])})
     caption = (
-        "Near the origin, for one input at a time; the worst over inputs and realizations, rounded "
-        "the safe way. Times are in the unit of the period, or in steps if there is none."
+        "Near the origin; the worst over inputs and realizations, rounded the safe way. Gain "
+        "factor, phase and delay are for one input at a time. The disk margin is for all inputs at "
+        "once, each changed in its own way: by that gain factor, or else by that phase. It is "
+        "worked out for the first realizations only, where there are many or they are large. "
+        "Times are in the unit of the period, or in steps if there is none. All are computed, not "
+        "proved."
     )
     yield Item("margins", "Margins", caption, table(lines))
 

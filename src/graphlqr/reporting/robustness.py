@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 
 import pandas as pd
 
+from graphlqr.numerics.disk_margin import DiskMargin
 from graphlqr.numerics.rounding import rounded
 
 
@@ -52,6 +53,15 @@ def margin_cells(rows: pd.DataFrame) -> dict[str, str]:
     )
     gain = f"{_safe(rows['gain_margin_down'].max(), ROUND_CEILING)} to {up}"
     return cells | {"gain factor": gain, "phase (degrees)": phase, "delay": delay}
+
+
+def disk_cells(disk: DiskMargin) -> dict[str, str]:
+    up = "any" if math.isinf(disk.gain_up) else _safe(disk.gain_up)
+    return {
+        "disk margin": f"{rounded(disk.size, 3, ROUND_FLOOR):.3g}",
+        "gain factor, all inputs": f"{_safe(disk.gain_down, ROUND_CEILING)} to {up}",
+        "phase, all inputs (degrees)": _safe(disk.phase),
+    }
 
 
 def _safe(value: float, rounding: str = ROUND_FLOOR) -> str:
