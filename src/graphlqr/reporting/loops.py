@@ -1,4 +1,4 @@
-"""The part of a report that looks into one run's loop: responses, modes and gains."""
+"""The part of a report that looks into one run's loop: responses, modes, frequencies and gains."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,7 @@ from graphlqr.loop.linearised import LinearisedLoop
 from graphlqr.numerics.linalg import dense
 from graphlqr.numerics.margins import GONE
 from graphlqr.numerics.spectrum import components
+from graphlqr.reporting.frequency import frequency_item
 from graphlqr.reporting.items import Item, table
 from graphlqr.reporting.responses import response_caption, response_cells, response_figure
 from graphlqr.reporting.run_figure import node_places
@@ -49,6 +50,7 @@ def loop_items(run: Run, index: int) -> Iterator[Item]:
     loop = ClosedLoop(controller, system).linearised()
     if loop.order <= MODES_FIGURE_LIMIT:
         yield from _modes(loop)
+        yield frequency_item(controller, system)
         yield Item("gains", "The network and its gains", _GAINS, _gains_figure(loop))
 
 

@@ -18,7 +18,7 @@ from graphlqr.reporting.style import COLOURS, Shown, finished, styled, time_labe
 from graphlqr.systems.signals import Kind, rest_of, signals_of, time_unit_of
 from graphlqr.systems.standard import well_scaled
 
-_LOOKS: tuple[dict[str, Any], ...] = (
+LOOKS: tuple[dict[str, Any], ...] = (
     {"color": COLOURS[0], "zorder": 3, "linewidth": 2.0},
     {"color": COLOURS[1], "zorder": 2, "linewidth": 1.3},
     {"color": "black", "zorder": 4, "linewidth": 0.8, "linestyle": "--"},
@@ -81,7 +81,7 @@ def draw_signal(axes: Axes, response: Response, choice: Choice) -> None:
         rest = system.operating_point[place]
     series = [rest + loop.from_rest(kind)[:, place] for loop in response.loops.values()]
     style: dict[str, Any] = {"drawstyle": "steps-post"} if kind == "input" else {}
-    for name, values, look in zip(response.loops, series, _LOOKS, strict=False):
+    for name, values, look in zip(response.loops, series, LOOKS, strict=False):
         shown = np.where(np.abs(values) < 1e100, values, np.nan)
         axes.plot(response.time[: len(values)], shown, label=name, **look, **style)
     set_points = response.set_points(kind)[:, place]
