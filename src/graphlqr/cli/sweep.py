@@ -21,10 +21,13 @@ from graphlqr.cli.common import short_errors, shown
 from graphlqr.cli.job_folders import JobFolders
 from graphlqr.cli.search import BEST, best_trial, is_search, name_study
 from graphlqr.errors import GraphlqrError
+from graphlqr.imports import load
 from graphlqr.runs.sweep import Plan, clear_failures, read_plan, write_plan
 
 EARLIER_PLANS: dict[Path, Plan] = {}
 """Hydra composes the jobs only after the plan is written. If that fails, these go back."""
+
+_WEIGHT_KEYS = ("plant.q_scale", "plant.r_scale", "system.Q", "system.R")
 
 
 def _job_folder(sweep: str, overrides: Sequence[str]) -> str:
@@ -104,6 +107,11 @@ def _plan(config: DictConfig, overrides: dict[str, Override], folders: JobFolder
                 "give one at a time" if key == "experiment" else "list the values, or use range"
             )
             raise GraphlqrError(f"cannot sweep over {overrides[key].input_line}: {advice}")
+        if searches and key in _WEIGHT_KEYS:
+            raise GraphlqrError(
+                f"cannot search over {key}: costs under different weights do not compare. List its "
+                "values in a plain sweep, whose report sets error against effort"
+            )
     for overlay, group in (("design", "controller"), ("problem", "system")):
         if overlay in varied and group in overrides:
             _require_agreement(overlay, _texts(overrides[overlay]), group, _texts(overrides[group]))
@@ -160,10 +168,15 @@ def _close(config: DictConfig, folder: Path) -> None:
         del sweep.runs[name]
     if sweep.runs:
         print(sweep_summary(sweep))
+        if sweep.weight_groups:
+            print(load("graphlqr.reporting.trade_off").trade_off_text(sweep))
         print(f"\nFor figures and intervals: graphlqr-report {shlex.quote(shown(folder))}")
     searches = is_search(config.hydra.sweeper)
     if searches and sweep.runs and (folder / BEST).exists():
-        print(f"\n{best_trial(config.hydra.sweeper, folder)}")
+        if sweep.weight_groups:
+            print(f"\nNo trial is the best, since their weights differ. Disregard {BEST}.")
+        else:
+            print(f"\n{best_trial(config.hydra.sweeper, folder)}")
     problems = sweep.unfinished | sweep.failed
     # A user who runs one shard by hand expects the rest to be missing, and a search never
     # returns to a trial that was interrupted.

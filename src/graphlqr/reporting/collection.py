@@ -10,6 +10,7 @@ import pandas as pd
 
 from graphlqr.errors import GraphlqrError
 from graphlqr.reporting.statistics import scored
+from graphlqr.reporting.weights import weight_groups
 from graphlqr.runs.formats import INCIDENTAL
 from graphlqr.runs.results import flattened
 from graphlqr.runs.run import Run, load_run
@@ -97,6 +98,11 @@ class Collection:
             for name, run in self.runs.items()
         ]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+    @cached_property
+    def weight_groups(self) -> list[list[str]]:
+        """The runs of each plant that was given several weights. Their scores do not compare."""
+        return weight_groups(self.runs)
 
     def lost(self, name: str) -> int:
         """The realizations that a run lacks because its job failed."""

@@ -25,6 +25,7 @@ from graphlqr.reporting.statistics import (
 )
 from graphlqr.reporting.style import COLOURS, log_scale
 from graphlqr.reporting.true_plant import rival_cells, share
+from graphlqr.reporting.weights import NOT_COMPARABLE
 from graphlqr.training.curves import stacked_histories
 
 _DASHES = ("-", "--", ":")
@@ -38,6 +39,8 @@ def overview(sweep: Collection) -> Iterator[Item]:
         "Horizon and long run are the cost of Q and R over those, against the optimum's. "
         "Certified means proved globally stable, within the scope that the verdicts name."
     )
+    if sweep.weight_groups:
+        caption = f"{NOT_COMPARABLE} {caption}"
     yield Item("summary", "Costs", caption, table(_summary(sweep)))
     differences = table(_paired(sweep) if len(sweep.runs) > 1 or sweep.baseline else ())
     if sweep.baseline and not len(differences):
@@ -46,6 +49,8 @@ def overview(sweep: Collection) -> Iterator[Item]:
         )
     if len(differences):
         other = sweep.baseline or "the best run"
+        if sweep.weight_groups and not sweep.baseline:
+            other = "the lowest of those with its own weights"
         caption = (
             f"Each run minus {other}, on the same systems and test states, realization by "
             "realization. "
@@ -55,7 +60,7 @@ def overview(sweep: Collection) -> Iterator[Item]:
             else f"Under {FEWEST} pairs give no interval, and a difference may be chance."
         )
         yield Item("paired", "Paired differences", caption, differences)
-    if len(sweep.runs) > 1:
+    if len(sweep.runs) > 1 and not sweep.weight_groups:
         caption = "Each run's first test condition: the median, and the quartiles as a bar."
         yield Item("costs", "", caption, _costs(sweep))
 
@@ -144,6 +149,9 @@ def _alike(sweep: Collection) -> Iterator[tuple[str, pd.DataFrame]]:
 def _paired(sweep: Collection) -> Iterator[dict[str, str]]:
     named = set(sweep.results["condition"]) != {"nominal"}
     for idle, peers in _alike(sweep):
+        if sweep.weight_groups and not sweep.baseline and peers["run"].nunique() == 1:
+            # A list of each run's lead over its open loop would read as a ranking.
+            continue
         if idle:
             peers = pd.concat([peers, uncontrolled(peers).assign(label=idle)])
         for condition, rows in by_condition(peers):

@@ -73,8 +73,7 @@ def report(
     target, items = folder / "report" if out is None else Path(out).expanduser(), []
     if sweep.runs:
         with styled():
-            special = _EXPERIMENTS.get(sweep.experiment or "")
-            items = [*(special(sweep) if special else ()), *overview(sweep)]
+            items = [*_leading_items(sweep), *overview(sweep)]
             items += [
                 *variant_items(sweep),
                 *margins_item(sweep),
@@ -91,6 +90,14 @@ def report(
     if sweep.runs and workspace:
         save_workspace(sweep, workspace)
     return newest(page)
+
+
+def _leading_items(sweep: Collection) -> Iterator[Item]:
+    """An experiment's own tables rank runs by score, so runs of unlike weights do not get them."""
+    if sweep.weight_groups:
+        yield from load("graphlqr.reporting.trade_off_figures").trade_off_items(sweep)
+    elif special := _EXPERIMENTS.get(sweep.experiment or ""):
+        yield from special(sweep)
 
 
 def _loops(sweep: Collection) -> Iterator[Item]:
@@ -138,6 +145,8 @@ def _page(sweep: Collection, title: str, items: list[Item], folder: Path) -> str
             for label, own in first.groupby("label", sort=False)
         }
         leading = first.drop_duplicates("run")
+        reweighted = {name for names in sweep.weight_groups for name in names[1:]}
+        leading = leading[~leading["run"].isin(reweighted)]
         keys = leading["run"].map(
             lambda name: str([sweep.runs[name].config.get(k) for k in ("plant", "network")])
         )
