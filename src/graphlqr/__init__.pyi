@@ -45,6 +45,9 @@ from .sources.andes.model import andes_grid as andes_grid
 from .sources.build import make_system as make_system
 from .sources.files.system import read_system as read_system
 from .sources.grid.model import grid as grid
+from .sources.logs.identify import identify as identify
+from .sources.logs.quality import LogFit as LogFit
+from .sources.logs.quality import fit_of as fit_of
 from .sources.nonlinear import from_function as from_function
 from .systems.features import Feature as Feature
 from .systems.system import System as System

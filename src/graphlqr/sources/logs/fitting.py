@@ -1,0 +1,113 @@
+"""From scaled signals to the equations of all outputs, and to others that the log allows too."""
+
+from collections.abc import Iterator, Sequence
+from itertools import count, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from graphlqr.sources.logs.equation import Equation, Regression, Signals
+from graphlqr.sources.logs.excitation import check_effects, check_independence, check_length
+from graphlqr.sources.logs.joint import Run, Simulation
+from graphlqr.sources.logs.log import Roles
+from graphlqr.sources.logs.model import assembled
+from graphlqr.sources.logs.search import (
+    Candidates,
+    chosen_equation,
+    with_errors,
+    with_neighbours_noise,
+)
+
+SPREAD = 2.5
+"""How far the variants lie from the model, in standard errors."""
+
+_NOISE_FLOOR = 1e-3
+"""Of an output's size. With less noise, as in a simulator's log, an equation would exploit exact
+relations among its neighbours' signals, and the network of them would be unstable."""
+
+_SENSOR_NOISE_ALONE = 1.2
+"""The most that a simulation may miss by, over the noise, with nothing else thought to act."""
+
+_BLOCK = 25
+"""Errors within this many rows are not taken to be independent."""
+
+
+class Fitted(NamedTuple):
+    equations: list[Equation]
+    noise: np.ndarray
+    """The standard deviation of each output's error one step ahead."""
+    signals: Signals
+    """What the equations were fitted to."""
+    run: Run | None
+    """The simulation of the whole network, unless the nodes were only fitted one by one."""
+
+
+def fit(
+    signals: Signals, roles: Roles, candidates: Sequence[Candidates], orders: Sequence[int | None]
+) -> Fitted:
+    for each, order in zip(candidates, orders, strict=True):
+        check_length(signals, roles, each, order or 1)
+    check_independence(signals, roles, candidates)
+    noisy = _with_noise_floor(signals, candidates)
+    equations = [chosen_equation(noisy, *pair) for pair in zip(candidates, orders, strict=True)]
+    check_effects(noisy, roles, equations)
+    noisy = with_errors(noisy, equations)
+    equations = [with_neighbours_noise(noisy, each) for each in equations]
+    errors = noisy.values[:, len(roles.names) :]
+    noise = np.sqrt(np.square(errors).sum(axis=0) / np.count_nonzero(errors, axis=0))
+    for drifts in (False, True):
+        simulation = Simulation(signals, noise, equations, drifts)
+        if simulation.is_possible and (run := simulation.fitted()).misfit <= _SENSOR_NOISE_ALONE:
+            return Fitted(run.equations, noise, signals, run)
+    return Fitted(equations, noise, noisy, None)
+
+
+def _with_noise_floor(signals: Signals, candidates: Sequence[Candidates]) -> Signals:
+    values, rng = signals.values.copy(), np.random.default_rng(0)
+    for output, each in enumerate(candidates):
+        regression = Regression(signals, each.channels, 3)
+        gains = np.linalg.lstsq(regression.terms.T, regression.target, rcond=1e-10)[0]
+        errors = (regression.target - gains @ regression.terms)[regression.counts]
+        if len(errors) and np.median(np.abs(errors)) < _NOISE_FLOOR / 2:
+            values[:, output] += _NOISE_FLOOR * rng.standard_normal(len(values))
+    return Signals(values, signals.measured)
+
+
+def variants_of(fitted: Fitted, columns: int, number: int) -> list[list[Equation]]:
+    """Refits, as if the log's errors had come out otherwise and ``SPREAD`` times as large.
+
+    This is a wild block bootstrap: blocks of errors get random signs, the same at every output.
+    The variants come in opposite pairs.
+    """
+    signs = islice(_signs(len(fitted.signals.values)), number)
+    # No variant grows markedly faster than the model, or than the log could hide.
+    growth = max(0.0, assembled(fitted.equations, columns).radius - 1)
+    radius = 1 + 1.2 * growth + 1 / len(fitted.signals.values)
+    if (run := fitted.run) is None:
+        return [_refitted_apart(fitted, columns, each, radius) for each in signs]
+    slopes, found = run.slopes() if number else np.zeros(0), []
+    for each in signs:
+        aim = run.residual * (1 + SPREAD * each[:, None])
+        found.append(run.improved(slopes, 1e-11, radius, aim)[0].equations)
+    return found
+
+
+def _signs(rows: int) -> Iterator[np.ndarray]:
+    for seed in count():
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], rows).repeat(_BLOCK)[:rows]
+        yield from (signs, -signs)
+
+
+def _refitted_apart(
+    fitted: Fitted, columns: int, signs: np.ndarray, radius: float
+) -> list[Equation]:
+    """A variant with a greater spectral radius is drawn nearer to the model."""
+    for spread in SPREAD * 0.5 ** np.arange(4):
+        found = []
+        for each in fitted.equations:
+            regression = Regression(fitted.signals, each.channels, each.order)
+            aim = spread * (regression.errors(each) * signs)[regression.rows]
+            found.append(regression.fitted(each.noise, 3, aim * regression.counts).equation)
+        if assembled(found, columns).radius <= radius:
+            break
+    return found
