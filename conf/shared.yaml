@@ -46,6 +46,14 @@ plant:
 # trajectories, and numbers g(x, u) that must stay at or above zero.
 cost: null
 constraints: null
+# With cost=hinf the design minimises the H∞ norm. These bound it, or the growth along a string.
+hinf_bound: null
+string_bound: null
+
+# Further plants for the same controller: links, lines, ranges such as {inertia: [3, 7]}, or a list
+# of the system's options. variants_aim is worst, which null means too, or mean.
+variants: null
+variants_aim: null
 
 # In steps.
 network:

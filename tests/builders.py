@@ -58,6 +58,11 @@ def chain(nodes=9, coupling=0.3, own=0.5):
     return System(links / 2, own * identity + coupling * links, identity, identity, identity)
 
 
+def leaky(x, u):
+    """A nonlinear plant's next state."""
+    return 0.5 * torch.tanh(x) + u
+
+
 def controller(name, system, seed=0, scale=None, horizon=10, **options):
     """Designed and untrained. ``scale`` redraws all trainable weights at that size."""
     with seeded(np.random.default_rng(seed)):

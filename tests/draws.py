@@ -110,6 +110,12 @@ def draw(seed):
     if "integrators" in features and has("ramp", 0.4):
         plant["reference_rate"] = 0.2 * y_unit[plant["integrate"][0]]
     has("c", 0.3)
+    has("variants", 0.15)
+    if D is not None and has("hinf bound", 0.3):
+        keys["hinf_bound"] = 1e4
+    if has("scaled weights", 0.1):
+        # The system gets other weights, which these factors turn back into the drawn ones.
+        plant |= {"q_scale": 4.0, "r_scale": 0.25}
     return Draw(system, keys, features, A, B, D, bounds)
 
 

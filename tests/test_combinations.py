@@ -35,6 +35,8 @@ REFUSALS = {
     "integrators": r"plant\.integrate",
     "measurement noise": r"horizon=inf with measurement noise",
     "feed-forward": r"plant\.feedforward",
+    "variants": r"variants does not support imitation",
+    "hinf bound": r"hinf_bound (does not support|needs a linear controller)",
     "targets": r"plant\.steady_targets",
     "penalty": r"penalty=certificate|size and Lipschitz penalties",
 }
@@ -46,7 +48,7 @@ def test_a_draw(seed, tmp_path, record_property):
     drawn = draw(seed)
     print(sorted(drawn.features), drawn.keys["controller"], drawn.keys["horizon"])
     try:
-        run = graphlqr.train(tmp_path, system=graphlqr.make_system(**drawn.system), **drawn.keys)
+        run = graphlqr.train(tmp_path, **systems_of(drawn), **drawn.keys)
     except GraphlqrError as error:
         names = [REFUSALS[feature] for feature in drawn.features & REFUSALS.keys()]
         if not any(re.search(name, str(error)) for name in names):
@@ -68,6 +70,17 @@ def test_a_draw(seed, tmp_path, record_property):
     check_the_proof(drawn, run, judge)
     check_causality(drawn, run, judge)
     check_the_exports(drawn, run, judge)
+
+
+def systems_of(drawn):
+    """A variant's actuators are a fifth stronger."""
+    given = drawn.system
+    if "scaled weights" in drawn.features:
+        given = given | {"Q": given["Q"] / 4, "R": given["R"] * 4}
+    keys = {"system": graphlqr.make_system(**given)}
+    if "variants" in drawn.features:
+        keys["variants"] = [graphlqr.make_system(**given | {"B": 1.2 * given["B"]})]
+    return keys
 
 
 def starts_of(drawn, run):
@@ -96,6 +109,8 @@ def check_the_horizon(drawn, run, judge):
             continue
         tested = run.system(0, row.test)
         plant = (dense(tested.A), dense(tested.B)) if row.epsilon > 0 else None
+        if row.condition == "variant":
+            plant = (drawn.A, 1.2 * drawn.B)
         costs, _ = judge.over_the_horizon(
             judge.policy(test=row.test), x, steps, errors, kicks, plant
         )
@@ -198,6 +213,12 @@ def check_the_responses(drawn, run, judge):
             errors = (x @ judge.C.T / judge.sensor_sizes)[:, held]
         if np.abs(errors).max() < 1e6:
             assert run.results["step_peak"][0] == pytest.approx(np.abs(errors).max(), rel=1e-5)
+    if np.isfinite(norm := run.results["hinf_norm"][0]):
+        pushes = np.random.default_rng(5).standard_normal((3, 2)).repeat(30, axis=0)
+        cost = judge.over_the_horizon(
+            judge.policy(), np.zeros((1, judge.n)), 90, (), pushes @ drawn.D.T
+        )
+        assert np.sum(cost) <= norm**2 * np.square(pushes).sum()
     if not run.system().is_noisy:
         x = starts_of(drawn, run)[:1]
         cost = judge.over_the_horizon(judge.policy(), x, 10)[0]

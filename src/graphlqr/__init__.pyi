@@ -13,6 +13,7 @@ from .analysis.long_run import long_run as long_run
 from .analysis.optimum import optimum as optimum
 from .analysis.response import Response as Response
 from .analysis.response import response as response
+from .analysis.robustness import disk_margin as disk_margin
 from .analysis.robustness import margins as margins
 from .analysis.theory import NotApplicable as NotApplicable
 from .analysis.theory import deviation_bound as deviation_bound

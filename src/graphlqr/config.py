@@ -176,7 +176,7 @@ class PlantConfig(Section):
         rate_limit: The most that an input changes in a unit of time, or in a step if the system
             has no period. Inputs start from the operating point.
         feedforward: The disturbances that are measured: ``True`` for all, or a list in which each
-            is its index, or its index and then the nodes that measure it.
+            is its index or name, or that and then the nodes that measure it.
         steady_targets: Whether set points are fed forward too.
         reference_rate: The most that a set point moves in a unit of time, or in a step.
         q_scale: Multiplies the weight of each state in ``Q``.
@@ -196,7 +196,7 @@ class PlantConfig(Section):
     state_max: _Bound = None
     rate_limit: _Bound = None
     feedforward: (
-        StrictBool | Annotated[list[NonNegativeInt | list[NonNegativeInt | str]], _AS_LIST]
+        StrictBool | Annotated[list[NonNegativeInt | str | list[NonNegativeInt | str]], _AS_LIST]
     ) = False
     steady_targets: bool = False
     reference_rate: Annotated[PositiveFloat | list[PositiveFloat] | None, _ARRAY_AS_LIST] = None
@@ -334,17 +334,46 @@ def _scheduler(entry: Any) -> Component | None:
     return entry if "_target_" in entry else None
 
 
+def _cost(entry: Any) -> Any:
+    return entry if isinstance(entry, str) and entry == "hinf" else _function(entry)
+
+
+def _variants(entry: Any) -> Any:
+    """Named before pydantic sees it, whose word on a union would name only its first kind."""
+    entry = list(entry) if isinstance(entry, tuple) else entry
+    if not entry or entry in ("none", "links", "lines", "given"):
+        return entry or None
+    if isinstance(entry, list) and all(isinstance(each, Mapping) for each in entry):
+        return entry
+    if not isinstance(entry, Mapping):
+        raise ValueError(
+            "variants takes links, lines, none, ranges such as {inertia:[3,7]}, or a list of "
+            "systems or of the source's options"
+        )
+    for key, ends in entry.items():
+        is_pair = isinstance(ends, list | tuple) and len(ends) == 2
+        if not (
+            is_pair and all(isinstance(end, int | float) for end in ends) and ends[0] < ends[1]
+        ):
+            raise ValueError(f"variants.{key} must be a range, [LOW,HIGH]")
+    return entry
+
+
 def _function(entry: Any) -> Component | None:
     if entry is None:
         return None
     if not (callable(entry) or (isinstance(entry, Mapping) and "_target_" in entry)):
-        raise ValueError("cost and constraints take a function, or a dictionary with its _target_")
+        raise ValueError(
+            "cost and constraints take a function, or a dictionary with its _target_; "
+            "cost also takes hinf"
+        )
     return as_function(entry)
 
 
 SHAPES_TRAINING = (
     *("seed", "protocol", "horizon", "window", "system", "controller", "penalty", "data"),
     *("trainer", "plant", "network", "optimizer", "scheduler", "imitation", "cost", "constraints"),
+    *("hinf_bound", "string_bound", "variants", "variants_aim"),
 )
 """The keys on which a trained controller depends."""
 
@@ -372,7 +401,13 @@ class Config(Section):
     optimizer: Annotated[Component | None, BeforeValidator(_optimizer)] = None
     scheduler: Annotated[Component | None, BeforeValidator(_scheduler)] = None
     imitation: Annotated[ImitationConfig | None, BeforeValidator(_imitation)] = None
-    cost: Annotated[Component | None, BeforeValidator(_function)] = None
+    cost: Annotated[Literal["hinf"] | Component | None, BeforeValidator(_cost)] = None
+    hinf_bound: PositiveFloat | None = None
+    string_bound: Annotated[float, Field(gt=1)] | None = None
+    variants: Annotated[
+        str | list[dict[str, Any]] | dict[str, list[float]] | None, BeforeValidator(_variants)
+    ] = None
+    variants_aim: Literal["worst", "mean"] | None = None
     constraints: Annotated[Component | None, BeforeValidator(_function)] = None
     weights: str | None = None
     weights_units: Literal["system", "typical"] | None = None
@@ -387,6 +422,14 @@ class Config(Section):
     logger: Annotated[LoggerConfig, _BY_NAME] = Field(
         default_factory=lambda: LoggerConfig.parse({})
     )
+
+    @property
+    def is_hinf(self) -> bool:
+        return self.cost == "hinf"
+
+    @property
+    def has_own_cost(self) -> bool:
+        return self.cost is not None and not self.is_hinf
 
     @property
     def steps(self) -> int:
@@ -461,9 +504,13 @@ class FailsafeConfig(Section):
             Default: the operating point.
         fade: The time constant with which the difference between two laws dies away after a switch.
             Default: a quarter of the horizon.
+        measurement_min: A sample below this is a bad one. One number, or one for each.
+        measurement_max: Likewise above.
     """
 
     timeout: Annotated[int, Field(ge=0, le=1_000_000)] = 10
     fallback: Literal["local", "safe"] = "local"
     safe_output: Annotated[float | list[float] | None, _ARRAY_AS_LIST] = None
     fade: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    measurement_min: _Bound = None
+    measurement_max: _Bound = None

@@ -27,7 +27,9 @@ class TestKeys(TypedDict, total=False):
     data: Choice
     plant: Options | PlantConfig
     network: Options | NetworkConfig
-    cost: Callable[..., Any] | Options | None
+    cost: Callable[..., Any] | Options | Literal["hinf"] | None
+    hinf_bound: float | None
+    string_bound: float | None
     constraints: Callable[..., Any] | Options | None
     perturbation: Choice
     evaluation: Options
@@ -48,3 +50,5 @@ class TrainKeys(TestKeys, total=False):
     optimizer: Choice | type | None
     scheduler: Choice | type | None
     imitation: Choice | None
+    variants: str | Options | Sequence[System | Options] | None
+    variants_aim: Literal["worst", "mean"] | None

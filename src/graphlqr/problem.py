@@ -26,8 +26,10 @@ from graphlqr.systems.states import struck_by_disturbance
 from graphlqr.systems.system import System, remembered
 from graphlqr.thresholds import RICCATI_LIMIT
 
-HORIZON, LONG_RUN = "horizon", "long run"
+HORIZON, LONG_RUN, PEAK = "horizon", "long run", "hinf"
 """The values of the column ``aim``. An endless run is a long run too."""
+VARIANT = "variant"
+"""The ``condition`` of a variant's row."""
 
 
 class Baseline(StrEnum):
@@ -39,6 +41,7 @@ class Baseline(StrEnum):
     INTEGRATING = "integrators"
     CLIPPED = "integrators, clipped"
     LOCAL = "local optimum"
+    STATE_FEEDBACK = "state feedback"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ class Problem:
     @classmethod
     def of(cls, config: Config, system: System, intact: System | None = None) -> "Problem":
         """If ``system`` has lost links, ``intact`` is the system as it was before."""
-        is_endless = config.horizon == "inf"
+        system, is_endless = system.nominal(), config.horizon == "inf"
         is_plain = config.plant.ideal and config.network == NetworkConfig() and not system.is_noisy
         if not is_plain or (is_endless and system.disturbance is not None):
             settings = (config.plant.model_dump_json(), config.network.model_dump_json())

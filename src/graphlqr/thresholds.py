@@ -71,6 +71,15 @@ FAILURES_LIMIT = 150
 COMPILED_NODES_LIMIT = 300
 """The most nodes whose C an export builds and runs."""
 
+# Variants.
+
+VARIANTS_LIMIT = 200
+"""The most variants of one plant."""
+CORNERS_LIMIT = 16
+"""The most corners of some ranges that all become variants."""
+MIXTURES_LIMIT = 80
+"""The most states of a loop that is proved for the plants between its variants."""
+
 # Figures.
 
 RESPONSE_FIGURE_LIMIT = 5000

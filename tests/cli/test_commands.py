@@ -19,7 +19,7 @@ NEEDS = {
     "penalty=links": ["controller=grnn", "controller.learn_links=true"],
     "system=file": ["system.path=plant.npz"],
     "system=function": [
-        *("system.f._target_=torch.add", "system.x_rest=[0,0]", "system.u_rest=[0,0]"),
+        *("system.f._target_=builders.leaky", "system.x_rest=[0,0]", "system.u_rest=[0,0]"),
         "system.graph=[[0,1]]",
     ],
 }

@@ -232,6 +232,14 @@ class Controller(nn.Module):
     def take_plant(self, system: System) -> None:
         """Told of the true plant, in the user's units, if it is not linear and quadratic."""
 
+    def take_duties(self, duties: Any) -> bool:
+        """Told, before ``design``, of any variants and bounds on peaks. True if it serves them."""
+        return False
+
+    def follow(self, other: "Controller") -> None:
+        """Take the weights of one that was made for the nominal plant, to train beside it."""
+        self.load_weights(other.weights())
+
     def start_from(self, linear: "Controller") -> bool:
         """Start from a trained ``sparse_gain`` of its own hops. True if it can."""
         return False

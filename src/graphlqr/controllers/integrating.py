@@ -1,11 +1,12 @@
 """A controller with integral action.
 
 Each node sums the quantities that it holds at a set point, ``q⁺ = q + H y``, and the law reads
-``q`` as further measurements. A sum stops while it would push the inputs that it watches further
-past their limits, which is conditional integration (Åström and Hägglund 2006, section 3.5).
+``q`` as further measurements. A sum stops while it would push any input that it watches further
+past its limit, which is conditional integration (Åström and Hägglund 2006, section 3.5).
 
 It watches those of its own node, and any other that it moves at least half as much as the one that
-it moves most. Such an input's node sends a *flag*: 1 above the limit, −1 below it, and else 0.
+it moves most. So that no two sums can cancel on those and run away together, each also watches one
+that is paired with it alone. An input's node sends a *flag*: 1 above the limit, −1 below, else 0.
 """
 
 import warnings
@@ -13,6 +14,7 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from graphlqr.controllers.base import Controller, Law, Targets
@@ -56,7 +58,7 @@ class Integrating(Wrapper):
         if bounds is not None:
             if innermost(self).keeps_limits:
                 bounds = bounds + _SOLVER_TOLERANCE * torch.tensor([[1.0], [-1.0]])
-            owners, self.votes, self.kept_flags = self._flag_history(system)
+            owners, self.stops, self.kept_flags = self._flag_history(system)
             if len(owners):
                 self.flags = Wiring(slots_for(owners, one_kind))
                 self.added_memory += self.flags.shape[1]
@@ -71,6 +73,8 @@ class Integrating(Wrapper):
     def _choose_watched(self, system: System) -> None:
         effects = self._effects(system.outputs)
         is_major = np.abs(effects) >= _MAJOR_SHARE * np.abs(effects).max(axis=1, keepdims=True)
+        strengths = np.log(np.abs(np.nan_to_num(effects, posinf=0, neginf=0)) + 1e-300)
+        is_major[linear_sum_assignment(strengths, maximize=True)] = True
         is_wanted = (is_major & (effects != 0)) | (self.holders[:, None] == system.input_owners)
         self.routes = flag_routes(system, self.holders, is_wanted, self.hops is None)
         is_watched = self.routes.ages >= 0
@@ -98,8 +102,10 @@ class Integrating(Wrapper):
         return (up - down).numpy()
 
     def _flag_history(self, system: System) -> tuple[np.ndarray, torch.nn.Module, torch.nn.Module]:
-        """The node of each earlier flag that is kept, and two maps from ``[flags; earlier flags]``:
-        to each sum's net push past the limits, and to the earlier flags of the next step.
+        """The node of each earlier flag that is kept, and two maps on ``[flags; earlier flags]``.
+
+        One takes which of those are 1 and then which are −1, and counts the flags that keep each
+        sum from rising and then from falling. The other gives the earlier flags of the next step.
         """
         ages, count = self.routes.ages, system.B.shape[1]
         entries = [(0, each) for each in range(count)]
@@ -107,13 +113,14 @@ class Integrating(Wrapper):
             (age, each) for each in range(count) for age in range(1, ages[:, each].max() + 1)
         ]
         place = {entry: index for index, entry in enumerate(entries)}
-        votes = sp.lil_array((len(ages), len(entries)))
+        pushes = np.zeros((len(ages), len(entries)))
         for held, each in np.argwhere(ages >= 0):
-            votes[held, place[ages[held, each], each]] = float(self.pushes[held, each])
+            pushes[held, place[ages[held, each], each]] = float(self.pushes[held, each])
         earlier = entries[count:]
         kept = sp.eye_array(len(entries), format="csr")[[place[a - 1, i] for a, i in earlier]]
         owners = system.input_owners[[each for _, each in earlier]]
-        return owners, small_dense_operator(sp.csr_array(votes)), small_dense_operator(kept)
+        stops = 1.0 * np.block([[pushes > 0, pushes < 0], [pushes < 0, pushes > 0]])
+        return owners, small_dense_operator(sp.csr_array(stops)), small_dense_operator(kept)
 
     def law(self) -> Law:
         law = self.inner.flat_law()
@@ -130,10 +137,11 @@ class Integrating(Wrapper):
                     earlier = memory[..., self.sums.shape[1] : self.added_memory]
                     flags = torch.cat([flags, self.flags.collect(earlier)], dim=1)
                     rest.insert(0, self.flags.spread(self.kept_flags(flags)))
-                # Votes are whole numbers. Compared with ½, they leave a proof room on both sides.
-                votes = self.votes(flags)
-                change = torch.where(votes > 0.5, -(-change).relu(), change)
-                change = torch.where(votes < -0.5, change.relu(), change)
+                # Comparing whole numbers with ½ leaves a proof room on both sides.
+                ends = torch.cat([flags > 0.5, flags < -0.5], dim=1).to(u)
+                may_not_rise, may_not_fall = (self.stops(ends) > 0.5).chunk(2, dim=1)
+                change = torch.where(may_not_rise, -(-change).relu(), change)
+                change = torch.where(may_not_fall, change.relu(), change)
             memory = torch.cat([self.sums.spread(sums + change), *rest], dim=-1)
             return self.input_wiring.spread(u), memory
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from graphlqr.controllers.base import Controller, Timing, uniform
 from graphlqr.controllers.local_linear import LocalLinear
 from graphlqr.controllers.sparse_gain import FROM_A_DESIGN, SparseGain
+from graphlqr.design.duties import Duties
 from graphlqr.errors import GraphlqrError
 from graphlqr.laws.node_law import NodeLaw
 from graphlqr.numerics.nonlinearities import NONLINEARITIES, Name
@@ -50,6 +51,7 @@ class LinkGNN(LocalLinear):
         if nonlinearity == "identity":
             raise GraphlqrError("a link_gnn with no nonlinearity is controller=sparse_gain")
         self.nonlinearity, self.long_run, self.is_designed = nonlinearity or "tanh", long_run, False
+        self.duties: Duties | None = None
         self.is_smooth = NONLINEARITIES[self.nonlinearity].smooth
         count = self.inputs + signals - 1
         fan_in = self.states * torch.bincount(self.pairs[0])[self.pairs[0], None, None]
@@ -87,8 +89,15 @@ class LinkGNN(LocalLinear):
         layers = tuple(w.reshape(-1, 1, *w.shape[-2:]) for w in (self.hidden, self.readout))
         return NodeLaw(layers, self.nonlinearity, relay=self.relay(self.blocks), biases=self.biases)
 
+    def take_duties(self, duties: Duties) -> bool:
+        """Its start serves them, and training goes on from there."""
+        self.duties = duties
+        return False
+
     def design(self, system: System, horizon: int) -> None:
         linear = SparseGain(system, self.hops, long_run=self.long_run)
+        if self.duties is not None:
+            linear.take_duties(self.duties)
         linear.design(system, horizon)
         self.is_designed = linear.warm_start(system)
         self.blocks.data[:, : self.inputs] = linear.blocks.data

@@ -10,15 +10,16 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
-from graphlqr.controllers.base import Timing, designed
+from graphlqr.controllers.base import Controller, Timing, designed
 from graphlqr.controllers.local_linear import LocalLinear
+from graphlqr.design.duties import Duties
 from graphlqr.design.entry_rules import Amount, Entry, Fixed, Price, Rules, Share
 from graphlqr.design.expected_cost import ExpectedCost
 from graphlqr.design.local_lqr import LOOKAHEAD, affordable_lookahead, local_gains
 from graphlqr.design.local_start import local_start
 from graphlqr.design.long_run_gain import cost_of
 from graphlqr.design.memory_starts import cut_observer, low_pass
-from graphlqr.design.node_design import Budget, Pattern, best_at_each_node
+from graphlqr.design.node_design import Budget, Pattern, Variants, best_at_each_node
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.linalg import require_dense_size, spectral_radius
 from graphlqr.numerics.structured import UNFINISHED
@@ -29,7 +30,7 @@ from graphlqr.systems.riccati import (
     long_run_optimum,
     require_riccati_size,
 )
-from graphlqr.systems.routes import routes
+from graphlqr.systems.routes import Routes, routes
 from graphlqr.systems.standard import Frame
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
@@ -103,6 +104,7 @@ class SparseGain(LocalLinear):
         self.rules, self.damping = Rules(prices, forbid, fix), damping
         self.chooses = self.budget != Budget() or any(self.rules)
         self.pattern: Pattern | None = None
+        self.duties: Duties | None = None
         self.lookahead = LOOKAHEAD
         if prices and links is None:
             raise GraphlqrError("controller.prices needs a budget, controller.links")
@@ -149,9 +151,21 @@ class SparseGain(LocalLinear):
         self.blocks.data = self.blocks.new_zeros(0)
         super().load_weights(weights)
 
+    def follow(self, other: Controller) -> None:
+        """With all its pairs, used or not, and the entries that training must leave."""
+        assert isinstance(other, SparseGain)
+        self.load_weights(LocalLinear.weights(other))
+        self.frozen = other.frozen
+
     def take_frame(self, frame: Frame) -> None:
         if self.ways is not None:
             self.pattern = self.rules.pattern(self.plant, self.ways, self.memory_size, frame)
+
+    def take_duties(self, duties: Duties) -> bool:
+        if not self.exact:
+            return False
+        self.duties, self.long_run = duties, True
+        return True
 
     def _count_links(self) -> None:
         super()._count_links()
@@ -285,6 +299,7 @@ class SparseGain(LocalLinear):
             self.budget,
             self.damping,
             self._spare_iterations(plant.order),
+            None if self.duties is None else self._variants(self.duties, ways),
         )
         if found is None:
             damped, advice = "", "raise either, or add links"
@@ -298,6 +313,23 @@ class SparseGain(LocalLinear):
         self._note_if_unfinished(found.unfinished)
         padded = found.weights.reshape(self.nodes, height, most, width).swapaxes(1, 2)
         return torch.tensor(padded.reshape(-1, height, width)[places])
+
+    def _variants(self, duties: Duties, ways: Routes) -> Variants:
+        """Where a link is lost, signals take other ways, or do not arrive."""
+        (places, most), width = ways.padded_places(), self.states + self.memory_size
+        plants, signals = [], []
+        for model in duties.models[1:]:
+            own = routes(model, self.hops)
+            plants.append(augmented(model, pair_wires(model, self.layout, self.memory_size, own)))
+            (own_places, own_most), found = (
+                own.padded_places(),
+                own.find(ways.listener, ways.source),
+            )
+            slots = np.full(self.nodes * most, -1)
+            slots[places] = np.where(found >= 0, own_places[found] % own_most, -1)
+            entries = np.where(slots[:, None] >= 0, slots[:, None] * width + np.arange(width), -1)
+            signals.append(entries.reshape(self.nodes, -1))
+        return Variants(duties, plants, signals)
 
     def _spare_iterations(self, order: int) -> int:
         return int(min(_SPARE_ITERATIONS, _SPARE_WORK // order**3)) if self.may_go_on else 0

@@ -119,7 +119,8 @@ def simulate_grid(
 
     def started() -> Simulator:
         case = find_case(options["case"], options["dynamics"], options["accept"])
-        return Simulator(case, options["measurements"], options["inputs"], settings.event)
+        signals = (options["measurements"], options["inputs"])
+        return Simulator(case, *signals, settings.event, outage=options["outage"])
 
     grid = started()
     _require_same_grid(grid, system)

@@ -21,7 +21,7 @@ from graphlqr.numerics.stage_cost import weight_under_gain
 from graphlqr.numerics.structured import GainProblem, Row, Weights, best_structured, gain_of
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.riccati import TRACE_OF_COST, long_run_optimum, stabilising_optimum
-from graphlqr.systems.standard import inward, well_scaled
+from graphlqr.systems.standard import Frame, inward, well_scaled
 from graphlqr.systems.states import excitation
 from graphlqr.systems.system import System
 from graphlqr.thresholds import EXACT_DESIGN_LIMIT
@@ -46,6 +46,9 @@ class BalancedProblem(NamedTuple):
     Q: np.ndarray
     moment: np.ndarray
     """``Q`` and ``Σ`` without the small multiples of the identity that ``problem`` adds to them."""
+    disturbance: np.ndarray | None
+    frame: Frame
+    """The way to these units."""
 
     def cost(self, gain: np.ndarray) -> float:
         A, B, _, R = self.problem[:4]
@@ -82,7 +85,8 @@ def balanced_problem(
     optimum = long_run_optimum(system) if blind else stabilising_optimum(system)
     if optimum is None:
         return None
-    plant, (x, u, cost) = well_scaled(without_marginal_modes(system, unseen=blind))
+    plant, frame = well_scaled(without_marginal_modes(system, unseen=blind))
+    x, u, cost = frame
     acting, place = np.argsort(u.order)[list(rows)], np.argsort(x.order)
     A, B, Q, R = map(dense, plant.matrices()[1:])
     B, R = B[:, acting], R[np.ix_(acting, acting)]
@@ -97,7 +101,8 @@ def balanced_problem(
     for index, (columns, reads, group, fixed) in rows.items():
         units = x.sizes[columns] / u.sizes[index]
         scaled.append(Row(place[columns], reads * units, group, fixed * units))
-    return BalancedProblem(problem, scaled, inward(optimum.K, u, x)[acting], Q, cost * moment)
+    ideal = inward(optimum.K, u, x)[acting]
+    return BalancedProblem(problem, scaled, ideal, Q, cost * moment, plant.disturbance, frame)
 
 
 def cost_of(system: System, gain: np.ndarray) -> float:

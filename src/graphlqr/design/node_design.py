@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from graphlqr.design.duties import Duties, robust_weights
 from graphlqr.design.long_run_gain import BalancedProblem, balanced_problem, node_reads
 from graphlqr.errors import GraphlqrError, NoSolution
 from graphlqr.numerics.pruning import Choice, Kept, Pruning, spread
@@ -56,6 +57,16 @@ class Designed(NamedTuple):
     """The share by which the descent's next round would lower the cost; 0 if it converged."""
 
 
+class Variants(NamedTuple):
+    """A design's ``duties``, with each further plant behind its own wires."""
+
+    duties: Duties
+    plants: Sequence[System]
+    signals: Sequence[np.ndarray]
+    """For each: which of its signals stands for each of the nominal plant's, (nodes, signals).
+    It is −1 for one that no longer arrives."""
+
+
 class Budget(NamedTuple):
     """Each is a number, a share such as ``"25%"``, or ``None`` for no limit."""
 
@@ -72,13 +83,15 @@ def best_at_each_node(
     budget: Budget | None = None,
     damping: float = 0.0,
     spare_iterations: int = 0,
+    variants: Variants | None = None,
 ) -> Designed | None:
     """The weights for these outputs; ``None`` if none is stable.
 
     They ignore what costs nothing, such as a common angle, unless that is far worse: the cost is
     then the same at any offset. No weights may heed a mode that no input can move.
     ``damping`` is the least damping ratio that any other mode may have.
-    ``spare_iterations`` go to a descent that has not converged after ``iterations``.
+    ``spare_iterations`` go to a descent that has not converged after ``iterations``. With
+    ``variants``, the weights that the nominal design keeps go on to serve those.
     """
     shape = (plant.B.shape[1], plant.outputs // plant.nodes)
     if pattern is None:
@@ -88,8 +101,15 @@ def best_at_each_node(
         designs, budget = _designs(plant, outputs, starts, iterations, pattern), Budget()
     else:
         designs = _remembered_designs(plant, outputs, starts, iterations, pattern)
-    attempts = (design.within(budget, damping, spare_iterations) for design in designs)
-    found = [each for each in attempts if each is not None]
+    found: list[Designed] = []
+    failures = []
+    for design in designs:
+        try:
+            found += filter(None, [design.within(budget, damping, spare_iterations, variants)])
+        except NoSolution as error:
+            failures.append(error)
+    if failures and not found:
+        raise failures[0]
     if designs and not found and all(design.sparsest[1] for design in designs):
         raise NoSolution(
             "no stable loop was found within this budget; the sparsest one has "
@@ -144,7 +164,7 @@ def _designs(
             continue
         if (task := balanced_problem(plant, rows, blind)) is not None:
             choices = list(map(Choice, task.rows, effects))
-            design = _Design(task, choices, outputs, pattern, iterations, handicap)
+            design = _Design(task, choices, outputs, pattern, iterations, handicap, blind)
             if design.begin(masks, starts):
                 designs.append(design)
         if all(np.trace(ignoring(effect)) > len(effect) - 0.5 for effect in effects):
@@ -163,7 +183,9 @@ class _Design:
         pattern: Pattern,
         iterations: int,
         handicap: float,
+        blind: bool,
     ) -> None:
+        self.blind = blind
         self.task, self.choices, self.outputs, self.pattern = task, choices, outputs, pattern
         self.iterations, self.handicap, self.sparsest = iterations, handicap, (math.inf, "")
         self.prunings: dict[tuple[str, object], Pruning] = {}
@@ -177,8 +199,10 @@ class _Design:
             self.full = Kept(masks, spread(masks, keeps, found))
         return found is not None
 
-    def within(self, budget: Budget, damping: float, spare_iterations: int) -> Designed | None:
-        """Prune to the budget, finish the descent, and raise the damping."""
+    def within(
+        self, budget: Budget, damping: float, spare_iterations: int, variants: Variants | None
+    ) -> Designed | None:
+        """Prune to the budget, finish the descent, and raise the damping or serve the variants."""
         kept: Kept | None = self.full
         self.sparsest = (math.inf, "")
         for kind, after in (("links", None), ("entries", budget.links)):
@@ -186,6 +210,8 @@ class _Design:
                 kept = self._pruned(kept, kind, amount, after)
         if kept is None:
             return None
+        if variants is not None:
+            return self._for_variants(kept, variants, damping)
         rows, keeps, found = kept.on(self.choices)
         found, unfinished = finished(self.task.problem, rows, found, spare_iterations)
         if damping:
@@ -198,6 +224,34 @@ class _Design:
         weights[self.outputs] += kept.weights
         gain = gain_of(self.task.rows, kept.weights, len(self.task.problem.A))
         return Designed(self.handicap * self.task.cost(gain), weights, unfinished)
+
+    def _for_variants(self, kept: Kept, variants: Variants, damping: float) -> Designed:
+        tasks, unseen = [self.task], [[choice.unseen] for choice in self.choices]
+        for plant, signals in zip(variants.plants, variants.signals, strict=True):
+            modes = marginal_modes(plant)
+            ignored = well_scaled(plant).frame.x.outward(
+                (modes.unseen if self.blind else modes.inert).T
+            )
+            rows = {}
+            for group, output in enumerate(self.outputs):
+                node = output // (plant.B.shape[1] // plant.nodes)
+                columns, block = node_reads(plant, node)
+                block = block[signals[node]] * (signals[node] >= 0)[:, None]
+                rows[int(output)] = Row(columns, block, group, self.pattern.values[output] @ block)
+                unseen[group].append(block @ ignored.T[columns])
+            if (task := balanced_problem(plant, rows, self.blind)) is None:
+                raise NoSolution(f"no controller at all stabilises variant {len(tasks)}")
+            tasks.append(task)
+        # The weights must ignore the costless modes of every plant.
+        effects = list(map(np.hstack, unseen))
+        on_each = [kept.on(list(map(Choice, task.rows, effects))) for task in tasks]
+        _, keeps, start = on_each[0]
+        duties = variants.duties._replace(aim=variants.duties.aim._replace(damping=damping))
+        rows_of_each, effort = [each[0] for each in on_each], self.iterations / 150
+        found, reached = robust_weights(duties, tasks, rows_of_each, start, effort)
+        weights = self.pattern.values.copy()
+        weights[self.outputs] += spread(kept.masks, keeps, found)
+        return Designed(self.handicap * reached.value, weights, 0.0)
 
     def _pruned(self, start: Kept, kind: str, amount: float | str, after: object) -> Kept | None:
         _, values, stays, units, prices = self.pattern

@@ -123,10 +123,10 @@ def _stable_starts(
     for start in starts:
         begun, candidates = gain_of(rows, start, len(problem.A)), [start]
         aim = np.where(free[:, None], begun, optimum)
-        if (ideal := _evaluate(problem, aim)) is not None:
+        if (ideal := evaluate(problem, aim)) is not None:
             curvatures = _curvatures(problem, ideal)
             roots = _inverse_roots(rows, start, curvatures, ideal.X)
-            pulls = _by_group(rows, start, curvatures[:, None] * (aim - begun) @ ideal.X)
+            pulls = by_group(rows, start, curvatures[:, None] * (aim - begun) @ ideal.X)
             moves = (root @ (root.T @ pull) for root, pull in zip(roots, pulls, strict=True))
             candidates.insert(0, [w + move for w, move in zip(start, moves, strict=True)])
         for candidate in candidates:
@@ -232,14 +232,14 @@ def descend(
     problem: GainProblem, rows: Sequence[Row], start: Weights, iterations: int
 ) -> tuple[float, Weights]:
     order = len(problem.A)
-    first = _evaluate(problem, gain_of(rows, start, order))
+    first = evaluate(problem, gain_of(rows, start, order))
     if first is None:
         return math.inf, start
     roots = _inverse_roots(rows, start, _curvatures(problem, first) / first.cost, first.X)
     splits = np.cumsum([root.shape[1] for root in roots])[:-1]
 
     def slope(point: _Point) -> np.ndarray:
-        parts = _by_group(rows, start, point.gradient / point.cost)
+        parts = by_group(rows, start, point.gradient / point.cost)
         return np.concatenate([root.T @ part for root, part in zip(roots, parts, strict=True)])
 
     # L-BFGS first tries a step of length 1, which in this unit is at most the Newton step.
@@ -252,7 +252,7 @@ def descend(
         nonlocal best
         moves = np.split(unit * step, splits)
         weights = [w + root @ move for w, root, move in zip(start, roots, moves, strict=True)]
-        point = _evaluate(problem, gain_of(rows, weights, order))
+        point = evaluate(problem, gain_of(rows, weights, order))
         if point is None:
             # Above the start, so the line search steps back.
             return 1.0, np.zeros_like(step)
@@ -268,13 +268,26 @@ def inverse_curvatures(
     problem: GainProblem, rows: Sequence[Row], weights: Weights
 ) -> list[np.ndarray]:
     """For each group, at weights that give a stable loop."""
-    point = _evaluate(problem, gain_of(rows, weights, len(problem.A)))
+    point = evaluate(problem, gain_of(rows, weights, len(problem.A)))
     assert point is not None
     roots = _inverse_roots(rows, weights, _curvatures(problem, point), point.X)
     return [root @ root.T for root in roots]
 
 
-def _evaluate(problem: GainProblem, K: np.ndarray) -> _Point | None:
+def preconditioner(
+    problems: Sequence[tuple[GainProblem, Sequence[Row]]], weights: Weights
+) -> list[np.ndarray]:
+    """``_inverse_roots`` for the mean logarithm of the costs of several stable loops."""
+    terms = []
+    for problem, rows in problems:
+        point = evaluate(problem, gain_of(rows, weights, len(problem.A)))
+        assert point is not None
+        terms.append((rows, _curvatures(problem, point) / point.cost / len(problems), point.X))
+    return _roots_of_sum(terms, weights)
+
+
+def evaluate(problem: GainProblem, K: np.ndarray) -> _Point | None:
+    """The cost and its gradient, or ``None`` if the loop is unstable."""
     A, B, Q, R, excitation, damping, penalty, N = problem
     loop = A + B @ K
     if (sums := both_sums(loop, weight_under_gain(Q, R, N, K), excitation)) is None:
@@ -300,7 +313,7 @@ def _curvatures(problem: GainProblem, point: _Point) -> np.ndarray:
     return np.where(problem.R.diagonal() > 0, curvatures, curvatures + 1e-3 * curvatures.mean())
 
 
-def _by_group(rows: Sequence[Row], like: Weights, matrix: np.ndarray) -> Weights:
+def by_group(rows: Sequence[Row], like: Weights, matrix: np.ndarray) -> Weights:
     """The transpose of ``gain_of``, without what is fixed."""
     sums = [np.zeros_like(weights) for weights in like]
     for own, row in zip(matrix, rows, strict=True):
@@ -312,11 +325,18 @@ def _inverse_roots(
     rows: Sequence[Row], like: Weights, curvatures: np.ndarray, X: np.ndarray
 ) -> list[np.ndarray]:
     """For each group, ``T`` such that ``T Tᵀ`` inverts its curvature where the signals differ."""
+    return _roots_of_sum([(rows, curvatures, X)], like)
+
+
+def _roots_of_sum(
+    terms: Sequence[tuple[Sequence[Row], np.ndarray, np.ndarray]], like: Weights
+) -> list[np.ndarray]:
     metrics = [np.zeros((len(weights),) * 2) for weights in like]
     spans = [np.zeros_like(metric) for metric in metrics]
-    for curvature, (columns, reads, group, _) in zip(curvatures, rows, strict=True):
-        metrics[group] += curvature * reads @ X[np.ix_(columns, columns)] @ reads.T
-        spans[group] += reads @ reads.T
+    for rows, curvatures, X in terms:
+        for curvature, (columns, reads, group, _) in zip(curvatures, rows, strict=True):
+            metrics[group] += curvature * reads @ X[np.ix_(columns, columns)] @ reads.T
+            spans[group] += reads @ reads.T
     # Signals that nearly repeat one another would get huge weights that cancel.
     bases = [_whitening(span, 1e-7) for span in spans]
     return [

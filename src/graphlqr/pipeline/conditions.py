@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from graphlqr.config import Config
 from graphlqr.controllers.factory import known_system
+from graphlqr.problem import VARIANT
 from graphlqr.seeds import Stream, generator
 from graphlqr.sources.geometric import redrawn, with_spectrum_of
 from graphlqr.sources.source import SystemSource
@@ -26,11 +27,19 @@ class Condition(NamedTuple):
     """If links are lost, the system that still has them."""
 
 
+def variant_conditions(model: System) -> Iterator[Condition]:
+    """The controller knows a variant's links, and nothing else of it."""
+    nominal = model.nominal()
+    for name, variant in (model.variants or {}).items():
+        columns = {"condition": VARIANT, "variant": name}
+        yield Condition(columns, variant, known_system(nominal, variant), intact=nominal)
+
+
 def further_conditions(
     config: Config, source: SystemSource, model: System, realization: int
 ) -> Iterator[Condition]:
-    """Every condition but the nominal one. A draw keeps its direction at every level."""
-    evaluation, seed = config.evaluation, config.seed
+    """Those that the keys ask for. A draw keeps its direction at every level."""
+    evaluation, seed, model = config.evaluation, config.seed, model.nominal()
     draws = range(evaluation.draws)
     if config.perturbation.name == "gaussian":
         for epsilon, draw in product(config.perturbation.epsilon, draws):

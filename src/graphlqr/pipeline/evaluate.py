@@ -49,6 +49,8 @@ _FIXED = (
     "imitation",
     "weights",
     "weights_units",
+    "variants",
+    "variants_aim",
 )
 _NOT_INHERITED = (
     *("perturbation", "evaluation", "experiment_name"),
@@ -243,7 +245,7 @@ def _merged(run: Run, keys: Mapping[str, Any]) -> dict[str, Any]:
     if "horizon" in keys:
         values["window"] = None
     for key in ("cost", "constraints"):
-        if key in keys and keys[key] is None and values.get(key):
+        if key in keys and keys[key] is None and values.get(key) not in (None, "hinf"):
             raise GraphlqrError(f"an evaluation cannot drop the run's {key}; give another instead")
     for key, value in keys.items():
         if key == "horizon" and value is None:

@@ -20,6 +20,7 @@ from graphlqr.errors import LongRunWarning
 from graphlqr.pipeline.conditions import further_conditions
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.true_plant_keys import functions_of
+from graphlqr.pipeline.variants import given_variants
 from graphlqr.plants.plant import draw_noise
 from graphlqr.problem import Problem
 from graphlqr.progress import progress, showing
@@ -50,8 +51,11 @@ def parsed(
 ) -> tuple[Config, SystemSource]:
     """``trusted`` are those of the keys that the user gave, if others come from a stored run."""
     given = keys.get("system") if isinstance(keys.get("system"), System) else None
-    config = Config.parse({**keys, "system": GIVEN} if given else keys)
+    variants = given_variants(keys)
+    handed_over = ({"system": GIVEN} if given else {}) | ({"variants": "given"} if variants else {})
+    config = Config.parse({**keys, **handed_over})
     source = SystemSource(config.system, config.seed, given)
+    source.variants = variants
     source.functions = functions_of(keys) if trusted is None else functions_of(trusted)
     return config, source
 

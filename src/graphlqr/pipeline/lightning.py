@@ -24,6 +24,7 @@ from graphlqr.pipeline.open_keys import decided_for_training, with_protocol
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.true_plant_keys import with_true_plant
 from graphlqr.pipeline.true_plant_synthesis import synthesizer_for
+from graphlqr.pipeline.variants import with_variants
 from graphlqr.plants.plant import draw_noise, scenarios_for
 from graphlqr.problem import Problem
 from graphlqr.seeds import Stream, generator
@@ -64,7 +65,12 @@ def lightning_parts(realization: int = 0, **keys: Unpack[TrainKeys]) -> Lightnin
     given = given_start(config, keys.get("controller"))
     with job.job_threads(config):
         config = with_true_plant(with_protocol(config, source), source, realization)[0]
+        if config.variants not in (None, "none"):
+            raise GraphlqrError("lightning_parts does not support variants; use graphlqr.train")
+        with_variants(config, source)
         system = source.system(realization)
+        if system.variants:
+            raise GraphlqrError('lightning_parts does not support variants; give variants="none"')
         require_memory(config, system)
         config = decided_for_training(config, source, system).config
     return _parts(config, source, realization, given)

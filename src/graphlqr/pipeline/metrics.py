@@ -15,6 +15,7 @@ from graphlqr.analysis.relaxation import RelaxationFailed, relaxed_costs
 from graphlqr.analysis.response import Case, response_of
 from graphlqr.analysis.robustness import NoMargins, margins_of
 from graphlqr.analysis.steady_noise import cost_per_step
+from graphlqr.analysis.worst_case import growth_along_the_string, hinf_norm, least_hinf_norm
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller
 from graphlqr.controllers.wrapper import innermost
@@ -23,6 +24,7 @@ from graphlqr.loop.trajectory import Simulation
 from graphlqr.numerics.spectrum import ACCURACY
 from graphlqr.pipeline.score import score_columns
 from graphlqr.pipeline.trial import Trial
+from graphlqr.problem import PEAK, Baseline
 from graphlqr.systems.standard import standard_form
 
 _DIVERGED_GROWTH = 1e6
@@ -82,6 +84,7 @@ def measure(
         result.row |= solver_columns(controller, result.row["status"])
         runs = {"controller": closed, "open_loop": test.open_loop, "optimum": test.optimum}
         result.curves = {name: run.norms.mean(axis=1) for name, run in runs.items()}
+    result.row |= _peaks(config, loop)
     if config.evaluation.disturbance:
         result.row |= after_a_step(config, loop)
     if config.margins:
@@ -92,6 +95,32 @@ def measure(
         result.row |= {"filter_size": size, "filter_lipschitz": lipschitz}
         result.row |= theory.stability(controller, system)._asdict()
     return result
+
+
+def _peaks(config: Config, loop: ClosedLoop) -> dict[str, Any]:
+    """With ``cost=hinf`` the norm takes the place of every quadratic cost."""
+    columns: dict[str, Any] = {}
+    if config.margins or config.string_bound:
+        columns["string_gain"] = growth_along_the_string(loop)
+    if config.is_hinf or config.hinf_bound:
+        columns["hinf_norm"] = hinf_norm(loop)
+    if not config.is_hinf:
+        return columns
+    norm = columns["hinf_norm"]
+    # The search for the baseline may fall short of this very controller.
+    least = float(np.fmin(least_hinf_norm(loop), norm))
+    idle = math.nan if loop.system.integrated is not None else hinf_norm(open_loop_on(loop.system))
+    status = "diverged" if math.isinf(norm) else "ok"
+    return columns | {
+        "cost": norm,
+        **dict.fromkeys(("optimal_cost", "bound"), least),
+        **dict.fromkeys(("score", "normalized_cost"), norm / least),
+        **dict.fromkeys(("open_loop_score", "normalized_open_loop"), idle / least),
+        **dict.fromkeys(("long_run_cost", "normalized_stable_cost"), math.nan),
+        "aim": PEAK,
+        "baseline": Baseline.STATE_FEEDBACK.value,
+        "status": "no bound on the H∞ norm could be proved" if math.isnan(norm) else status,
+    }
 
 
 def solver_columns(controller: Controller, status: str = "ok") -> dict[str, Any]:

@@ -14,6 +14,7 @@ from graphlqr.controllers.base import Timing
 from graphlqr.controllers.factory import controller_class
 from graphlqr.design.long_run_gain import can_design_exactly
 from graphlqr.errors import GraphlqrError
+from graphlqr.pipeline.robust_keys import require_robust_support
 from graphlqr.pipeline.true_plant_keys import RECIPE as TRUE_PLANT_RECIPE
 from graphlqr.pipeline.true_plant_keys import require_supported, true_plant_notes
 from graphlqr.plants.plant import SUPPORTS
@@ -138,6 +139,7 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
     require_support("a run", plant, SUPPORTS - {Feature.FINAL_COST})
     if not plant.is_linear_quadratic:
         require_supported(config, system)
+    require_robust_support(config, system)
     steady = plant.process_noise is not None or plant.disturbance is not None
     if config.horizon == "inf" and plant.measurement_noise is not None and not steady:
         raise GraphlqrError(
@@ -152,7 +154,10 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
         raise GraphlqrError("evaluation.disturbance needs a system with a disturbance matrix")
     if plant.has_feedforward:
         _require_feedforward_fits(config, plant)
-    used = config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
+    used: object = (
+        config.horizon == "inf" or config.evaluation.disturbance or config.plant.integrate
+    )
+    used = used or config.is_hinf or config.hinf_bound or config.string_bound
     if (
         system.disturbance is not None
         and system.scenarios is None
@@ -183,6 +188,9 @@ def decided_for_testing(config: Config, system: System, begun: int | None = None
         if begun and begun != scale.steps:
             scale = scale._replace(steps=begun)
             notes.append(f"this folder keeps the {begun:,} steps that it was begun with")
+        elif config.is_hinf:
+            # The norm knows no horizon, which then only sets the length of figures.
+            scale = scale._replace(steps=min(scale.steps, _TRAINING_ROLLOUT))
         elif config.horizon == "auto":
             notes.append(_horizon_note(scale, system))
         key = "horizon" if config.horizon == "auto" else "window"

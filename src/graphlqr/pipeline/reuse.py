@@ -19,7 +19,9 @@ from graphlqr.runs.store import Store
 
 _SINCE_FORMAT_3 = (
     *("optimizer", "scheduler", "imitation", "cost", "constraints"),
-    *("plant.state_min", "plant.state_max", "plant.rate_limit"),
+    *("plant.state_min", "plant.state_max", "plant.rate_limit", "plant.q_scale", "plant.r_scale"),
+    *("plant.feedforward", "plant.steady_targets", "plant.reference_rate"),
+    *("hinf_bound", "string_bound", "variants", "variants_aim"),
 )
 """Left out while they are off, since stored evaluations hold a digest of ``training_of``."""
 
@@ -63,6 +65,7 @@ def _runs(folders: list[str]) -> Iterator[Run]:
 
 def training_of(manifest: Mapping[str, Any]) -> dict[str, Any]:
     config = flattened({key: manifest["config"].get(key) for key in SHAPES_TRAINING})
-    config = {k: v for k, v in config.items() if v is not None or k not in _SINCE_FORMAT_3}
+    off = [key for key in _SINCE_FORMAT_3 if config.get(key) is None or config[key] is False]
+    config = {key: value for key, value in config.items() if key not in off}
     settings = {key: value for key, value in config.items() if not INCIDENTAL.fullmatch(key)}
     return settings | {key: manifest[key] for key in ("kind", "inputs", "versions")}

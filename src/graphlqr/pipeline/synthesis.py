@@ -23,7 +23,7 @@ from graphlqr.analysis.long_run import long_run
 from graphlqr.components import options_of, target_of
 from graphlqr.config import Config
 from graphlqr.controllers.base import Controller, is_ours
-from graphlqr.controllers.factory import new_controller, restored, seeded
+from graphlqr.controllers.factory import known_system, new_controller, restored, seeded
 from graphlqr.controllers.installed import installed, static_form
 from graphlqr.controllers.lossy import Lossy
 from graphlqr.controllers.probing import code_of, is_random_or_stateful
@@ -122,6 +122,7 @@ class Synthesizer:
         self.before_training: Callable[[int, System], object] = lambda index, made_for: None
         """Told of each realization as its stack starts to train."""
         sample = self._learner(system, 0)
+        self.sample_hops = sample.controller.hops
         self.trains = sample.controller.trainable and bool(config.trainer.max_epochs)
         if not sample.controller.trainable and config.penalty["name"] != "none":
             raise GraphlqrError(
@@ -272,17 +273,28 @@ class Synthesizer:
         seconds = draft.seconds + clock() - start
         return draft._replace(seconds=seconds, learners=learners, start=weights)
 
-    def _learner(self, system: System, realization: int, member: int = 0) -> Learner:
-        config = self.config
-        problem = Problem.of(config, system)
-        scaled = problem.design_model
+    def _learner(
+        self,
+        system: System,
+        realization: int,
+        member: int = 0,
+        like: tuple[Controller, System] | None = None,
+    ) -> Learner:
+        """``like`` is a controller and the plant that it was made for, if this is a variant."""
+        config, nominal = self.config, None if like is None else like[1].nominal()
+        problem = Problem.of(config, system, nominal)
+        scaled = known = problem.design_model
+        if nominal is not None:
+            known = Problem.of(config, known_system(nominal, system), nominal).design_model
         with seeded(generator(config.seed, realization, Stream.WEIGHTS)):
-            controller = new_controller(config.controller, scaled)
+            controller = new_controller(config.controller, known)
             # Probes must not draw dropout or move statistics. Learned links need training mode.
             controller.train(controller.is_learning_links)
             if self.given is not None:
                 self.given.freeze_like(controller)
             controller.take_frame(problem.frame)
+            if like is not None:
+                controller.follow(like[0])
             kind, options = target_of(config.penalty), options_of("penalty", config.penalty)
             law, plant = self._loop_to_train(controller, problem, kind.sees_loop)
             if config.evaluation.packet_loss and controller.hops != 0:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from graphlqr.config import Config
+from graphlqr.analysis.certificates.mixtures import mixtures_note
+from graphlqr.config import CertificateConfig, Config
 from graphlqr.controllers.base import Controller, is_ours
 from graphlqr.controllers.factory import restored
 from graphlqr.controllers.probing import fingerprint
@@ -15,19 +16,25 @@ from graphlqr.controllers.stored_program import PROGRAM
 from graphlqr.controllers.wrapper import innermost
 from graphlqr.files import prefixed
 from graphlqr.pipeline.comparison import add_comparison
-from graphlqr.pipeline.conditions import Condition, further_conditions, has_further_conditions
+from graphlqr.pipeline.conditions import (
+    Condition,
+    further_conditions,
+    has_further_conditions,
+    variant_conditions,
+)
 from graphlqr.pipeline.metrics import measure
 from graphlqr.pipeline.own_code import corrected_columns
+from graphlqr.pipeline.robust_keys import NOMINAL
 from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.pipeline.true_plant_keys import LINEAR, LINEARISED, linear_gain
 from graphlqr.pipeline.true_plant_metrics import true_measure, true_trial
-from graphlqr.problem import Problem
+from graphlqr.problem import VARIANT, Problem
 from graphlqr.progress import waiting
 from graphlqr.runs.results import has_failed
 from graphlqr.runs.store import Record, Store
 from graphlqr.sources.source import SystemSource
 from graphlqr.systems.system import System
-from graphlqr.thresholds import DENSE_COPY_LIMIT
+from graphlqr.thresholds import CORNERS_LIMIT, DENSE_COPY_LIMIT
 
 
 class Solution(NamedTuple):
@@ -61,9 +68,10 @@ def examine(
     nominal = Condition({"condition": "other" if other else "nominal"}, model, model)
     conditions: Iterable[Condition] = further_conditions(config, source, model, index)
     if with_nominal or not has_further_conditions(config):
-        conditions = chain([nominal], conditions)
+        conditions = chain([nominal], variant_conditions(model), conditions)
 
     def measured(condition: Condition, multipliers: np.ndarray | None) -> Any:
+        is_listed = condition is nominal or condition.columns["condition"] == VARIANT
         known = Problem.of(config, condition.known, condition.intact).system
         place = (solution.made_for, known, condition.loss)
         controller = restored(config.controller, solution.weights, *place)
@@ -78,11 +86,16 @@ def examine(
         with waiting("the optimum", condition.system.order > DENSE_COPY_LIMIT):
             test = ready or trial(config, condition.system, index, condition.keys, condition.intact)
         with waiting("testing and proving", condition.system.order > DENSE_COPY_LIMIT):
-            return measure(config, controller, test, multipliers)
+            found = measure(config, controller, test, multipliers)
+            if is_listed and (weights := _stored_under(NOMINAL, solution)):
+                rival = restored(config.controller, weights, *place)
+                found.row |= _nominal_design(config, rival, test)
+            return found
 
     rows, digests, arrays = [], [], prefixed("training/", solution.training)
     solved = not solution.facts.get("status", "").startswith("no solution")
     reference = measured(nominal, solution.training.get("multipliers")) if solved else None
+    listed = []
     corrections: dict[str, Any] = {}
     if reference is not None and not is_ours(own := innermost(reference.loop.controller)):
         corrections = corrected_columns(own, model)
@@ -101,6 +114,8 @@ def examine(
                 if not condition.keys:
                     add_comparison(config, reference, result)
             row |= result.row
+            if condition is nominal or row["condition"] == VARIANT:
+                listed.append(result.loop)
             arrays |= prefixed(f"curves/{test}/", result.curves)
             arrays |= prefixed(f"witness/{test}/", result.certificate.witness)
         row |= {**solution.facts, **corrections}
@@ -108,10 +123,27 @@ def examine(
             row["score"] = math.inf
         rows.append(row)
         digests.append(store.save_system(condition.system))
+    if len(listed) > 1 and config.certificate.enabled and config.variants not in ("links", "lines"):
+        ranges = config.variants if isinstance(config.variants, dict) and other is None else {}
+        rows[0]["variants_note"] = mixtures_note(listed, 1 < 2 ** len(ranges) <= CORNERS_LIMIT)
     record = Record(
         solution.made_for, model, solution.weights, rows, digests, arrays, solution.seconds
     )
     store.save(index, record)
+
+
+def _stored_under(prefix: str, solution: Solution) -> dict[str, np.ndarray]:
+    stored = solution.training.items()
+    return {name.removeprefix(prefix): value for name, value in stored if name.startswith(prefix)}
+
+
+def _nominal_design(config: Config, controller: Controller, test: Trial) -> dict[str, float]:
+    unproved = config.model_copy(update={"certificate": CertificateConfig(enabled=False)})
+    row = measure(unproved, controller, test, None).row
+    return {
+        "nominal_design_score": math.inf if has_failed(row["status"]) else row["score"],
+        "nominal_design_damping": row.get("damping_ratio", math.nan),
+    }
 
 
 def _linear_gains(
@@ -120,8 +152,7 @@ def _linear_gains(
     """Those that were made beside the controller, by the prefix of their columns."""
     found = {}
     for prefix in (LINEARISED, LINEAR):
-        stored = solution.training.items()
-        if weights := {k.removeprefix(prefix): v for k, v in stored if k.startswith(prefix)}:
+        if weights := _stored_under(prefix, solution):
             entry = linear_gain(int(solution.training["hops"]), made_for)
             found[prefix.rstrip("/")] = restored(entry, weights, made_for, known, loss)
     return found

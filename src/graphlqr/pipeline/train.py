@@ -13,12 +13,14 @@ from graphlqr.pipeline.open_keys import as_begun, decided_for_training, with_pro
 from graphlqr.pipeline.own_code import has_same_code
 from graphlqr.pipeline.repair import repair
 from graphlqr.pipeline.reuse import same_trainings, stored_solution
+from graphlqr.pipeline.robust_synthesis import search_ranges
 from graphlqr.pipeline.sizing import require_memory
 from graphlqr.pipeline.synthesis import Synthesizer
 from graphlqr.pipeline.testing import Solution, examine
 from graphlqr.pipeline.trial import Trial, trial
 from graphlqr.pipeline.true_plant_keys import with_true_plant
 from graphlqr.pipeline.true_plant_synthesis import synthesizer_for
+from graphlqr.pipeline.variants import with_variants
 from graphlqr.runs.run import Run, load_run
 from graphlqr.runs.store import Store
 from graphlqr.sources.source import SystemSource
@@ -76,11 +78,15 @@ def train(
             config = as_begun(config, store.manifest["config"])
             steps = _chosen_steps(store)
         config, early_notes = with_true_plant(config, source)
+        early_notes += with_variants(config, source)
         if not source.is_random:
             _keep_stored_system(source, store)
         first = source.system(0)
         require_memory(config, first)
         config, notes = decided_for_training(config, source, first, steps)
+        if searched := search_ranges(config, source, threads):
+            source.keep(first := store.own(source.system(0)))
+            notes += searched
         synthesizer = synthesizer_for(config, source, first, threads, given)
         job.rehearse(config, source, first)
         synthesizer.folder = store.path

@@ -77,7 +77,7 @@ def with_functions_of(other: System, system: System) -> System:
 
 
 def is_true_plant(config: Config, system: System) -> bool:
-    has_functions = config.cost is not None or config.constraints is not None
+    has_functions = config.has_own_cost or config.constraints is not None
     return has_functions or not Problem.of(config, system).system.is_linear_quadratic
 
 
@@ -100,7 +100,7 @@ def decided_early(config: Config, system: System) -> tuple[Config, list[str]]:
     if steps is None:
         linear = Problem.of(config, system).system.linear_quadratic()
         steps = 2 * dense_timescale(linear).steps
-        long_run = config.cost is None if long_run is None else long_run
+        long_run = not config.has_own_cost if long_run is None else long_run
         notes.append(
             f"horizon=auto chose {steps:,} steps, twice what LQR needs on the linearisation. "
             "Limits and bounds may call for more"
@@ -127,7 +127,7 @@ def decided_early(config: Config, system: System) -> tuple[Config, list[str]]:
 
 def require_supported(config: Config, system: System) -> None:
     """What would act on the linearisation alone, and so mislead."""
-    trainer, is_own = config.trainer, config.cost is not None or system.own_cost is not None
+    trainer, is_own = config.trainer, config.has_own_cost or system.own_cost is not None
     refused = {
         "trainer.family": trainer.family,
         "imitation": config.imitation,
@@ -173,7 +173,7 @@ def true_plant_notes(plant: System) -> list[str]:
 def _features(config: Config, system: System) -> str:
     plant = Problem.of(config, system).system
     found = [feature for feature in features_of(plant) if feature in TRUE_PLANT]
-    found += [Feature.OWN_COST] * (config.cost is not None)
+    found += [Feature.OWN_COST] * (config.has_own_cost)
     found += [Feature.BOUNDS] * (config.constraints is not None)
     return " or ".join(feature.value for feature in dict.fromkeys(found))
 

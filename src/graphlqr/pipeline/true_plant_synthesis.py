@@ -21,6 +21,8 @@ from graphlqr.controllers.sparse_gain import SparseGain
 from graphlqr.errors import GraphlqrError
 from graphlqr.files import prefixed
 from graphlqr.pipeline.given import Given
+from graphlqr.pipeline.robust_keys import peak_keys
+from graphlqr.pipeline.robust_synthesis import RobustSynthesizer
 from graphlqr.pipeline.synthesis import Entry, Synthesizer
 from graphlqr.pipeline.testing import Solution
 from graphlqr.pipeline.true_plant_keys import LINEAR, LINEARISED, linear_gain
@@ -37,10 +39,10 @@ from graphlqr.training.tracking import NO_TRACKER, Tracker
 def synthesizer_for(
     config: Config, source: SystemSource, system: System, threads: int, given: Given | None = None
 ) -> Synthesizer:
-    is_plain = Problem.of(config, system).system.is_linear_quadratic
-    return (Synthesizer if is_plain else TruePlantSynthesizer)(
-        config, source, system, threads, given
-    )
+    kind = RobustSynthesizer if system.variants or peak_keys(config) else Synthesizer
+    if not Problem.of(config, system).system.is_linear_quadratic:
+        kind = TruePlantSynthesizer
+    return kind(config, source, system, threads, given)
 
 
 class TruePlantSynthesizer(Synthesizer):

@@ -55,7 +55,7 @@ def leaderboard(sweep: Collection) -> Iterator[Item]:
 def _setting(config: dict[str, Any]) -> str:
     keys = {"limit": "plant.actuator_limit", "delay": "network.delay"}
     given = "".join(f", {word} {config[key]}" for word, key in keys.items() if config.get(key))
-    return ", nonlinear" * bool(config.get("system.nonlinear")) + given
+    return f", nonlinear{given}" if config.get("system.nonlinear") else given
 
 
 def _design(config: dict[str, Any]) -> str:

@@ -15,6 +15,7 @@ _BASELINES = {
     Baseline.INTEGRATING: "the centralised optimum with integrators",
     Baseline.CLIPPED: "the clipped centralised design with integrators",
     Baseline.LOCAL: "the best centralised inputs found",
+    Baseline.STATE_FEEDBACK: "the least H∞ norm found for a centralised gain on the whole state",
 }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from tabulate import tabulate
 
 from graphlqr.config import PlantConfig
-from graphlqr.problem import Baseline
+from graphlqr.problem import VARIANT, Baseline
 from graphlqr.reporting.collection import Collection
 from graphlqr.reporting.measure import beside_the_score, cost_sentence, measure_title
 from graphlqr.reporting.robustness import margins_sentence
@@ -28,6 +28,7 @@ from graphlqr.reporting.true_plant import (
     true_plant_lines,
 )
 from graphlqr.reporting.true_plant import rivals as linear_rivals
+from graphlqr.reporting.variants import listed_plants, peak_lines, variant_lines, worst_sentence
 from graphlqr.reporting.verdict import (
     plainly_scored,
     sentence,
@@ -53,7 +54,8 @@ def run_summary(run: Run) -> str:
     if results.empty:
         return "This shard has no realizations."
     name = config["controller"]["name"]
-    conditions = list(by_condition(results))
+    plants = listed_plants(results)
+    conditions = list(by_condition(results[results["condition"] != VARIANT]))
     lines = []
     verdicts: list[str] = []
     rivals = {} if run.rival is None else dict(by_condition(scored(run.rival.results)))
@@ -72,6 +74,7 @@ def run_summary(run: Run) -> str:
         said = [
             *verdict(rows),
             *true_plant_lines(run, rows),
+            *peak_lines(config, rows),
             *_solver_time(rows),
             *_after_a_step(config, rows),
             *(_margins(run, rows) if rows is conditions[0][1] else ()),
@@ -79,13 +82,17 @@ def run_summary(run: Run) -> str:
         verdicts += [f"{condition}:", *(f"  {line}" for line in said)] if named else said
     system = config["system"].get("case") or config["system"]["name"]
     title = f"{name} on {system}, {results['nodes'].iloc[0]:,} nodes: {_measure(shown)}"
-    verdicts += _loose_bound(results)
+    verdicts += [*plants["variants_note"].dropna().unique(), *_loose_bound(results)]
     verdicts += [sentence(note) for note in run.notes if not note.startswith(_ROUTINE_NOTES)]
     if run.store.manifest["format"] == 1 and PlantConfig.parse(config["plant"]).noisy:
         verdicts.append("Stability and proofs concern the loop without its noise.")
     wrapped = (textwrap.fill(line, 100, subsequent_indent="    ") for line in verdicts)
-    lead = textwrap.fill(_lead(conditions), 100)
-    return "\n".join(["", lead, "", textwrap.fill(title, 100), "", _table(lines), "", *wrapped])
+    lead, tables = _lead(conditions), [_table(lines), ""]
+    if len(plants):
+        lead = f"{worst_sentence(plants)} On the nominal plant: {lead}"
+        tables += [_table(variant_lines(plants)), ""]
+    lead, title = (textwrap.fill(text, 100) for text in (lead, title))
+    return "\n".join(["", lead, "", title, "", *tables, *wrapped])
 
 
 def _lead(conditions: list[tuple[str, pd.DataFrame]]) -> str:
@@ -123,6 +130,9 @@ def sweep_summary(sweep: Collection) -> str:
     ]
     warning = f"Warning: the long run is over 5% from the horizon's cost for {', '.join(apart)}."
     warnings = ([warning] if apart else []) + _loose_bound(results) + undecided(results)
+    for label, own in results.groupby("label", sort=False):
+        if len(plants := listed_plants(own)):
+            warnings.append(f"{label}: {worst_sentence(plants)}")
     for name, run in sweep.runs.items():
         for note in run.results["design_note"].dropna()[:1]:
             warnings.append(f"Warning: for {sweep.labels[name]}, {note}.")
@@ -214,6 +224,7 @@ def _table(lines: list[dict[str, str]]) -> str:
     table = pd.DataFrame(lines).fillna("")
     table = table.loc[:, (table != "").any()]
     align = [
-        "left" if name in ("run", "controller", "test", "against") else "right" for name in table
+        "left" if name in ("run", "controller", "test", "plant", "against") else "right"
+        for name in table
     ]
     return tabulate(table, "keys", showindex=False, disable_numparse=True, colalign=align)

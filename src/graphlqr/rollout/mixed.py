@@ -14,8 +14,6 @@ from graphlqr.systems.system import System
 
 
 def engine_for(kind: type[Engine], task: Task) -> Engine:
-    if not task.options.family:
-        return kind(task)
     groups: dict[tuple[object, ...], list[int]] = {}
     for index, (system, law) in enumerate(zip(task.systems, task.laws, strict=True)):
         places = (slots.places.tobytes() for slots in (law.layout.x, law.layout.u))
@@ -30,7 +28,7 @@ class _Mixed(Engine):
 
     def __init__(self, kind: type[Engine], task: Task, groups: Sequence[list[int]]) -> None:
         super().__init__(task)
-        self.groups, self.engines = groups, []
+        self.name, self.groups, self.engines = kind.name, groups, []
         for group in groups:
             systems, laws = [task.systems[i] for i in group], [task.laws[i] for i in group]
             self.engines.append(kind(task._replace(systems=systems, laws=laws)))

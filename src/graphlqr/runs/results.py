@@ -47,8 +47,9 @@ COLUMNS = {
     **dict.fromkeys(("linear_score", "linear_violation_fraction"), _REAL),
     **dict.fromkeys(("optimum_violation_fraction", "open_loop_violation_fraction"), _REAL),
     **dict.fromkeys(("nearest_failure", "integration_error"), _REAL),
-    "variant": _TEXT,
-    **dict.fromkeys(("hinf_norm", "string_gain", "disk_margin"), _REAL),
+    **dict.fromkeys(("variant", "variants_note"), _TEXT),
+    **dict.fromkeys(("nominal_design_score", "nominal_design_damping"), _REAL),
+    **dict.fromkeys(("hinf_norm", "string_gain"), _REAL),
 }
 CONDITION = ["condition", "epsilon", "link_failure", "packet_loss", "nodes"]
 """The columns that say what a row was tested on."""

@@ -169,7 +169,7 @@ class Run:
             realization: Counted from 0.
             test: The test condition, as in the results' column.
         """
-        is_cut = self._row(realization, test)["condition"] == "lost_links"
+        is_cut = self._row(realization, test)["condition"] in ("lost_links", "variant")
         intact = self.model(realization) if is_cut else None
         return self._with_settings(self.store.facts(realization)["systems"][test], intact)
 
@@ -224,8 +224,12 @@ class Run:
         from graphlqr.controllers.factory import known_system
 
         known = self.system(realization, test)
-        if self._row(realization, test)["condition"] in ("perturbed", "relative", "redrawn"):
-            known = known_system(self.model(realization), known)
+        condition = self._row(realization, test)["condition"]
+        if condition in ("perturbed", "relative", "redrawn", "variant"):
+            late = (
+                known.link_delays if condition == "variant" else self.model(realization).link_delays
+            )
+            known = known_system(self.model(realization), known).changed(link_delays=late)
         return self.controller_on(known, realization)
 
     def controller_on(self, system: System, realization: int = 0) -> Controller:

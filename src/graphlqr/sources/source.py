@@ -1,13 +1,13 @@
 """The systems that a config entry stands for."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from graphlqr.components import Component, options_of, target_of
+from graphlqr.components import Component, complete, options_of, target_of
 from graphlqr.errors import GraphlqrError
 from graphlqr.seeds import Stream, generator
 from graphlqr.systems.system import System
@@ -36,6 +36,8 @@ class SystemSource:
         """Applied to every system that it hands out."""
         self.functions: dict[str, Callable[..., Any]] = {}
         """The job's own cost and constraints, until they are traced into its systems."""
+        self.variants: dict[str, System] | None = None
+        """Those that Python handed over, until they are attached to its systems."""
         self._fixed: System | None = None
 
     @property
@@ -90,6 +92,18 @@ class SystemSource:
                 "use system=geometric, diffusion or district"
             )
         return self.finish(self._build(rng=rng, **({"nodes": nodes} if nodes else {})))
+
+    def with_options(self, options: Mapping[str, Any]) -> System:
+        """As the user would get it with these options changed."""
+        if self.component == GIVEN:
+            raise GraphlqrError(
+                "variants cannot change the options of a System that is already built; give a "
+                "list of systems, or the function that builds one as system"
+            )
+        if unknown := options.keys() & {"name", "_target_"}:
+            raise GraphlqrError(f"a variant cannot change system.{min(unknown)}")
+        changed = complete("system", {**self.component, **options})
+        return SystemSource(changed, self.seed, trusted=self.trusted).raw(0)
 
     def _build(self, **extra: object) -> System:
         options = options_of("system", self.component, self.trusted) | extra

@@ -115,7 +115,12 @@ def without_links(system: System, probability: float, rng: np.random.Generator) 
     lost = sp.csr_array(
         (np.ones(failed.sum()), (pairs.row[failed], pairs.col[failed])), shape=pairs.shape
     )
+    return without_these_links(system, lost + lost.T)
+
+
+def without_these_links(system: System, lost: sp.csr_array) -> System:
+    """``lost`` has a 1 for each entry of ``S`` that becomes zero."""
     S = sp.csr_array(system.S)
-    S = S - S.multiply(lost + lost.T)
+    S = S - S.multiply(lost)
     S.eliminate_zeros()
     return replace(system, S=S if sp.issparse(system.S) else dense(S), polynomials=None)

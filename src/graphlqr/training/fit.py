@@ -79,7 +79,7 @@ def prepared(
     if config.imitation is not None:
         for member, learner in zip(members, learners, strict=True):
             member.student = Student(learner)
-    module = ControllerModule(config, members, engine)
+    module = ControllerModule(config, members, engine, [x.least for x in learners if x.least])
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
     module.bounded_loss.price = learners[0].price or module.bounded_loss.price
     module.data = InitialStates(config, sources)

@@ -36,6 +36,8 @@ class Learner(NamedTuple):
     """What runs on the source's system. It shares the controller's weights."""
     price: float | None = None
     """On coming near a bound, where an earlier fit has found one."""
+    least: float | None = None
+    """The optimum's cost, if this is one of several plants that share a controller."""
 
 
 class Trained(NamedTuple):

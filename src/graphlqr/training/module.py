@@ -31,6 +31,7 @@ from graphlqr.training.penalties import Penalty
 from graphlqr.wandb_keys import CURVES
 
 CHECKPOINT_KEY, CHECKPOINT_FORMAT = "graphlqr", 1
+_SHARPNESS = 50.0
 _PER_OWNER = ("best_score", "best_cost", "best_update", "best_acceptable", "failed_updates")
 
 
@@ -73,6 +74,8 @@ class ControllerModule(pl.LightningModule):
         config: The job's keys, with every open one decided.
         members: The controllers, each with its penalty.
         engine: The rollout that gives their costs.
+        optima: If the members are variants of one plant, the optimal cost of each. They then share
+            their weights, whose loss is the worst or the mean of the ratios to those.
     """
 
     data: InitialStates
@@ -80,13 +83,20 @@ class ControllerModule(pl.LightningModule):
     simulate: Callable[[Controller, np.ndarray], Simulation]
     """A float64 run on the system, in its own units."""
 
-    def __init__(self, config: Config, members: Sequence[Member], engine: Engine) -> None:
+    def __init__(
+        self,
+        config: Config,
+        members: Sequence[Member],
+        engine: Engine,
+        optima: Sequence[float] = (),
+    ) -> None:
         super().__init__()
+        self.optima = tuple(optima)
         self.config, self.options, self._members = config, config.trainer, tuple(members)
         self._engine, self._made_for = engine, ("cpu", int(self.options.precision))
         first = members[0].controller
         is_stateful = not is_ours(first) and is_random_or_stateful(first)
-        self.stack = Stack(members, bool(self.options.family), is_stateful)
+        self.stack = Stack(members, bool(self.options.family or optima), is_stateful)
         self.penalised = type(members[0].penalty) is not Penalty
         self.learning_rate = self.options.learning_rate
         self.updates = (self.options.max_epochs or 0) * updates_per_epoch(config)
@@ -364,14 +374,25 @@ class ControllerModule(pl.LightningModule):
                 cost = self.engine.costs(self.stack, batch.states, batch.noise, horizon)
             else:
                 cost = imitation.losses(self.stack, batch.states)
+            if self.optima:
+                cost = self._over_variants(cost).expand_as(cost)
             loss = cost.log() if self.options.loss == "log" else cost
         acceptable = torch.ones_like(cost, dtype=torch.bool)
         if self.penalised:
             term, acceptable = self.stack.map(Member.penalised)
             loss = loss + term
-        if self.options.family:
+        if self.options.family or self.optima:
             return cost.mean()[None], loss.mean()[None], acceptable.all()[None]
         return cost, loss, acceptable
+
+    def _over_variants(self, costs: Tensor) -> Tensor:
+        """The worst or the mean ratio, times the nominal optimum. Training softens the worst."""
+        scaled = costs * (self.optima[0] / costs.new_tensor(self.optima))
+        if self.config.variants_aim == "mean":
+            return scaled.mean()
+        if not self.training:
+            return scaled.max()
+        return ((_SHARPNESS * scaled.log()).logsumexp(0) / _SHARPNESS).exp()
 
     def _horizon(self) -> int:
         """Grows geometrically from ``first_horizon`` to the full one over half the updates."""
