@@ -18,6 +18,9 @@ failsafe:
   safe_output: null
   # null: a quarter of the horizon.
   fade: null
+  # A sample outside these is a bad one.
+  measurement_min: null
+  measurement_max: null
 plugins: []
 
 hydra:

@@ -98,7 +98,7 @@ def from_mat(path):
             ):
                 ages = file["sum_ages"][row].astype(int)
                 seen = [flags[age][i] if age < len(flags) else 0 for i, age in enumerate(ages)]
-                if (law.memory[place] - before[place]) * (file["sum_pushes"][row] @ seen) > 0:
+                if ((law.memory[place] - before[place]) * file["sum_pushes"][row] * seen > 0).any():
                     law.memory[place] = before[place]
             last = np.clip(np.clip(u, last - rate, last + rate), low, high)
             return last

@@ -152,7 +152,7 @@ def test_a_c_node_does_what_the_python_node_does_on_a_bad_day(tmp_path, kind):
         keys = keys | {"plant": {"integrate": [HELD], "feedforward": [[0, 1], [1, 1]]}}
     run = made(tmp_path / "run", kind, **keys)
     failsafe = {"timeout": 5, "fallback": "safe" if kind == "late" else "local"}
-    failsafe["safe_output"] = 0.1 * U_UNIT
+    failsafe |= {"safe_output": 0.1 * U_UNIT, "measurement_max": 0.7 * X_UNIT}
     folder, python = (graphlqr.export(run, f, failsafe=failsafe).path for f in ("c", "nodes"))
     nodes = load_nodes(python)
     script, deeds = a_bad_day(nodes)

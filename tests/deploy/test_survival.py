@@ -86,6 +86,38 @@ def test_one_bad_sample_changes_next_to_nothing(run, folder, bad):
     assert loop.run(50) == pytest.approx(twin.run(50), abs=1e-3) and not loop.nodes[0].faults
 
 
+def test_a_sample_outside_its_valid_range_is_a_bad_one(run, tmp_path):
+    failsafe = {
+        "measurement_min": -0.5 * X_UNIT,
+        "measurement_max": [5 * X_UNIT[0], None, None, None],
+    }
+    folder = graphlqr.export(run, "nodes", tmp_path / "nodes", failsafe=failsafe).path
+    wild, missing = load_nodes(folder), load_nodes(folder)
+    for sample in (9999, -0.6):
+        u = step_all(wild, X_UNIT * [sample, 1, 1, 1])[0]
+        assert (u == step_all(missing, X_UNIT * [np.nan, 1, 1, 1])[0]).all() and wild[0].faults
+
+
+def test_a_shared_clock_keeps_the_delay_exact_after_a_restart(folder):
+    """The link is designed for two steps, and takes one."""
+    node = load_nodes(folder)[0]
+    node.time, size = 1000, node.sizes[0][0]
+    for _ in range(6):
+        node.step(np.zeros(2), lambda outgoing: {1: {node.time - 1: np.full(size, node.time - 1)}})
+    assert json.loads(node.save())["state"]["channels"][0][0]["message"][0] == node.time - 2
+
+
+def test_a_sum_stops_when_its_signal_no_longer_gets_past_a_relay(tmp_path):
+    A = 0.8 * np.eye(3) + 0.2 * np.eye(3, k=-1)
+    system = make_system(A, [[0.2], [0], [0]], graph=[(0, 1), (1, 2)], input_nodes=[0])
+    run = by_default(tmp_path, system, GAIN | {"hops": 2}, plant={"integrate": [2]})
+    nodes, sums = load_nodes(graphlqr.export(run, "nodes").path), []
+    for _ in range(40):
+        stepped(nodes, np.ones(3), dead=[(1, 2)])
+        sums.append(nodes[2].sums[0])
+    assert 0 < sums[5] < sums[15] == sums[-1]
+
+
 def test_an_onnx_model_takes_bad_samples_too(run):
     path = graphlqr.export(run, "onnx").path
     step, twin = from_onnx(path), from_onnx(path)

@@ -127,6 +127,21 @@ def test_a_sum_does_not_wind_up_wherever_it_is(tmp_path, owners, graph, delay):
         assert graphlqr.state_space(run.controller(), run.system()).nstates >= 1
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_sums_that_share_their_inputs_stop_too(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    owners = {"state_nodes": range(3), "input_nodes": range(3)}
+    B = 0.1 * rng.uniform(-1, 1, (3, 3))
+    system = make_system(0.9 * np.eye(3), B, graph=1 - np.eye(3), **owners)
+    run = by_default(tmp_path, system, GAIN, plant={"integrate": [0, 1, 2], "actuator_limit": 1.0})
+    policy, x, sums = run.policy(), np.zeros((20, 3)), []
+    out_of_reach = rng.choice([-3.0, -2, 2, 3], (20, 3))
+    for _ in range(2000):
+        x = x @ system.A.T + policy(x, out_of_reach) @ B.T
+        sums.append(np.abs(policy.memory[:, :, 0].numpy()).max())
+    assert sums[-1] < 1.05 * max(sums[:1000])
+
+
 def test_with_no_way_back_the_user_is_told(tmp_path):
     plant = {"integrate": [1], "actuator_limit": 1.0}
     with pytest.warns(graphlqr.GraphlqrWarning, match="can wind up"):

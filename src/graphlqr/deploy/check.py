@@ -36,13 +36,18 @@ class Case(NamedTuple):
 
 
 def cases_for(
-    controller: Controller, system: System, batch: int, steps: int = _STEPS
+    controller: Controller, system: System, batch: int, steps: int = _STEPS, valid: Any = None
 ) -> list[Case]:
-    """Signals of typical size, for so many steps and for as long again as any delay lasts."""
+    """Signals of typical size, for so many steps and for as long again as any delay lasts.
+
+    ``valid`` has the least and the greatest measurements that the export takes.
+    """
     policy, rng, cases = Policy(controller, system=system), np.random.default_rng(0), []
     frame, rest = core_of(controller, system).frame, system.rest
     for _ in range(steps + _longest_wait(controller, system)):
         y = rest.y + frame.y.outward(rng.standard_normal((batch, system.outputs)))
+        if valid is not None:
+            y = y.clip(*(rest.y + 0.99 * (valid - rest.y)))
         reference = disturbance = None
         if system.integrated is not None:
             aim = rest.y + frame.y.outward(0.3 * rng.standard_normal(system.outputs))
@@ -75,9 +80,13 @@ def require_match(
     system: System,
     batch: int,
     tolerance: float,
+    valid: np.ndarray | None = None,
 ) -> str:
     """``exported`` takes one step's measurements, set points and disturbances."""
-    cases, frame = cases_for(controller, system, batch), core_of(controller, system).frame
+    cases, frame = (
+        cases_for(controller, system, batch, valid=valid),
+        core_of(controller, system).frame,
+    )
     found = (exported(case.y, case.reference, case.disturbance) for case in cases)
     return require_close(found, cases, frame, system.rest, tolerance)
 
@@ -106,5 +115,6 @@ def labels_of(system: System) -> dict[str, tuple[str, ...]]:
     keys = [
         f"{kind}_{part}" for kind in ("state", "input", "output") for part in ("names", "units")
     ]
+    keys += ["disturbance_names", "disturbance_units"]
     labels = {"node_names": system.names} | {key: getattr(system, key) for key in keys}
     return {key: texts for key, texts in labels.items() if texts}

@@ -55,7 +55,8 @@ def export(
         nodes: ``(first, stop)``, for part of a large network.
         system: The plant of a controller or a matrix, with any limits and delays.
         failsafe: What a node does on a dead link or sensor: ``timeout`` and ``fade`` in steps,
-            ``fallback`` (``local`` or ``safe``), and ``safe_output`` for each input.
+            ``fallback`` (``local`` or ``safe``), ``safe_output`` for each input, and the
+            ``measurement_min`` and ``measurement_max`` of valid samples.
 
     Returns:
         The ``path`` written, and a ``note`` of what was checked.

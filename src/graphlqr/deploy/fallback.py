@@ -42,6 +42,7 @@ from graphlqr.systems.flags import Link
 from graphlqr.systems.integrators import with_integrators
 from graphlqr.systems.marginal import marginal_modes, without_marginal_modes
 from graphlqr.systems.routes import routes
+from graphlqr.systems.settings import one_for_each
 from graphlqr.systems.system import System
 from graphlqr.systems.timescale import PAPER_HORIZON
 from graphlqr.systems.wires import direct_wires
@@ -70,7 +71,10 @@ class Fallback:
     ) -> None:
         self.controller, self.system, self.law, self.options = controller, system, law, options
         self.core, self.safe = core_of(controller, system), _safe_output(system, options)
+        self.valid = _valid_ranges(system, options)
         self.links = sorted(zip(*(ends.tolist() for ends in hears.tocoo().coords), strict=True))
+        if not controller.hops:
+            self.links = []
         self.gain = None
         """In standard form."""
         if self.links and options.fallback == "local":
@@ -86,6 +90,10 @@ class Fallback:
             "fade": math.exp(-1 / fade),
             "safe_output": self.safe[self.controller.layout.u.of(node)],
         }
+        if np.isfinite(self.valid).any():
+            # JSON has no infinity, so an open end is null.
+            own = self.valid[:, self.controller.layout.x.of(node)]
+            found["valid"] = np.where(np.isfinite(own), own.astype(object), np.array(None))
         if self.gain is not None:
             layout = self.core.controller.layout
             found["local_gain"] = self.gain[np.ix_(layout.u.of(node), layout.x.of(node))]
@@ -212,10 +220,11 @@ class Fallback:
         if not isinstance(sums := self.core.controller, Integrating):
             return np.zeros((0, self.system.outputs))
         stopped = (sums.pushes.numpy()[:, is_off_the_law] != 0).any(axis=1)
-        stopped |= np.isin(sums.holders, [listener for listener, _ in failure.dead])
-        stopped |= sums.holders == failure.blind
+        deaf = {listener for listener, _ in failure.dead}
+        stopped |= np.isin(sums.holders, list(deaf)) | (sums.holders == failure.blind)
         for (held, each), links in sums.routes.paths.items():
-            stopped[held] |= bool(sums.pushes[held, each]) and not failure.dead.isdisjoint(links)
+            is_cut = any(listener in deaf for listener, _ in links)
+            stopped[held] |= is_cut and bool(sums.pushes[held, each])
         return np.asarray(sums.summing * ~stopped[:, None])
 
     @cached_property
@@ -279,15 +288,28 @@ def _local_gain(scaled: System) -> np.ndarray | None:
     return jacobian(gain)
 
 
+def _valid_ranges(system: System, options: FailsafeConfig) -> np.ndarray:
+    """The least and the greatest sample that each sensor can give."""
+    ends = np.array(
+        [
+            one_for_each(
+                f"failsafe.{name}", getattr(options, name), "measurement", system.outputs, end
+            )
+            for name, end in (("measurement_min", -np.inf), ("measurement_max", np.inf))
+        ]
+    )
+    if not ((ends[0] < system.rest.y) & (system.rest.y < ends[1])).all():
+        raise GraphlqrError(
+            "the operating point must lie between failsafe.measurement_min and measurement_max"
+        )
+    return ends
+
+
 def _safe_output(system: System, options: FailsafeConfig) -> np.ndarray:
     rest, given = system.rest.u, options.safe_output
     if given is None:
         return rest
-    if np.size(given) not in (1, len(rest)):
-        raise GraphlqrError(
-            f"failsafe.safe_output must be one number, or one for each of the {len(rest)} inputs"
-        )
-    safe = np.full(len(rest), given, float)
+    safe = one_for_each("failsafe.safe_output", given, "input", len(rest))
     if system.bounds is not None:
         low, high = system.bounds + rest
         slack = 1e-12 * np.abs(rest)

@@ -33,6 +33,7 @@ from graphlqr.systems.flags import Link
 from graphlqr.systems.graphs import reach
 from graphlqr.systems.integrators import reference_map
 from graphlqr.systems.routes import delays_on, routes
+from graphlqr.systems.signals import disturbances_of
 from graphlqr.systems.storage import digest, system_digest
 from graphlqr.systems.system import System
 from graphlqr.thresholds import DENSE_LIMIT
@@ -167,7 +168,8 @@ class Network:
         )
         gains = {"signals": layout.x.spread(signals.T)[:, node].T}
         gains |= {"inputs": inputs[layout.u.of(node)], "sizes": sizes}
-        return {"disturbances": measured, "feedforward": gains}
+        titles = [disturbances_of(system)[each].title for each in measured]
+        return {"disturbances": measured, "disturbance_names": titles, "feedforward": gains}
 
     def summary(self, checked: str) -> str:
         messages = counted(self.rounds * self.graph.hears.nnz, "message")
@@ -202,7 +204,7 @@ def export_nodes(network: Network, folder: Path, chosen: range) -> str:
             u, sent = runtime.step_all(nodes, y[0], reference, disturbance)
             return u[None]
 
-        checked = require_match(step, controller, system, batch=1, tolerance=1e-9)
+        checked = require_match(step, controller, system, 1, 1e-9, network.fallback.valid)
     manifest: dict[str, Any] = {
         "format": runtime.FORMAT,
         "nodes": system.nodes,

@@ -151,7 +151,7 @@ class _Channel:
         self.transit = delay
         """The age at which the last timely message arrived."""
         self.message: list[float] | None = None
-        self.age, self.silence = 1, -delay
+        self.age, self.silence = delay + 1, -delay
         """The age of that message, and the steps since it was taken."""
         self.waiting: list[list[float] | None] = [None] * delay
         """Entry ``k`` is due in ``k + 1`` steps."""
@@ -221,6 +221,8 @@ class Node:
         ]
         # Before format 4 a node had no fallback, and watched only its own inputs.
         self.failsafe = {"timeout": math.inf, "fade": 0.9} | description.get("failsafe", {})
+        ends = np.array(self.failsafe.get("valid", [[None] * self.states.count] * 2), float)
+        self.valid = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
         own = {"count": self.inputs.count, "send": [[]] * len(self.listeners)}
         self.flags = description.get("flags", own | {"receive": [[]] * len(self.speakers)})
         self.sizes = self._message_sizes()
@@ -408,6 +410,7 @@ class Node:
         x = np.reshape(np.asarray(x, float), count)
         sizes = np.concatenate([self.states.sizes, self.feedforward.get("sizes", [])[:extra]])
         is_good = _is_plausible(np.concatenate([x - self.states.rest, d]) / sizes)
+        is_good[:count] &= (self.valid[0] <= x) & (x <= self.valid[1])
         self._samples = np.where(is_good, np.concatenate([x, d]), self._samples)
         self._sample_ages = np.where(is_good, 0, self._sample_ages + 1)
         is_dead = self._sample_ages > self.failsafe["timeout"]
@@ -487,16 +490,19 @@ class Node:
         return np.asarray(u.clip(last - self.rates, last + self.rates).clip(self.low, self.high))
 
     def _integrate(self, y: np.ndarray, u: np.ndarray) -> None:
-        """A sum stops while it would push the inputs that it watches further past their limits,
-        while one of them does not follow the law, and while a measurement is bad.
+        """A sum stops while it would push an input that it watches further past its limit, while
+        one of those does not follow the law, and while a measurement is bad.
         """
+        if self.dead_links:
+            # What it relays no longer reaches the inputs whose flags it passes on.
+            self._flags[:] = BLOCKED
         beyond = 1.0 * (u > self.high) - (u < self.low)
         self._flags[: len(u)] = beyond if self.source == Source.LAW else BLOCKED
         if not self.integrators or self.source != Source.LAW or self._sample_ages[: len(y)].any():
             return
         change, pushes = self.integrators["rates"] @ y, self.integrators["pushes"]
         is_blocked = ((pushes != 0) & (self._flags == BLOCKED)).any(axis=1)
-        winds_up = change * (pushes @ self._flags) > 0
+        winds_up = (change[:, None] * pushes * self._flags > 0).any(axis=1)
         self.sums = self.sums + change * ~(is_blocked | winds_up)
 
     def _exchange(self, outgoing: Messages) -> Generator[Messages, Arrivals, list[np.ndarray]]:

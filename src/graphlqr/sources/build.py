@@ -87,6 +87,8 @@ def make_system(
     cross_weight: Any = None,
     time_unit: str | None = None,
     disturbance_samples: Any = None,
+    disturbance_names: Any = None,
+    disturbance_units: Any = None,
 ) -> System:
     """The system ``x⁺ = A x + B u`` with stage cost ``xᵀQx + uᵀRu``, checked and in float64.
 
@@ -134,6 +136,7 @@ def make_system(
         time_unit: The unit of ``dt`` or ``period``, such as ``"s"``, for figures and margins.
         disturbance_samples: Scenarios for ``d``, (samples, steps, disturbances). Each run in
             training and tests meets one, and starts at zero unless initial states are given.
+        disturbance_names, disturbance_units: Text, for each column of ``disturbance``.
     """
     _check_options(S, graph, support, nodes, first_node)
     for name, flag in (("directed", directed), ("check_modes", check_modes)):
@@ -251,6 +254,8 @@ def make_system(
         time_unit=time_unit,
         physical=True,
         disturbance=disturbance,
+        disturbance_names=_for_each_disturbance("names", disturbance_names, disturbance),
+        disturbance_units=_for_each_disturbance("units", disturbance_units, disturbance),
         actuator_limit=numbers_for_each("actuator_limit", actuator_limit, u),
         process_noise=numbers_for_each("process_noise", process_noise, x, zero=True),
         measurement_noise=numbers_for_each("measurement_noise", measurement_noise, y, zero=True),
@@ -323,3 +328,12 @@ def _graph_from_plant(A: Matrix, x: Slots, u: Slots) -> sp.csr_array:
         "otherwise"
     )
     return pattern
+
+
+def _for_each_disturbance(part: str, texts: Any, disturbance: Any) -> tuple[str, ...] | None:
+    if texts is None:
+        return None
+    found = (texts,) if isinstance(texts, str) else tuple(map(str, texts))
+    if disturbance is None or len(found) != disturbance.shape[1]:
+        raise GraphlqrError(f"disturbance_{part} needs one entry for each column of disturbance")
+    return found

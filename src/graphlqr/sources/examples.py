@@ -40,8 +40,8 @@ class _Equations:
         self.inputs.append(_Quantity(node, name, unit, tolerance))
         return self.inputs[-1]
 
-    def disturbance(self, name: str) -> _Quantity:
-        self.disturbances.append(_Quantity("", name, "", np.inf))
+    def disturbance(self, name: str, unit: str) -> _Quantity:
+        self.disturbances.append(_Quantity("", name, unit, np.inf))
         return self.disturbances[-1]
 
     def add(self, target: _Quantity, *terms: tuple[float, _Quantity]) -> None:
@@ -65,7 +65,9 @@ class _Equations:
             described[cost] = np.diag(np.array(tolerances) ** -2.0)
         ends = names[1:] + names[:1] * (ring and len(names) > 2)
         A, B, D = np.hsplit(joint, np.cumsum([len(self.states), len(self.inputs)]))
-        described["disturbance"] = D if D.size else None
+        if D.size:
+            _, titles, units, _ = zip(*self.disturbances, strict=True)
+            described |= {"disturbance": D, "disturbance_names": titles, "disturbance_units": units}
         graph = list(zip(names, ends, strict=False))
         return make_system(A, B, graph=graph, names=names, time_unit="s", **described, **timing)
 
@@ -93,7 +95,7 @@ def building(rooms: Count = 4, dt: PositiveFloat = 60.0) -> System:
     The disturbance is the outside temperature.
     """
     model, masses = _Equations(), []
-    outside = model.disturbance("outside temperature")
+    outside = model.disturbance("outside temperature", "K")
     for room in range(rooms):
         if room:
             masses.append((model.state(f"wall {room}", "temperature", "K", 1.0), 8e6))
@@ -125,7 +127,7 @@ def load_frequency(areas: Count = 4, dt: PositiveFloat = 0.1) -> System:
             sources.append(model.state(node, "reheater", "p.u.", 0.02))
             model.add(sources[1], (0.1, turbine), (-0.1, sources[1]))
         gain = 120 / grid_lag
-        load = model.disturbance(f"load in {node}")
+        load = model.disturbance(f"load in {node}", "p.u.")
         model.add(frequency, (-1 / grid_lag, frequency), (-gain, export), (-gain, load))
         model.add(frequency, *((gain / len(sources), source) for source in sources))
         model.add(turbine, (1 / turbine_lag, valve), (-1 / turbine_lag, turbine))

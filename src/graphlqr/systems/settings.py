@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
     fields = _limits(system, plant) | _state_range(system, plant) | _weights(system, plant)
     if plant.rate_limit is not None:
-        rates = _each("plant.rate_limit", plant.rate_limit, "input", system.B.shape[1], np.inf)
+        rates = one_for_each(
+            "plant.rate_limit", plant.rate_limit, "input", system.B.shape[1], np.inf
+        )
         if not (rates > 0).all():
             raise GraphlqrError(f"plant.rate_limit must be positive, but it has {rates.min():g}")
         fields["rate_limit"] = rates * (system.period or 1.0) if np.isfinite(rates).any() else None
@@ -28,14 +30,14 @@ def plant_fields(system: System, plant: PlantConfig) -> dict[str, Any]:
         ("process_noise", "state", system.order),
         ("measurement_noise", sensed, system.outputs),
     ):
-        if (levels := _each(f"plant.{name}", getattr(plant, name), kind, count)).any():
+        if (levels := one_for_each(f"plant.{name}", getattr(plant, name), kind, count)).any():
             fields[name] = levels
     if plant.integrate:
         fields |= {"integrated": _integrated(system, plant.integrate), "integral_time": None}
     if plant.integral_time is not None:
         if (held := fields.get("integrated", system.integrated)) is None:
             raise GraphlqrError("plant.integral_time needs plant.integrate")
-        fields["integral_time"] = _each(
+        fields["integral_time"] = one_for_each(
             "plant.integral_time", plant.integral_time, "integrator", len(held)
         )
     return fields | _feedforward(system, plant, fields.get("integrated", system.integrated))
@@ -49,7 +51,7 @@ def _feedforward(system: System, plant: PlantConfig, held: np.ndarray | None) ->
     if plant.steady_targets:
         fields["steady_targets"] = True
     if plant.reference_rate is not None and held is not None:
-        rates = _each("plant.reference_rate", plant.reference_rate, "set point", len(held))
+        rates = one_for_each("plant.reference_rate", plant.reference_rate, "set point", len(held))
         fields["reference_rate"] = rates * (system.period or 1.0)
     if plant.feedforward:
         fields["feedforward"] = _measured_disturbances(system, plant.feedforward)
@@ -70,6 +72,8 @@ def _measured_disturbances(system: System, entries: bool | list[Any]) -> np.ndar
     measured = np.zeros(effects.shape, bool)
     for entry in entries if isinstance(entries, list) else range(count):
         index, *nodes = entry if isinstance(entry, list) and entry else [entry]
+        if system.disturbance_names and index in system.disturbance_names:
+            index = system.disturbance_names.index(index)
         if not (isinstance(index, int) and index < count):
             raise GraphlqrError(
                 f"plant.feedforward has {index!r}, which is no disturbance: give an index below "
@@ -88,8 +92,8 @@ def _weights(system: System, plant: PlantConfig) -> dict[str, Any]:
     """``Q`` and ``R`` with their diagonals multiplied. Typical sizes stay, and so do the tests."""
     if plant.q_scale is None and plant.r_scale is None:
         return {}
-    x = _each("plant.q_scale", plant.q_scale, "state", system.order, 1.0) ** 0.5
-    u = _each("plant.r_scale", plant.r_scale, "input", system.B.shape[1], 1.0) ** 0.5
+    x = one_for_each("plant.q_scale", plant.q_scale, "state", system.order, 1.0) ** 0.5
+    u = one_for_each("plant.r_scale", plant.r_scale, "input", system.B.shape[1], 1.0) ** 0.5
     sides = {"Q": (x, x), "R": (u, u), "cross_weight": (x, u)}
     return {
         name: rescaled(matrix, 1 / rows, columns)
@@ -98,7 +102,7 @@ def _weights(system: System, plant: PlantConfig) -> dict[str, Any]:
     }
 
 
-def _each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np.ndarray:
+def one_for_each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np.ndarray:
     values = [blank if each is None else each for each in np.ravel(np.array(value, object))]
     if len(values) not in (1, count):
         raise GraphlqrError(
@@ -110,7 +114,9 @@ def _each(key: str, value: Any, kind: str, count: int, blank: float = 0.0) -> np
 
 def _limits(system: System, plant: PlantConfig) -> dict[str, Any]:
     def each(name: str, blank: float) -> np.ndarray:
-        return _each(f"plant.{name}", getattr(plant, name), "input", system.B.shape[1], blank)
+        return one_for_each(
+            f"plant.{name}", getattr(plant, name), "input", system.B.shape[1], blank
+        )
 
     if system.equations is not None:
         if plant.operating_point is not None:
@@ -160,7 +166,7 @@ def _state_range(system: System, plant: PlantConfig) -> dict[str, Any]:
     for side, (name, sign) in enumerate((("state_min", -1), ("state_max", 1))):
         if (given := getattr(plant, name)) is None:
             continue
-        ends[side] = _each(f"plant.{name}", given, "state", system.order, sign * np.inf)
+        ends[side] = one_for_each(f"plant.{name}", given, "state", system.order, sign * np.inf)
         ends[side] -= system.rest.x
         if (outside := sign * ends[side] < 0).any():
             raise GraphlqrError(
@@ -176,7 +182,7 @@ def _integrated(system: System, entries: list[Any]) -> np.ndarray:
     names = system.state_names if system.C is None else system.output_names
     for entry in entries:
         if isinstance(entry, list):
-            rows.append(_each("a row of plant.integrate", entry, "measurement", count))
+            rows.append(one_for_each("a row of plant.integrate", entry, "measurement", count))
         elif isinstance(entry, int) and entry < count:
             rows.append(np.eye(1, count, entry)[0])
         elif names and entry in names:
@@ -202,7 +208,9 @@ def _integrated(system: System, entries: list[Any]) -> np.ndarray:
 def network_fields(system: System, network: NetworkConfig, intact: System) -> dict[str, Any]:
     """The links that ``network`` lists are those of ``intact``. ``system`` may have lost some."""
     fields: dict[str, Any] = {}
-    waits = _each("network.actuator_delay", network.actuator_delay, "input", system.B.shape[1])
+    waits = one_for_each(
+        "network.actuator_delay", network.actuator_delay, "input", system.B.shape[1]
+    )
     if waits.any():
         fields["actuator_delay"] = waits.astype(int)
     if np.ndim(np.array(network.delay, object)) == 0:

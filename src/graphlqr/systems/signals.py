@@ -40,6 +40,12 @@ def signals_of(system: System, kind: Kind) -> list[Signal]:
     return found
 
 
+def disturbances_of(system: System) -> list[Signal]:
+    count = 0 if system.disturbance is None else system.disturbance.shape[1]
+    names = system.disturbance_names or [f"disturbance {index}" for index in range(count)]
+    return list(map(Signal, names, names, system.disturbance_units or [""] * count))
+
+
 def set_points_of(system: System) -> list[Signal]:
     """The quantities in ``plant.integrate``. A weighted sum is named by its terms."""
     measured, found = signals_of(system, "measurement"), []

@@ -27,10 +27,10 @@ _PLAIN = (
 )
 _TEXTS = (
     *("names", "node_kinds", "state_names", "input_names", "output_names"),
-    *("state_units", "input_units", "output_units"),
+    *("state_units", "input_units", "output_units", "disturbance_names", "disturbance_units"),
 )
 _NUMBERS = ("period", "span")
-_SWITCHES = ("physical", "steady_targets", "spans_variants")
+_SWITCHES = ("physical", "steady_targets")
 _PROGRAMS = ("constraints", "own_cost")
 _GROUPS: dict[str, Any] = {"factors": Factors, "polynomials": Polynomials, "continuous": Continuous}
 _CSR = ("data", "indices", "indptr")
@@ -133,12 +133,13 @@ def is_twin(new: System, stored: System) -> bool:
     """Whether two systems differ by round-off at most, as one built on two kinds of CPU does.
 
     An entry may differ by 1e-9 of itself. Where a matrix's units are known, it may also differ by
-    1e-12 of the largest entry, with all of them in typical sizes. Two labels that format 2 did not
+    1e-12 of the largest entry, with all of them in typical sizes. Labels that format 2 did not
     store are left out.
     """
     one, other = (_parts(each) for each in (new, stored))
     for parts in (one, other):
-        parts.pop("time_unit", None)
+        for label in ("time_unit", "disturbance_names", "disturbance_units"):
+            parts.pop(label, None)
         if stored.equations is None:
             parts.pop("operating_point", None)
     if one.keys() != other.keys():

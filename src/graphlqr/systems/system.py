@@ -135,11 +135,13 @@ class System:
     """Whether set points are fed forward."""
     reference_rate: np.ndarray | None = None
     """The most that each set point moves in one step."""
+    disturbance_names: tuple[str, ...] | None = None
+    """One for each column of ``disturbance``."""
+    disturbance_units: tuple[str, ...] | None = None
+    """Likewise."""
     variants: "Mapping[str, System] | None" = None
     """Further plants, by name, that one controller must serve too. Runs design and test for them.
     They have the same nodes, signals and units."""
-    spans_variants: bool = False
-    """Whether any mixture of those plants may occur too, so that a proof should cover that."""
     output_operating_point: np.ndarray | None = None
     """The absolute measurements at which ``y`` is zero, for a linear model of a log."""
 
@@ -459,7 +461,7 @@ def remarks(system: System) -> list[str]:
 
 @remembered
 def _nominal(system: System) -> System:
-    return system.changed(variants=None, spans_variants=False)
+    return system.changed(variants=None)
 
 
 @remembered

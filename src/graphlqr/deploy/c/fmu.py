@@ -20,7 +20,7 @@ from graphlqr.deploy.c.text import number
 from graphlqr.deploy.check import Case, cases_for, require_close
 from graphlqr.deploy.nodes import Network
 from graphlqr.errors import GraphlqrError
-from graphlqr.systems.signals import Signal, set_points_of, signals_of
+from graphlqr.systems.signals import disturbances_of, set_points_of, signals_of
 from graphlqr.thresholds import COMPILED_NODES_LIMIT
 
 _IDENTIFIER = "graphlqr_controller"
@@ -55,7 +55,7 @@ def export_fmu(network: Network, path: Path) -> str:
             library = library.with_suffix(suffix)
             library.parent.mkdir(parents=True)
             compile_to(library, files, "-O1", "-shared", "-fPIC", "-fvisibility=hidden")
-            cases = cases_for(network.controller, system, batch=1)
+            cases = cases_for(network.controller, system, batch=1, valid=network.fallback.valid)
             found = _stepped(library, guid, period, cases)
             checked = require_close(found, cases, network.core.frame, system.rest, 1e-9)
             checked = f"built for {library.parent.name}, it {checked}"
@@ -147,7 +147,7 @@ def _variables(network: Network) -> Element:
         counts[kind] += 1
 
     inputs = signals_of(system, "input")
-    disturbances = [Signal(f"disturbance {k}", "", "") for k in range(len(rest["disturbances"]))]
+    disturbances = disturbances_of(system)[: len(rest["disturbances"])]
     reals = [
         ("measurements", signals_of(system, "measurement"), "", "input", "A measurement"),
         ("set_points", set_points_of(system), " set point", "input", "A set point"),

@@ -46,7 +46,7 @@ def export_c(network: Network, folder: Path, chosen: range) -> str:
     if len(chosen) < network.system.nodes:
         return network.summary("too few nodes to check as a network, so there is no replay")
     copy_files(folder, "Makefile", "lines.h", "replay.c", "udp_node.c")
-    cases = cases_for(network.controller, network.system, batch=1, steps=_VECTOR_STEPS)
+    cases = cases_for(network.controller, network.system, 1, _VECTOR_STEPS, network.fallback.valid)
     steps, vectors = "".join(map(_line, cases)), folder / "vectors"
     vectors.mkdir()
     (vectors / "steps.txt").write_text(steps, newline="\n")

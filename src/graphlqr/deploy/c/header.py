@@ -6,7 +6,7 @@ import numpy as np
 
 from graphlqr.deploy.nodes import Network
 from graphlqr.deploy.runtime import Node
-from graphlqr.systems.signals import set_points_of, signals_of
+from graphlqr.systems.signals import disturbances_of, set_points_of, signals_of
 from graphlqr.wording import counted
 
 
@@ -32,6 +32,8 @@ class Headers:
             if "output_operating_point" in node.description:
                 point = node.description["output_operating_point"][own]
                 rest = f"; subtract {point:.9g} from its absolute value"
+            if np.isfinite(valid := node.valid[:, own]).any():
+                rest += f"; valid from {valid[0]:.6g} to {valid[1]:.6g}"
             yield f"measurements[{own}]: {self.measurements[row].title}{rest}"
         for own, row in enumerate(node.integrators.get("rows", ())):
             ramp = ""
@@ -39,7 +41,7 @@ class Headers:
                 ramp = f", which moves by at most {node.integrators['ramps'][own]:.6g} in a step"
             yield f"node.reference[{own}]: the set point of {self.set_points[row].title}{ramp}"
         for own, column in enumerate(node.disturbances):
-            yield f"node.disturbance[{own}]: disturbance {column} of the model, counted from 0"
+            yield f"node.disturbance[{own}]: {disturbances_of(system)[column].title}"
         for own, row in enumerate(node.inputs.rows):
             yield f"inputs[{own}]: {self.inputs[row].title}, {'; '.join(self._of_input(node, own))}"
         yield ""

@@ -147,9 +147,11 @@ def _tables(node: Node, law: Law) -> dict[str, list[str]]:
     sums, ahead, (slots, sizes) = node.integrators, node.feedforward, _slots(node)
     messages = list(chain(*law.sent))
     return {
-        "Measurements: operating point, typical sizes, and slots in the law's signals.": [
+        "Measurements: operating point, typical sizes, valid range, and slots in the signals.": [
             table("measurement_rest", node.states.rest),
             table("measurement_size", node.states.sizes),
+            table("measurement_min", node.valid[0]),
+            table("measurement_max", node.valid[1]),
             table("measurement_slot", node.states.slots, "int"),
         ],
         "Inputs likewise, with their limits, their most change in a step, and their delays.": [

@@ -24,8 +24,8 @@
  *
  * A link with a delay of d steps uses the newest message that is at least d steps old. All nodes
  * count steps from 0. When one restarts, or a counter wraps, each link finds its place again by
- * itself, and its delay may then be shorter than d. To keep it exact, set node.time after
- * node_0_init from a clock that all nodes share.
+ * itself, but its delay may then be anything from 0 to 2d. To keep it exact, set node.time
+ * from a clock that all nodes share: after init, after restore, and after a period that was missed.
  *
  * A packet, with every field little-endian:
  *
@@ -74,7 +74,7 @@ enum graphlqr_source {
 
 /* The bits of what node_I_finish returns. Each clears by itself when its cause has gone. */
 enum graphlqr_fault {
-    GRAPHLQR_BAD_SAMPLE = 1,  /* A value was NAN, infinite or absurd, so its last good one is used. */
+    GRAPHLQR_BAD_SAMPLE = 1,  /* A value was NAN or out of range, so its last good one is used. */
     GRAPHLQR_DEAD_SENSOR = 2, /* A measurement has been so for longer than the timeout. The node
                                * gives its safe output, and sends nothing. */
     GRAPHLQR_DEAD_LINK = 4,   /* A speaker has been silent for that long: see node.dead_link. */

@@ -261,7 +261,7 @@ static void init(node_state *node)
     for (int i = 0; i < INPUTS; i++) node->manual[i] = NAN;
     for (int age = 0; age <= LONGEST_WAIT; age++) copy(node->demands + age * INPUTS, input_rest, INPUTS);
     for (int c = 0; c < ROUNDS * SPEAKERS; c++) {
-        node->channels[c].age = 1;
+        node->channels[c].age = delay_of(c) + 1;
         node->channels[c].silence = -delay_of(c);
         node->channels[c].transit = delay_of(c);
     }
@@ -306,7 +306,8 @@ static void begin(node_state *node, const real *measurements)
     memset(node->dead_link, 0, sizeof node->dead_link);
     memset(node->work, 0, sizeof node->work);
     for (int i = 0; i < MEASUREMENTS; i++) {
-        if (sample(node, i, measurements[i], measurement_rest[i], measurement_size[i]))
+        const int is_valid = measurements[i] >= measurement_min[i] && measurements[i] <= measurement_max[i];
+        if (sample(node, i, is_valid ? measurements[i] : NAN, measurement_rest[i], measurement_size[i]))
             node->faults |= GRAPHLQR_DEAD_SENSOR;
         node->errors[i] = node->samples[i] - measurement_rest[i];
     }
@@ -396,21 +397,25 @@ static void actuate(node_state *node, int i, real demand)
     node->applied[i] = limited(i, due, node->applied[i]);
 }
 
-/* A sum stops while it would push the inputs that it watches further past their limits, while one
- * of them does not follow the law, and while a measurement is bad. */
+/* A sum stops while it would push an input that it watches further past its limit, while one of those
+ * does not follow the law, and while a measurement is bad. */
 static void integrate(node_state *node)
 {
+    /* With a dead link, what it relays no longer reaches the inputs whose flags it passes on. */
+    if (node->faults & GRAPHLQR_DEAD_LINK)
+        for (int f = 0; f < KNOWN_FLAGS; f++) node->flags[f] = BLOCKED;
     if (node->source != GRAPHLQR_LAW) return;
     for (int i = 0; i < MEASUREMENTS; i++)
         if (node->sample_ages[i] > 0) return;
     for (int s = 0; s < SUMS; s++) {
-        const real *watched = pushes + s * KNOWN_FLAGS;
-        real change = 0, net_push = 0;
-        int is_blocked = 0;
+        real change = 0;
+        int stops = 0;
         add_product(&change, sum_rate + s * MEASUREMENTS, node->errors, 1, MEASUREMENTS);
-        add_product(&net_push, watched, node->flags, 1, KNOWN_FLAGS);
-        for (int f = 0; f < KNOWN_FLAGS; f++) is_blocked |= watched[f] != 0 && node->flags[f] == BLOCKED;
-        if (!is_blocked && change * net_push <= 0) node->sums[s] += change;
+        for (int f = 0; f < KNOWN_FLAGS; f++) {
+            const real way = pushes[s * KNOWN_FLAGS + f], flag = node->flags[f];
+            stops |= way != 0 && (flag == BLOCKED || change * way * flag > 0);
+        }
+        if (!stops) node->sums[s] += change;
     }
 }
 
