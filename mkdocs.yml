@@ -38,10 +38,12 @@ nav:
       - tutorials/notebook.md
       - tutorials/own-controller.md
       - tutorials/device.md
+      - tutorials/from-a-log.md
       - tutorials/gallery.md
   - How-to guides:
       - how-to/install.md
       - how-to/your-system.md
+      - how-to/logs.md
       - how-to/choose.md
       - how-to/responses.md
       - how-to/limits.md
@@ -49,6 +51,8 @@ nav:
       - how-to/nonlinear.md
       - how-to/links.md
       - how-to/robustness.md
+      - how-to/variants.md
+      - how-to/disturbances.md
       - how-to/export.md
       - how-to/devices.md
       - how-to/sweeps.md
