@@ -72,6 +72,22 @@ def test_the_tutorial_on_ones_own_architecture(command, monkeypatch):
         subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], check=True, timeout=60)
 
 
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_tutorial_on_a_log(command):
+    shutil.copytree(ROOT / "examples", "examples")
+    text = "\n".join(blocks(ROOT / "docs/tutorials/from-a-log.md", "sh"))
+    printed = ""
+    for line in filter(None, text.replace("\\\n", " ").splitlines()):
+        if line.startswith("graphlqr-"):
+            printed += command(*commands(line)[0])
+        else:
+            words = [sys.executable if word == "python" else word for word in shlex.split(line)]
+            printed += subprocess.run(words, check=True, capture_output=True, text=True).stdout
+    from_the_log, known = map(float, re.findall(r"^cost ([\d.]+)$", printed, re.MULTILINE))
+    assert from_the_log == pytest.approx(known, rel=0.05)
+    assert "Over 9 plants, all are certified" in printed
+
+
 def test_the_readmes_example(command):
     for words in commands("\n".join(blocks(ROOT / "README.md", "sh"))):
         printed = command(*words)

@@ -135,8 +135,8 @@ def _without_clashes(
         first = shown(low[clashes.argmax(), 0], stamps)
         if clashes.mean() > 2 * _ODD_SHARE:
             raise GraphlqrError(
-                f"{source} has different readings for the same time at {clashes.sum():,} times, the "
-                f"first at {first}. The times may have lost digits, or the clock was set back. "
+                f"{source} has different readings for the same time at {clashes.sum():,} times, "
+                f"the first at {first}. The times may have lost digits, or the clock was set back. "
                 "Give each experiment as a table of its own"
             )
         notes.append(

@@ -107,15 +107,15 @@ class Regression:
         variance = max(float(errors @ errors) / max(1, self.freedom - len(slopes)), 1e-12)
         return np.asarray(np.sqrt(variance) * _inverse_root(slopes @ slopes.T, 0.0))
 
-    def fitted(self, noise: np.ndarray, steps: int = 30, aim: np.ndarray | float = 0.0) -> "Fit":
-        """The minimum of ``Σ (e − aim)²`` that is nearest to a noise model ``m``."""
-        best, damping = Fit(self, noise, aim), 1e-6
+    def fitted(self, noise: np.ndarray, steps: int = 30) -> "Fit":
+        """The minimum of ``Σ e²`` that is nearest to a noise model ``m``."""
+        best, damping = Fit(self, noise), 1e-6
         for _ in range(steps):
             slopes, before = best.noise_slopes(), best.loss
             gram, gradient = slopes @ slopes.T, slopes @ best.residual
             while damping < 1e3 and best.loss == before:
                 step = inverse(gram, damping) @ gradient
-                trial = Fit(self, _stable(best.equation.noise + step), aim)
+                trial = Fit(self, _stable(best.equation.noise + step))
                 if trial.loss < before:
                     best, damping = trial, damping / 30
                 else:
@@ -126,9 +126,11 @@ class Regression:
 
 
 class Fit:
-    """The best ``θ`` and ``c`` for a given ``m``, which is linear least squares."""
+    """The best ``θ`` and ``c`` for a given ``m``: those with the least ``Σ (e − aim)²``."""
 
-    def __init__(self, regression: Regression, noise: np.ndarray, aim: np.ndarray | float) -> None:
+    def __init__(
+        self, regression: Regression, noise: np.ndarray, aim: np.ndarray | float = 0.0
+    ) -> None:
         self.counts, self.filter = regression.counts, _Filter(regression, noise)
         filtered = self.filter(np.vstack([regression.terms, regression.target]))
         self.terms = filtered[:-1] * self.counts

@@ -58,8 +58,8 @@ def check_length(signals: Signals, roles: Roles, candidates: Candidates, order: 
             f"{known.max():,} rows: fill it in, or leave it out"
         )
     raise GraphlqrError(
-        f"the log is too short: {roles.names[channels[0]]} and the {len(channels) - 1} signals that "
-        f"may drive it have {regression.freedom:,} usable rows in common. {cure}"
+        f"the log is too short: {roles.names[channels[0]]} and the {len(channels) - 1} signals "
+        f"that may drive it have {regression.freedom:,} usable rows in common. {cure}"
     )
 
 

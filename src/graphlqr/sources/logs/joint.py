@@ -2,10 +2,10 @@
 
     minimise  Σ_t Σ_i (e_i(t) / σ_i)²,    e = r − H(q) r,    r = y − ŷ,
 
-with ``ŷ`` simulated from the inputs alone. This finds the slow modes that all nodes share far better
+with ``ŷ`` simulated from the inputs alone. This finds the slow modes that all nodes share better
 than fits of one node can. Where sensor noise is all that the model cannot explain, ``H = 0`` gives
-maximum likelihood, under feedback too. Where something unlogged moves the plant, ``H`` predicts each
-``r_i`` from the past of its own and its neighbours', as in a Box–Jenkins model.
+maximum likelihood, under feedback too. Where something unlogged moves the plant, ``H`` predicts
+each ``r_i`` from the past of its own and its neighbours', as in a Box–Jenkins model.
 """
 
 from collections.abc import Sequence
@@ -111,24 +111,34 @@ class Run:
         return float(np.sqrt(self.loss() / self.simulation.count))
 
     def improved(
-        self, slopes: np.ndarray, damping: float, radius: float, aim: np.ndarray | float = 0.0
+        self,
+        slopes: np.ndarray,
+        damping: float,
+        radius: float,
+        aim: np.ndarray | float = 0.0,
+        doubt: float = np.inf,
     ) -> tuple["Run", float]:
         """A run whose residual is nearer to ``aim``, or this one, and the damping that it took.
 
-        Its spectral radius is at most ``radius``.
+        Its spectral radius is at most ``radius``. ``doubt`` is the prior standard deviation of each
+        output's coefficients on itself, as a share of them. That of the slowest is left free.
         """
-        gram = slopes.T @ slopes
+        stiffness: list[float] = []
+        for each in self.equations:
+            own = np.zeros(len(each.parameters) - each.order)
+            own[1 : each.order] = (self.misfit / doubt / each.theta[0, 1:]) ** 2
+            stiffness.extend(own)
+        gram, origin = slopes.T @ slopes + np.diag(stiffness), _packed(self.equations)
         while damping < 1:
-            solver, best = inverse(gram, damping), self
-            trial: Run | None = self
+            solver, best, trial = inverse(gram, damping), self, self
             # The valleys are curved, and further steps on the same slopes follow them.
             for _ in range(3):
-                if trial is not None:
-                    trial = trial._moved(
-                        solver @ (slopes.T @ (trial.residual - aim).ravel()), radius
-                    )
-                if trial is not None and trial.loss(aim) < best.loss(aim):
-                    best = trial
+                pull = stiffness * (origin - _packed(trial.equations))
+                step = solver @ (slopes.T @ (trial.residual - aim).ravel() + pull)
+                if (moved := trial._moved(step, radius)) is None:
+                    break
+                trial = moved
+                best = trial if trial.loss(aim) < best.loss(aim) else best
             if best is not self:
                 return best, damping
             damping = 30 * max(damping, 1e-12)
@@ -180,7 +190,7 @@ class Run:
         )
 
     def _pasts(self) -> list[tuple[list[int], np.ndarray]]:
-        """For each output, the outputs that it reads, and the weighted terms of ``H r`` from them."""
+        """For each output, the outputs that it reads, and their weighted terms of ``H r``."""
         length, outputs = self.missed.shape
         pasts = np.zeros((length, len(_MEMORIES), outputs))
         for rows in self.simulation.stretches:

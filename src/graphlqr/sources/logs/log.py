@@ -1,8 +1,8 @@
 """One or more experiments, read, cleaned and laid end to end."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +68,7 @@ class Log:
 
     def leading(self, share: float) -> np.ndarray:
         """A mask of the rows that hold the first ``share`` of each experiment's measurements."""
-        mask, has_any = np.zeros(len(self.values), bool), self.measured.any(axis=1)
+        mask, has_any = np.zeros(len(self.values), bool), np.asarray(self.measured.any(axis=1))
         for index in np.unique(self.experiment):
             own = self.experiment == index
             mask[own] = np.cumsum(has_any[own]) <= share * has_any[own].sum()
@@ -151,11 +151,11 @@ def _blank_faults(values: np.ndarray, roles: Roles, times: np.ndarray, stamps: S
     """Puts NaN in their place. An input may well be held, and a disturbance may well leap."""
     notes = []
     for name, own in zip(roles.names, values.T, strict=True):
-        tests = {"an error code": error_codes}
+        tests: dict[str, Callable[[np.ndarray], np.ndarray]] = {"an error code": error_codes}
         if name in roles.outputs:
-            tests |= {"stuck": lambda own: stuck(own, may_rest=False), "a spike": spikes}
+            tests |= {"stuck": partial(stuck, may_rest=False), "a spike": spikes}
         elif name in roles.disturbances:
-            tests["stuck"] = lambda own: stuck(own, may_rest=True)
+            tests["stuck"] = partial(stuck, may_rest=True)
         for fault, test in tests.items():
             if np.isfinite(own).any() and (found := test(own)).any():
                 row = int(found.argmax())

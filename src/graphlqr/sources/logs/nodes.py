@@ -1,6 +1,7 @@
 """Which node owns each column of a log, and so which columns may drive each output."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,16 +44,19 @@ def outline(log: Log, keywords: Mapping[str, Any]) -> System:
                 given[key] = _by_column(key, given[key], names)
     given |= _owners(roles, given)
     try:
-        return make_system(
-            np.full((outputs, outputs), 0.5 / outputs),
-            np.ones((outputs, inputs)),
-            C=np.eye(outputs),
-            state_nodes=given.get("output_nodes"),
-            period=log.period,
-            time_unit=log.time_unit,
-            check_modes=False,
-            **given,
-        )
+        with warnings.catch_warnings():
+            # The stand-in's A is full, so with no graph all nodes are linked.
+            warnings.filterwarnings("ignore", "no graph was given")
+            return make_system(
+                np.full((outputs, outputs), 0.5 / outputs),
+                np.ones((outputs, inputs)),
+                C=np.eye(outputs),
+                state_nodes=given.get("output_nodes"),
+                period=log.period,
+                time_unit=log.time_unit,
+                check_modes=False,
+                **given,
+            )
     except GraphlqrError as error:
         message = re.sub(r"\bstate(?=s?\b|_nodes)", "output", str(error))
         raise GraphlqrError(re.sub("(rows|order) of A", r"\1 of the outputs", message)) from None
@@ -67,7 +71,7 @@ def candidates_of(outline: System, disturbances: int) -> list[Candidates]:
         read = [k for k in np.flatnonzero((sensors == node) | hears[node, sensors]) if k != output]
         # An input at a node with no sensor shows only at its neighbours.
         is_own = (actuators == node) | (hears[node, actuators] & ~np.isin(actuators, sensors))
-        certain = [output, *read, *(outputs + np.flatnonzero(is_own))]
+        certain: list[Any] = [output, *read, *(outputs + np.flatnonzero(is_own))]
         possible = [*(outputs + np.flatnonzero(hears[node, actuators] & ~is_own))]
         possible += range(outputs + inputs, outputs + inputs + disturbances)
         found.append(Candidates(tuple(map(int, certain)), tuple(map(int, possible))))
@@ -110,9 +114,9 @@ def _owners(roles: Roles, given: Mapping[str, Any]) -> dict[str, Any]:
     if "input_nodes" in given or "input_nodes" in found or isinstance(sensors, str):
         return found
     if sensors is None and count and len(roles.outputs) % count == 0:
-        sensors = np.arange(len(roles.outputs)) // (len(roles.outputs) // count)
-        first = given.get("first_node") or 0
-        sensors = [names[node] if names else node + first for node in sensors]
+        each, first = len(roles.outputs) // count, given.get("first_node") or 0
+        evenly = [output // each for output in range(len(roles.outputs))]
+        sensors = [names[node] if names else node + first for node in evenly]
     places = _matched(roles.inputs, _marks(roles.outputs))
     if places is not None and sensors is not None and len(sensors) == len(roles.outputs):
         found |= {"output_nodes": list(sensors), "input_nodes": [list(sensors)[k] for k in places]}

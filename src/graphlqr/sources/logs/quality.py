@@ -73,7 +73,8 @@ def _fit_remark(table: pd.DataFrame, steps: int, runs: int) -> str:
     parts = f", in {runs:,} runs" if runs > 1 else ""
     return (
         f"simulated on {counted(steps, 'held-out step')}{parts}, the model is off by "
-        f"{np.sqrt((shares**2).mean()):.1%} of the outputs' variation, sensor noise included: {each}"
+        f"{np.sqrt((shares**2).mean()):.1%} of the outputs' variation, "
+        f"sensor noise included: {each}"
     )
 
 
@@ -112,6 +113,13 @@ def assessed(
         remarks.append(
             f"the inputs' step responses have a standard error of about {uncertainty:.1%}, and the "
             f"{counted(len(variants), 'variant')} lie {SPREAD:g} times as far from the model"
+        )
+    model = assembled(fitted.equations, len(roles.names))
+    if model.longest_run < held_out.sum():
+        warn(
+            f"the model is unstable: a mode grows by {model.radius - 1:.2%} in a step, so it was "
+            f"tested on runs of only {model.longest_run:.0f} steps. If the plant is stable without "
+            "feedback, the model is wrong: try a lower order"
         )
     if poor := list(table.index[table["share"] > _POOR_FIT]):
         warn(
@@ -166,4 +174,7 @@ def _owners_remark(system: System, log: Log) -> str:
     each = [
         f"{name} ({', '.join(names[owners == k])})" for k, name in enumerate(system.node_names())
     ]
-    return f"the model has {counted(system.order, 'state')}, at the nodes {first_few(each, 8)}"
+    pairs = system.nodes * (system.nodes - 1)
+    linked = ", which are all linked" if pairs and system.links.nnz == pairs else ""
+    states = counted(system.order, "state")
+    return f"the model has {states}, at the nodes {first_few(each, 8)}{linked}"

@@ -54,6 +54,8 @@ def realised(
         state_sizes=outline.output_sizes[of_state] / np.where(depth, log.sizes[of_state], 1.0),
         operating_point=point[outputs : outputs + inputs],
         output_operating_point=point[:outputs],
+        disturbance_names=log.roles.disturbances or None,
+        disturbance_units=log.units[outputs + inputs :] or None,
     )
     others = {f"refit {k + 1}": replace(system, **dynamics(own)) for k, own in enumerate(variants)}
     return replace(system, variants=others or None)
