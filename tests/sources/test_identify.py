@@ -3,7 +3,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from builders import quick
 from hypothesis import given, settings
@@ -74,10 +73,11 @@ def test_the_variants_lie_further_from_the_model_than_the_plant_does():
     assert covered >= 5
 
 
-def test_the_operating_point_is_one_of_the_plant(heat):
-    plant, log, _ = heat
+def test_the_operating_point_is_one_of_the_plant():
+    plant = Line("tanks")
+    log = plant.log()
     model = plant.fit(log, operating_point={"y0": 3.1e6, "y2": 2.9e6}, variants=0)
-    rest = np.linalg.solve(np.eye(6) - plant.A, plant.B @ (model.operating_point - 1))
+    rest = np.linalg.solve(np.eye(3) - plant.A, plant.B @ (model.operating_point - 1))
     assert model.output_operating_point[[0, 2]] == pytest.approx([3.1e6, 2.9e6])
     assert 3e6 + plant.C @ rest == pytest.approx(model.output_operating_point, abs=5e3)
     with pytest.raises(GraphlqrError, match="cannot rest"):
@@ -171,9 +171,9 @@ def test_a_design_from_a_log_holds_the_true_plant(heat, tmp_path):
     keys = {"network": {"delay": 1}, "plant": {"integrate": [0, 1, 2]}}
     quick(tmp_path, system=model, controller=design, **keys)
     run = graphlqr.load_run(tmp_path)
-    assert pd.Series(run.results["certified"]).all() and len(run.results) >= 1
+    assert run.results["certified"].tolist() == [True] * 9
     policy, x = run.policy(), np.ones(6)
     for _ in range(3000):
         y = 3e6 + plant.C @ x - model.output_operating_point
-        x = plant.A @ x + plant.B @ (model.operating_point + policy(y) - 1) + 0.01
+        x = plant.A @ x + plant.B @ (model.operating_point + policy(y[None])[0] - 1) + 0.01
     assert np.abs(y).max() < 10

@@ -71,7 +71,11 @@ def test_the_day_and_the_month_are_never_guessed(clean, saved):
 @pytest.mark.parametrize("offset", ["", "%z"])
 @pytest.mark.parametrize(
     ("start", "zone"),
-    [("2026-03-28", "Europe/Berlin"), ("2026-10-24", "Europe/Berlin"), ("2026-10-31", "US/Eastern")],
+    [
+        ("2026-03-28", "Europe/Berlin"),
+        ("2026-10-24", "Europe/Berlin"),
+        ("2026-10-31", "US/Eastern"),
+    ],
 )
 def test_a_change_of_clocks(start, zone, offset, clean, saved):
     times = pd.date_range(start, periods=600, freq="10min", tz=zone)
@@ -81,7 +85,11 @@ def test_a_change_of_clocks(start, zone, offset, clean, saved):
 
 def test_order_repeats_and_a_european_file(clean, saved):
     log = CLEAN.assign(time=TIMES)
-    for changed in (log[::-1], pd.concat([log[:300], log[280:]]), log.sample(frac=1, random_state=0)):
+    for changed in (
+        log[::-1],
+        pd.concat([log[:300], log[280:]]),
+        log.sample(frac=1, random_state=0),
+    ):
         assert miss(fitted(saved(changed, sep=";", decimal=",")), clean) < 1e-9
 
 
@@ -104,7 +112,7 @@ def test_units_in_a_second_row_or_in_the_title(clean, saved, tmp_path):
     [
         ([50, 51, 300], "y0", "Bad", "3 cells ('Bad') of y0"),
         ([49, 200], "u1", "Bad", "2 cells ('Bad') of u1"),
-        ([70], "y1", -9999, "as an error code"),
+        ([70], "u1", -9999, "as an error code"),
         ([70], "y1", 9e6, "as a spike"),
         (range(100, 180), "y1", CLEAN["y1"][100], "79 readings of y1 as stuck"),
     ],
