@@ -151,7 +151,7 @@ def test_the_plugin_example(command):
 def test_training_commands_compose_and_links_resolve(page):
     for name, *words in commands("\n".join(blocks(page, "sh"))):
         # Of a sweep, the first value of each key.
-        first = [w if "[" in w else w.partition(",")[0] for w in words if "=" in w]
+        first = [w if re.search(r"[\[{]", w) else w.partition(",")[0] for w in words if "=" in w]
         first = [
             re.sub(r"range\(\d+\)", "0", w) for w in first if not re.search(r"(glob|tag)\(", w)
         ]

@@ -83,6 +83,8 @@ class TrueDraw:
 
     def system(self):
         given = self.given | {"disturbance_samples": self.scenarios}
+        if self.has("scaled weights"):
+            given |= {"Q": given["Q"] / 4, "R": given["R"] * 4}
         if not self.has("equations"):
             return graphlqr.make_system(**given)
         given = {k: v for k, v in given.items() if k not in ("A", "B", "E", "disturbance")}

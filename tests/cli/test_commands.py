@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from builders import TINY, benchmark
 from hydra import compose, initialize_config_module
+from logged import Line
 from omegaconf import OmegaConf
 
 import graphlqr
@@ -18,6 +19,7 @@ GROUPS = ("controller", "penalty", "perturbation", "bound", "data", "trainer", "
 NEEDS = {
     "penalty=links": ["controller=grnn", "controller.learn_links=true"],
     "system=file": ["system.path=plant.npz"],
+    "system=data": ["system.path=log.csv", "system.outputs=[y0,y1]", "system.inputs=[u0,u1]"],
     "system=function": [
         *("system.f._target_=builders.leaky", "system.x_rest=[0,0]", "system.u_rest=[0,0]"),
         "system.graph=[[0,1]]",
@@ -40,6 +42,7 @@ def marked(choice):
 @pytest.mark.parametrize("choice", [marked(f"{g}={name}") for g in GROUPS for name in choices(g)])
 def test_every_config_runs(command, choice):
     np.savez("plant.npz", **benchmark().matrices()._asdict())
+    Line("tanks", nodes=2).log(steps=400).to_csv("log.csv", index=False)
     group, _, name = choice.partition("=")
     sized = group != "system" or name in ("geometric", "diffusion", "district", "platoon")
     tiny = TINY if sized else TINY[1:]

@@ -192,6 +192,8 @@ def test_wandb_follows_the_environment_and_resumes_its_runs(command, monkeypatch
         found = subprocess.check_output(search.replace("DIR", folder), shell=True, text=True)
         assert other in found
 
+    # A disabled run stays behind as wandb.run, where later tests would take it for their own.
+    monkeypatch.setattr("wandb.run", None)
     monkeypatch.setenv("WANDB_MODE", "disabled")
     command("train", "controller=optim", *WITH_WANDB, "hydra.run.dir=off")
     assert not ids("off")

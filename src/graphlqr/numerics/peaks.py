@@ -16,7 +16,7 @@ from graphlqr.numerics.definite import EPS, exceeds
 from graphlqr.numerics.lyapunov import unit_sizes
 from graphlqr.numerics.scaling import rescaled
 
-_PER_DECADE, _ZOOMS, _PEAKS = 6, 4, 6
+_PER_DECADE, _EVEN_ANGLES, _ZOOMS, _PEAKS = 6, 25, 4, 6
 _SLACKS = (1e-4, 1e-3, 1e-2, 1e-1)
 
 
@@ -49,7 +49,9 @@ class Resolvent:
         lowest = max(np.abs(shifts).min() / 30, 1e-12)
         count = 2 + math.ceil(_PER_DECADE * math.log10(math.pi / lowest))
         modes = np.angle(1 + shifts[shifts.imag > 1e-3 * np.abs(shifts)])
-        return np.unique(np.concatenate([[0], np.geomspace(lowest, math.pi, count), modes]))
+        # Fast modes, such as those of delays, ripple the gain at even spacings.
+        even = np.linspace(0, math.pi, _EVEN_ANGLES if np.abs(shifts).max() > 0.5 else 1)
+        return np.unique(np.concatenate([even, np.geomspace(lowest, math.pi, count), modes]))
 
 
 def peaks_of(

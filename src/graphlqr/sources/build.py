@@ -333,7 +333,8 @@ def _graph_from_plant(A: Matrix, x: Slots, u: Slots) -> sp.csr_array:
 def _for_each_disturbance(part: str, texts: Any, disturbance: Any) -> tuple[str, ...] | None:
     if texts is None:
         return None
-    found = (texts,) if isinstance(texts, str) else tuple(map(str, texts))
-    if disturbance is None or len(found) != disturbance.shape[1]:
+    listed = np.atleast_1d(np.asarray(texts, dtype=object))
+    found = tuple(map(str, listed))
+    if disturbance is None or listed.shape != (disturbance.shape[1],):
         raise GraphlqrError(f"disturbance_{part} needs one entry for each column of disturbance")
     return found

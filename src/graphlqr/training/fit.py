@@ -72,14 +72,17 @@ def prepared(
 ) -> tuple[ControllerModule, InitialStates]:
     sources = [learner.source for learner in learners]
     systems, laws = [source.system for source in sources], [learner.law for learner in learners]
-    engine = engine_for(kind, Task(systems, laws, config.trainer, config.steps, threads))
+    task = Task(systems, laws, config.trainer, config.steps, threads)
+    optima = [learner.least for learner in learners if learner.least]
+    # Only members that share their weights can be split among several engines.
+    engine = engine_for(kind, task) if config.trainer.family or optima else kind(task)
     members = [
         Member(x.controller, x.penalty, engine.model(i), x.law) for i, x in enumerate(learners)
     ]
     if config.imitation is not None:
         for member, learner in zip(members, learners, strict=True):
             member.student = Student(learner)
-    module = ControllerModule(config, members, engine, [x.least for x in learners if x.least])
+    module = ControllerModule(config, members, engine, optima)
     module.to(torch.float32 if config.trainer.precision == 32 else torch.float64)
     module.bounded_loss.price = learners[0].price or module.bounded_loss.price
     module.data = InitialStates(config, sources)
