@@ -29,6 +29,7 @@ DRAWS = int(os.environ.get("GRAPHLQR_DRAWS", len(CONTROLLERS)))
 FURTHER_REFUSALS = {
     "perturbation": r"perturbation=\w+ does not support a nonlinear plant",
     "imitation": r"imitation does not support",
+    "true variants": r"variants does not support",
     "own cost": r"controller=mpc does not support your own cost",
 }
 STEPS = 12
@@ -58,6 +59,8 @@ class TrueDraw:
         self.scenarios = rng.standard_normal((30, STEPS - 1, 2)) if self.has("scenarios") else None
         self.low, self.high = self.u_rest + self.linear.bounds
         self.most = self.x_rest + np.where(np.arange(len(self.x_rest)) % 2, np.inf, self.x_unit)
+        if rng.random() < 0.5:
+            self.features.add("true variants")
         self._set_keys()
 
     def has(self, *features):
@@ -80,6 +83,8 @@ class TrueDraw:
             keys["constraints"] = lambda x, u: self.g(x, u, torch)
         if self.has("own cost"):
             keys["cost"] = lambda x, u: self.c(x, u, torch)
+        if self.has("variants", "true variants"):
+            keys["variants"] = [self.system()]
 
     def system(self):
         given = self.given | {"disturbance_samples": self.scenarios}

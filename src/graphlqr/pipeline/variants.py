@@ -89,6 +89,10 @@ def attached(system: System, variants: Mapping[str, System]) -> System:
 
 def _fitted(name: str, variant: System, nominal: System) -> System:
     """In the nominal plant's typical sizes, and from its initial states."""
+    if not variant.is_linear_quadratic:
+        raise GraphlqrError(
+            f"variants does not support a plant with equations, bounds or scenarios, like {name!r}"
+        )
     owners = ("state_owners", "input_owners", "output_owners")
     differences = {
         "other nodes, states, inputs or measurements": (variant.C is None) != (nominal.C is None)
@@ -96,7 +100,6 @@ def _fitted(name: str, variant: System, nominal: System) -> System:
         or not all(np.array_equal(getattr(variant, k), getattr(nominal, k)) for k in owners),
         "another period": not math.isclose(variant.period or 0, nominal.period or 0),
         "other disturbances": len(disturbances_of(variant)) != len(disturbances_of(nominal)),
-        "equations, bounds or scenarios of its own": not variant.is_linear_quadratic,
     }
     for difference in (text for text, applies in differences.items() if applies):
         raise GraphlqrError(f"the variant {name!r} has {difference}, unlike the nominal plant")
