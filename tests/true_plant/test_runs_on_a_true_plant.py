@@ -23,6 +23,7 @@ from nonlinear_plants import (
     vessel_starts,
     vessels,
 )
+from scipy.integrate import solve_ivp
 
 import graphlqr
 from graphlqr import GraphlqrError, PlantConfig
@@ -129,6 +130,27 @@ def test_mpc_keeps_the_bounds_and_is_near_the_optimum(tmp_path):
     x, u = vessel_runs(run.policy(), starts, STEPS)
     assert x.max() <= TOP and run.results["violation_fraction"][0] == 0
     assert vessel_costs(x, u) == pytest.approx(list(by_ipopt(starts)), rel=0.01)
+
+
+def test_a_plant_that_runs_away_from_lqr_still_gets_plans_within_its_bounds(tmp_path):
+    """Under LQR the reactor ignites, and no descent from there puts it out."""
+
+    def rates(_, x, jacket):
+        reacting = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
+        # It is fed as if by a reactor at the operating point.
+        own = [1 - x[0] - reacting, 350 - x[1] + 209.2 * reacting + 2.092 * (jacket - x[1])]
+        return own + 0.3 * (run.system().rest.x[:2] - x)
+
+    keys = QUICK | {"controller": "mpc", "horizon": 30, "data": {"test": 8}}
+    run = graphlqr.train(tmp_path, system={"name": "reactors", "count": 2}, **keys)
+    row = run.results.iloc[0]
+    assert row["optimum_violation_fraction"] == row["violation_fraction"] == 0
+    policy, x, hottest = run.policy(), np.array([0.88, 340.0]), 0
+    for _ in range(30):
+        jacket = policy([[*x, *run.system().rest.x[2:]]])[0, 0]
+        x = solve_ivp(rates, (0, 0.05), x, args=(jacket,), rtol=1e-8).y[:, -1]
+        hottest = max(hottest, x[1])
+    assert 345 < hottest < 365
 
 
 def test_set_points_are_absolute_in_policies_responses_and_exports(tmp_path):

@@ -4,12 +4,10 @@ It is a local optimum, and no lower bound. Every figure is that of a plain simul
 inputs.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 
-from graphlqr.design.trajectories import Cases, Effort, Plan, TrajectoryOptimiser
+from graphlqr.design.trajectories import Cases, Effort, TrajectoryOptimiser
 from graphlqr.loop.runs import Runs
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
@@ -22,7 +20,7 @@ class BestRuns:
     """From flat states, under ``noise`` from ``draw_noise``.
 
     Attributes:
-        runs: What a search finds that starts from LQR. It is the same for every controller.
+        runs: What the search finds by itself. It is the same for every controller.
     """
 
     def __init__(self, system: System, states: np.ndarray, horizon: int, noise: np.ndarray) -> None:
@@ -30,14 +28,16 @@ class BestRuns:
             self.optimiser = optimiser = TrajectoryOptimiser(system)
             externals = optimiser.plant.noise(torch.from_numpy(noise), horizon - 1)
             self.cases = optimiser.cases(torch.tensor(states), list(externals))
-        self.runs = self._searched(
-            np.arange(len(states)), lambda cases, _: optimiser.from_nothing(cases)
-        )
+        self.runs = self._searched(np.arange(len(states)))
 
-    def _searched(self, chosen: np.ndarray, start: Callable[[Cases, np.ndarray], Plan]) -> Runs:
+    def _searched(self, chosen: np.ndarray, start: Runs | None = None) -> Runs:
         def search(some: np.ndarray) -> Runs:
             cases = Cases(*(part[some] for part in self.cases))
-            plan = self.optimiser.improved(cases, start(cases, some), Effort())
+            if start is None:
+                plan = self.optimiser.searched(cases)
+            else:
+                plan = self.optimiser.from_runs(cases, start.x[some], start.u[some])
+                plan = self.optimiser.improved(cases, plan, Effort())
             return Runs.of(self.optimiser.plant, *self.optimiser.applied(cases, plan))
 
         parts = parallel_map(search, np.array_split(chosen, -(-len(chosen) // _TOGETHER)))
@@ -53,9 +53,7 @@ class BestRuns:
         beaten = np.flatnonzero(gains | (self.runs.broken & ~best.broken))
         if not len(beaten):
             return best
-        again = self._searched(
-            beaten, lambda cases, some: self.optimiser.from_runs(cases, best.x[some], best.u[some])
-        )
+        again = self._searched(beaten, best)
         found = _better_of(Runs(*(part[beaten] for part in best)), again)
         for part, own in zip(best, found, strict=True):
             part[beaten] = own

@@ -41,7 +41,7 @@ class RecedingHorizon:
                 plan = last = None
             cases = optimiser.cases(torch.tensor(x), [External()] * self.lookahead, last)
             if plan is None:
-                plan = optimiser.improved(cases, optimiser.from_nothing(cases), Effort())
+                plan = optimiser.searched(cases)
             else:
                 plan = optimiser.improved(cases, plan.shifted(), _FROM_THE_LAST)
             last = optimiser.plant.actuators(optimiser.first_inputs(cases, plan), last)

@@ -109,9 +109,44 @@ class TrajectoryOptimiser:
         last = x.new_zeros(len(x), self.widths[0]) if last is None else last
         return Cases(x, last, torch.stack(pushes, dim=1))
 
-    def from_nothing(self, cases: Cases) -> Plan:
-        """LQR, as if nothing bound it."""
-        return self._plan(cases, np.zeros((*cases.pushes.shape[:2], self.widths[0])))
+    def searched(self, cases: Cases) -> Plan:
+        """The search from LQR, as if nothing bound it.
+
+        A nonlinear plant can run away from that start, past any repair. Runs that still break a
+        bound start again with the inputs held: at their least, at their greatest, and at rest.
+        """
+        offsets = np.zeros((*cases.pushes.shape[:2], self.widths[0]))
+        plan = self.improved(cases, self._plan(cases, offsets), Effort())
+        if self.system.equations is None and self.system.constraints is None:
+            return plan
+        ends = self.plant.actuators.bounds
+        held = [] if ends is None else [end.nan_to_num(0, 0, 0) for end in ends]
+        for inputs in [*(each for each in held if each.any()), torch.zeros(self.widths[0])]:
+            excess = self._excess(cases, plan)
+            if not len(which := np.flatnonzero(excess > _ROOM)):
+                break
+            own = Cases(*(part[which] for part in cases))
+            other = self.improved(own, self._holding(own, inputs.double()), Effort())
+            is_better = self._excess(own, other) < excess[which] - _ROOM
+            for part, new in zip(plan, other, strict=True):
+                part[which[is_better]] = new[is_better]
+        return plan
+
+    def _excess(self, cases: Cases, plan: Plan) -> np.ndarray:
+        """How far each run's worst margin lies below zero. Infinite for a run that diverges."""
+        costs, margins, *_ = self._outcome(cases, torch.from_numpy(plan.offsets))
+        worst = (-margins.numpy()).max(axis=(1, 2), initial=0)
+        return np.where(np.isfinite(costs.numpy() + worst), worst, np.inf)
+
+    @torch.no_grad()
+    def _holding(self, cases: Cases, demand: Tensor) -> Plan:
+        states, inputs = [cases.x], [cases.last]
+        for pushes in cases.pushes.unbind(1):
+            inputs.append(self.plant.actuators(demand.expand_as(cases.last), inputs[-1]))
+            states.append(self._moved(self.plant, states[-1], inputs[-1], pushes))
+        x, u = (torch.stack(each, dim=1).numpy() for each in (states, inputs[1:]))
+        with np.errstate(all="ignore"):
+            return self.from_runs(cases, x, u)
 
     def from_runs(self, cases: Cases, x: np.ndarray, u: np.ndarray) -> Plan:
         """The plan that repeats these trajectories."""

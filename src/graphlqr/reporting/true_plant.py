@@ -88,7 +88,8 @@ def true_plant_lines(run: Run, rows: pd.DataFrame) -> list[str]:
     ]
     if (infeasible := rows["optimum_violation_fraction"].mean()) > 0:
         lines.append(
-            f"In {share(infeasible)} of the runs that search found none that keep the bounds."
+            f"In {share(infeasible)} of the runs that search found none that keep the bounds, "
+            "so the score may look better than it is."
         )
     if is_proved := pd.notna(worst["certificate"]) and worst["certificate"] == "sectors":
         lines.append(f"In the loop{which}, {_reaches(system, worst['scaled_region'])}.")
