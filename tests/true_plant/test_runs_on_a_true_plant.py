@@ -93,7 +93,7 @@ def test_training_keeps_a_bound_that_the_linear_design_breaks(trained):
 
 def test_the_summary_and_the_report_say_what_holds_of_the_true_plant(trained, tmp_path):
     text, certificate = " ".join(trained.summary().split()), trained.certificate()
-    assert "everywhere" not in text and not certificate.certified
+    assert "every start of the linear model" not in text and not certificate.certified
     for words in (
         "design on the linearisation",
         "linear gain, trained",

@@ -139,11 +139,15 @@ class Fallback:
         return ". ".join(sentences) + untried
 
     @property
+    def _is_linear(self) -> bool:
+        limits = (self.system.equations, self.system.bounds, self.system.rate_limit)
+        return self.law.is_linear and all(each is None for each in limits)
+
+    @property
     def _scope(self) -> str:
-        system = self.system
-        limits = (system.equations, system.bounds, system.rate_limit)
-        is_linear = self.law.is_linear and all(each is None for each in limits)
-        scope = "from everywhere" if is_linear else "near the operating point"
+        scope = "near the operating point"
+        if self._is_linear:
+            scope = "from every start of the linear model"
         if marginal_modes(self.core.system).conserved.size:
             scope += " while each conserved sum is zero"
         return scope
@@ -171,7 +175,7 @@ class Fallback:
                 both = frozenset({(i, j), (j, i)})
                 yield Failure("one link dead both ways", f"{names[i]} and {names[j]}", both)
         # Any other safe output would move the loop away from the operating point.
-        if (self.safe == self.system.rest.u).all() or self._scope.startswith("from everywhere"):
+        if (self.safe == self.system.rest.u).all() or self._is_linear:
             for node in np.unique(self.system.output_owners).tolist():
                 silent = frozenset(link for link in links if link[1] == node)
                 yield Failure("one node's sensors dead", f"at {names[node]}", silent, node)
@@ -187,7 +191,7 @@ class Fallback:
         is_safe = is_blind | (is_deaf & (self.options.fallback == "safe"))
         is_local = is_deaf & ~is_safe & (self.gain is not None)
         is_moved = self.core.frame.u.inward(self.safe - self.system.rest.u) != 0
-        if (is_safe & is_moved).any() and not self._scope.startswith("from everywhere"):
+        if (is_safe & is_moved).any() and not self._is_linear:
             return np.full((1, 1), np.nan)
         summing = self._running_sums(failure, is_deaf | is_blind)
         (inputs, outputs), sums = (len(is_deaf), scaled.outputs), len(summing)

@@ -48,8 +48,8 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     for scope, part in proved.groupby(proved["certified_scope"].fillna(""), sort=False):
         line = (
             f"Proved{some(part)}: the state converges{'' if 'unseen' in scope else ' to zero'} "
-            "from "
-            f"{'every state' + _SUMS if 'conserved' in scope else 'everywhere'}"
+            # The matrices may be a linearisation or a fit, so the claim names them.
+            f"from every start of the linear model{_SUMS * ('conserved' in scope)}"
             f"{_UNSEEN * ('unseen' in scope)}, at a rate of "
             f"{safe_rate(part['certified_rate'].max())} per step or better"
         )
@@ -77,7 +77,7 @@ def verdict(rows: pd.DataFrame) -> list[str]:
     rest = rest[~in_a_region]
     for note, part in rest.groupby("certificate_note", sort=False):
         is_true = (part["baseline"] == Baseline.LOCAL).all()
-        what = "stability" if is_true else "stability from everywhere"
+        what = "stability" if is_true else "stability from every start"
         lines.append(f"Not proved{some(part)}: {what}. {sentence(note)}")
     regional = rest[rest["region_radius"].notna()]
     for scope, part in regional.groupby(regional["certified_scope"].fillna(""), sort=False):
