@@ -364,7 +364,12 @@ class ControllerModule(pl.LightningModule):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The cost, the loss and whether the penalty accepts the weights, for each set of them."""
         if isinstance(self.engine, TruePlant):
-            outcome = self.engine.outcome(self.stack, batch.states, batch.noise, horizon)
+            states = batch.states
+            # A start moved towards the operating point keeps the bounds on each state, but may
+            # break a general constraint, such as a distance between robots.
+            if self.training and self.updates and self.engine.system.constraints is None:
+                states = states * self.bounded_loss.start_scale(2 * self.global_step / self.updates)
+            outcome = self.engine.outcome(self.stack, states, batch.noise, horizon)
             found = self.bounded_loss(outcome, self.training)
             cost, loss = (each[None].to(self.device) for each in found)
             if self.training and self.options.loss == "log":
