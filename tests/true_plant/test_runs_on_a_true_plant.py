@@ -27,7 +27,10 @@ from scipy.integrate import solve_ivp
 
 import graphlqr
 from graphlqr import GraphlqrError, PlantConfig
+from graphlqr.analysis.best_runs import BestRuns
 from graphlqr.pipeline.objective import validation_cost
+from graphlqr.plants.plant import draw_noise
+from graphlqr.sources.nonlinear_examples import reactors
 
 TOP, RATE, STEPS = X_REST + 0.1 * X_SIZE, 1.5 * U_SIZE, 20
 LIMITS = {"actuator_min": 0, "actuator_max": 5.5e-4, "state_max": TOP, "rate_limit": RATE}
@@ -151,6 +154,21 @@ def test_a_plant_that_runs_away_from_lqr_still_gets_plans_within_its_bounds(tmp_
         x = solve_ivp(rates, (0, 0.05), x, args=(jacket,), rtol=1e-8).y[:, -1]
         hottest = max(hottest, x[1])
     assert 345 < hottest < 365
+
+
+def test_a_search_from_cold_reactors_does_not_ignite_them():
+    system, steps = reactors(), 81
+    starts = np.array(
+        [
+            [0.50, 333.93, 0.63, 331.86, 0.84, 343.35, 0.49, 334.89],
+            [0.76, 344.57, 0.49, 331.10, 0.72, 327.82, 0.47, 336.56],
+            [0.83, 339.71, 0.45, 339.55, 0.64, 338.12, 0.50, 325.97],
+        ]
+    )
+    noise = draw_noise(system, np.random.default_rng(0), steps, len(starts))
+    x = BestRuns(system, starts - system.rest.x, steps, noise).runs.x + system.rest.x
+    assert x[..., 1::2].max() < 365
+    assert x[:, -1, 1::2] == pytest.approx(350, abs=3)
 
 
 def test_set_points_are_absolute_in_policies_responses_and_exports(tmp_path):

@@ -32,6 +32,8 @@ from graphlqr.systems.system import System
 _ROOM = 1e-3
 """The share of its size that a bound is tightened by, so that an inexact solution keeps it."""
 _FIRST_WEIGHT, _MOST_WEIGHT = 10.0, 1e5
+_FIRM_WEIGHT = 1e3
+"""For a start that keeps the bounds. With less, the search may leave them and find no way back."""
 
 
 class Effort(NamedTuple):
@@ -130,6 +132,17 @@ class TrajectoryOptimiser:
             is_better = self._excess(own, other) < excess[which] - _ROOM
             for part, new in zip(plan, other, strict=True):
                 part[which[is_better]] = new[is_better]
+        return self._polished(cases, plan)
+
+    def _polished(self, cases: Cases, plan: Plan) -> Plan:
+        """Search once more with ``λ`` and ``ρ`` reset, since a large ``ρ`` stalls the descent."""
+        other = self.improved(cases, self._plan(cases, plan.offsets, _FIRM_WEIGHT), Effort())
+        before, after = (
+            self._outcome(cases, torch.from_numpy(p.offsets))[0] for p in (plan, other)
+        )
+        is_better = (after < before).numpy() & (self._excess(cases, other) <= _ROOM)
+        for part, new in zip(plan, other, strict=True):
+            part[is_better] = new[is_better]
         return plan
 
     def _excess(self, cases: Cases, plan: Plan) -> np.ndarray:
@@ -151,11 +164,11 @@ class TrajectoryOptimiser:
     def from_runs(self, cases: Cases, x: np.ndarray, u: np.ndarray) -> Plan:
         """The plan that repeats these trajectories."""
         missed = u - x[:, :-1] @ self.K.numpy().T
-        return self._plan(cases, missed @ np.linalg.inv(self.S.numpy()).T)
+        return self._plan(cases, missed @ np.linalg.inv(self.S.numpy()).T, _FIRM_WEIGHT)
 
-    def _plan(self, cases: Cases, offsets: np.ndarray) -> Plan:
+    def _plan(self, cases: Cases, offsets: np.ndarray, weight: float = _FIRST_WEIGHT) -> Plan:
         shape = self._outcome(cases, torch.from_numpy(offsets))[1].shape
-        return Plan(offsets, np.zeros(shape), np.full((shape[0], 1, shape[2]), _FIRST_WEIGHT))
+        return Plan(offsets, np.zeros(shape), np.full((shape[0], 1, shape[2]), weight))
 
     def _outcome(self, cases: Cases, offsets: Tensor) -> tuple[Tensor, ...]:
         """The costs, the margins in their sizes, and the trajectories."""
