@@ -7,7 +7,7 @@ inputs.
 import numpy as np
 import torch
 
-from graphlqr.design.trajectories import Cases, Effort, TrajectoryOptimiser
+from graphlqr.design.trajectories import Effort, TrajectoryOptimiser
 from graphlqr.loop.runs import Runs
 from graphlqr.systems.system import System
 from graphlqr.threads import parallel_map
@@ -32,7 +32,7 @@ class BestRuns:
 
     def _searched(self, chosen: np.ndarray, start: Runs | None = None) -> Runs:
         def search(some: np.ndarray) -> Runs:
-            cases = Cases(*(part[some] for part in self.cases))
+            cases = self.cases.of_runs(some)
             if start is None:
                 plan = self.optimiser.searched(cases)
             else:

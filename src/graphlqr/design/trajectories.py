@@ -56,6 +56,9 @@ class Cases(NamedTuple):
     pushes: Tensor
     """(runs, steps, ...): the process noise if there is any, and then the disturbances."""
 
+    def of_runs(self, which: np.ndarray) -> "Cases":
+        return Cases(*(part[which] for part in self))
+
 
 class Plan(NamedTuple):
     """Each is (runs, steps, ...)."""
@@ -64,6 +67,11 @@ class Plan(NamedTuple):
     multipliers: np.ndarray
     weights: np.ndarray
     """``ρ``, which is the same at all steps."""
+
+    def adopt(self, which: np.ndarray, other: "Plan", is_better: np.ndarray) -> None:
+        """Take ``other``, which is a plan for the runs ``which``, where it is better."""
+        for part, new in zip(self, other, strict=True):
+            part[which[is_better]] = new[is_better]
 
     def shifted(self) -> "Plan":
         """As it stands a step later."""
@@ -121,18 +129,25 @@ class TrajectoryOptimiser:
         plan = self.improved(cases, self._plan(cases, offsets), Effort())
         if self.system.equations is None and self.system.constraints is None:
             return plan
-        ends = self.plant.actuators.bounds
-        held = [] if ends is None else [end.nan_to_num(0, 0, 0) for end in ends]
-        for inputs in [*(each for each in held if each.any()), torch.zeros(self.widths[0])]:
+        for inputs in self._inputs_to_hold():
             excess = self._excess(cases, plan)
             if not len(which := np.flatnonzero(excess > _ROOM)):
                 break
-            own = Cases(*(part[which] for part in cases))
-            other = self.improved(own, self._holding(own, inputs.double()), Effort())
+            own = cases.of_runs(which)
+            other = self.improved(own, self._holding(own, inputs), Effort())
             is_better = self._excess(own, other) < excess[which] - _ROOM
-            for part, new in zip(plan, other, strict=True):
-                part[which[is_better]] = new[is_better]
+            plan.adopt(which, other, is_better)
         return self._polished(cases, plan)
+
+    def _inputs_to_hold(self) -> list[Tensor]:
+        """The least, the greatest, and those at rest. An input with no limit stays at rest."""
+        found = []
+        if (bounds := self.plant.actuators.bounds) is not None:
+            for limits in bounds:
+                inputs = limits.nan_to_num(nan=0, posinf=0, neginf=0).double()
+                if inputs.any():
+                    found.append(inputs)
+        return [*found, torch.zeros(self.widths[0], dtype=torch.float64)]
 
     def _polished(self, cases: Cases, plan: Plan) -> Plan:
         """Search once more with ``λ`` and ``ρ`` reset, since a large ``ρ`` stalls the descent."""
@@ -141,8 +156,7 @@ class TrajectoryOptimiser:
             self._outcome(cases, torch.from_numpy(p.offsets))[0] for p in (plan, other)
         )
         is_better = (after < before).numpy() & (self._excess(cases, other) <= _ROOM)
-        for part, new in zip(plan, other, strict=True):
-            part[is_better] = new[is_better]
+        plan.adopt(np.arange(len(is_better)), other, is_better)
         return plan
 
     def _excess(self, cases: Cases, plan: Plan) -> np.ndarray:
@@ -153,6 +167,7 @@ class TrajectoryOptimiser:
 
     @torch.no_grad()
     def _holding(self, cases: Cases, demand: Tensor) -> Plan:
+        """The plan that asks the actuators for the same inputs at every step."""
         states, inputs = [cases.x], [cases.last]
         for pushes in cases.pushes.unbind(1):
             inputs.append(self.plant.actuators(demand.expand_as(cases.last), inputs[-1]))
@@ -198,7 +213,7 @@ class TrajectoryOptimiser:
         unit = self._unit_of_cost(costs, x, u)
         which, worst_before = np.arange(len(offsets)), np.full(weights.shape, np.inf)
         for _ in range(effort.updates):
-            own = Cases(*(part[which] for part in cases))
+            own = cases.of_runs(which)
             objective = partial(self._lagrangian, own, multipliers[which], weights[which], unit)
             least = effort.tolerance * np.abs(costs.numpy() / unit) + 1e-14
             flat = minimised(
@@ -242,7 +257,7 @@ class TrajectoryOptimiser:
     ) -> tuple[np.ndarray, np.ndarray]:
         with torch.enable_grad():
             offsets = torch.from_numpy(points).requires_grad_()
-            own = Cases(*(part[which] for part in cases))
+            own = cases.of_runs(which)
             costs, margins, *_ = self._outcome(own, offsets.unflatten(1, (-1, self.widths[0])))
             rho = torch.from_numpy(weights[which])
             excess = (torch.from_numpy(multipliers[which]) / rho - margins).relu()

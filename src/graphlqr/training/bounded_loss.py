@@ -30,6 +30,7 @@ _FIRST_PRICE, _LEAST_PRICE, _MOST_PRICE = 1e-3, 1e-4, 30.0
 _RISE = 0.03
 """The most that the price's logarithm changes in one update."""
 _LEAST_SCALE, _SCALE_RATE, _BROKEN_AT_STEADY_SCALE = 0.05, 0.1, 0.2
+"""The least ``s``, and the two numbers in its update."""
 _LOST = 1e3
 """What a run that left the floats counts as, in median costs."""
 _PER_BROKEN = 10.0

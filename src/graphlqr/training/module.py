@@ -368,7 +368,7 @@ class ControllerModule(pl.LightningModule):
             # A start moved towards the operating point keeps the bounds on each state, but may
             # break a general constraint, such as a distance between robots.
             if self.training and self.updates and self.engine.system.constraints is None:
-                states = states * self.bounded_loss.start_scale(2 * self.global_step / self.updates)
+                states = states * self.bounded_loss.start_scale(self._ramp())
             outcome = self.engine.outcome(self.stack, states, batch.noise, horizon)
             found = self.bounded_loss(outcome, self.training)
             cost, loss = (each[None].to(self.device) for each in found)
@@ -404,5 +404,8 @@ class ControllerModule(pl.LightningModule):
         first, full = self.options.first_horizon, rollout_length(self.config)
         if first is None or first >= full:
             return full
-        progress = min(1.0, 2 * self.global_step / self.updates)
-        return round(first * math.pow(full / first, progress))
+        return round(first * math.pow(full / first, self._ramp()))
+
+    def _ramp(self) -> float:
+        """Rises from 0 to 1 over the first half of the updates, and stays there."""
+        return min(1.0, 2 * self.global_step / self.updates)

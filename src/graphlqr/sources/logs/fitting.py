@@ -115,8 +115,13 @@ def variants_of(fitted: Fitted, columns: int, number: int) -> list[list[Equation
 
 def _widest_radius(fitted: Fitted, columns: int) -> float:
     """A variant of a clearly stable model is stable. Any other may grow a little faster."""
-    decay, unseen = 1 - assembled(fitted.equations, columns).radius, 1 / len(fitted.signals.values)
-    return 1 - decay / 4 if decay > unseen else 1 + 1.2 * max(0.0, -decay) + unseen
+    decay = 1 - assembled(fitted.equations, columns).radius
+    # A decay or growth per step that is slower than this hardly shows within the log.
+    slowest_seen = 1 / len(fitted.signals.values)
+    if decay > slowest_seen:
+        return 1 - decay / 4
+    growth = max(0.0, -decay)
+    return 1 + 1.2 * growth + slowest_seen
 
 
 def _signs(rows: int) -> Iterator[np.ndarray]:
